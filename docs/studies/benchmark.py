@@ -1,0 +1,194 @@
+"""Time and memory beside the peers, all in one run. Pass words to run only the jobs that match."""
+
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import xarray as xr
+from common import equicorrelated, helpers_of, punch, show
+from KDEpy import FFTKDE
+from ppi_py import ppi_mean_ci
+from statsmodels.imputation.mice import MICE, MICEData
+from statsmodels.nonparametric.kernel_regression import KernelReg
+
+Call = Callable[[], Any]
+
+
+class Case(NamedTuple):
+    ours: Call
+    peer: Call | None
+    data: pd.DataFrame | xr.Dataset
+
+
+def half_missing(rows: int) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    return punch(rng, equicorrelated(rng, rows, ["y", "a0", "a1"], 0.7), {"y": 0.5}).copy()
+
+
+def ols_then_ppi(frame: pd.DataFrame) -> Any:
+    design, y = sm.add_constant(frame[["a0", "a1"]].to_numpy()), frame["y"].to_numpy()
+    seen = ~np.isnan(y)
+    predicted = sm.OLS(y[seen], design[seen]).fit().predict(design)
+    return ppi_mean_ci(y[seen], predicted[seen], predicted[~seen], alpha=0.05)
+
+
+def mice(frame: pd.DataFrame) -> Any:
+    return MICE("y ~ 1", sm.OLS, MICEData(frame), n_skip=4).fit(n_burnin=0, n_imputations=5)
+
+
+def mean_beside(peer: Callable[[pd.DataFrame], Any]) -> Callable[[int], Case]:
+    def case(rows: int) -> Case:
+        frame = half_missing(rows)
+        return Case(lambda: frame.cam.mean("y", aux=["a0", "a1"]), lambda: peer(frame), frame)
+
+    return case
+
+
+def at_random(rows: int) -> Case:
+    frame = equicorrelated(np.random.default_rng(0), rows, ["y", "a0", "a1"], 0.7)
+    frame = frame.assign(y=frame["y"].mask(frame["a0"] > frame["a1"])).copy()
+    return Case(lambda: frame.cam.mean("y", aux=["a0", "a1"]), frame.mean, frame)
+
+
+def variance(rows: int) -> Case:
+    frame = half_missing(rows)
+    return Case(lambda: frame.cam.var("y", aux=["a0", "a1"]), frame.var, frame)
+
+
+def many_helpers(rows: int) -> Case:
+    rng, names = np.random.default_rng(0), ["y", *(f"a{i}" for i in range(20))]
+    frame = punch(rng, equicorrelated(rng, rows, names, 0.7), dict.fromkeys(names, 0.15)).copy()
+    return Case(lambda: frame.cam.mean("y", aux=helpers_of(frame)), frame.cov, frame)
+
+
+def grouped(rows: int) -> Case:
+    frame = half_missing(rows).assign(key=np.random.default_rng(1).integers(1000, size=rows))
+    return Case(
+        lambda: frame.cam.groupby("key").mean("y", aux=["a0", "a1"]),
+        lambda: frame.groupby("key").cov(),
+        frame,
+    )
+
+
+def field(rows: int) -> Case:
+    shape = (365, rows // 36_500, 100)
+    columns = half_missing(rows)[["y", "a0"]].items()
+    data = xr.Dataset(
+        {name: (("time", "lat", "lon"), v.to_numpy().reshape(shape)) for name, v in columns}
+    )
+    return Case(
+        lambda: data.cam.mean("y", aux="a0", dim="time"),
+        lambda: xr.cov(data["y"], data["a0"], dim="time"),
+        data,
+    )
+
+
+def density(method: str, bandwidth: float | None) -> Callable[[int], Case]:
+    def case(rows: int) -> Case:
+        rng = np.random.default_rng(0)
+        full = equicorrelated(rng, rows, ["x", "z"], 0.7)
+        frame, points = punch(rng, full, {"x": 0.5}), full.to_numpy()
+        return Case(
+            lambda: frame.cam.density(["x", "z"], grid=128, bandwidth=bandwidth, method=method),
+            lambda: FFTKDE(bw=0.1).fit(points).evaluate(128),
+            frame,
+        )
+
+    return case
+
+
+def regression_frame(rows: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    rng = np.random.default_rng(0)
+    full = pd.DataFrame(rng.random((rows, 3)), columns=["x1", "x2", "x3"])
+    full["y"] = (full["x1"] - full["x2"]) ** 2 + 0.1 * rng.normal(size=rows)
+    return full, punch(rng, full, {"x1": 0.5})
+
+
+def regress(method: str) -> Callable[[int], Case]:
+    def case(rows: int) -> Case:
+        (full, frame), features = regression_frame(rows), ["x1", "x2", "x3"]
+        at = pd.DataFrame(np.random.default_rng(1).random((2000, 3)), columns=features)
+        x, y = full[features].to_numpy(), full["y"].to_numpy()
+        return Case(
+            lambda: frame.cam.regress("y", features, at=at, bandwidth=0.1, method=method),
+            lambda: KernelReg(y, x, "ccc", reg_type="lc", bw=[0.1] * 3).fit(at.to_numpy()),
+            frame,
+        )
+
+    return case
+
+
+def regress_by_default(rows: int) -> Case:
+    frame = regression_frame(rows)[1]
+    return Case(lambda: frame.cam.regress("y", ["x1", "x2"]), None, frame)
+
+
+JOBS: list[tuple[str, int, str, Callable[[int], Case]]] = [
+    ("`mean`, 2 helpers", 10**7, "`df.mean()`", mean_beside(pd.DataFrame.mean)),
+    ("`mean`, 2 helpers", 10**7, "OLS, `ppi_mean_ci`", mean_beside(ols_then_ppi)),
+    ("`mean`, 2 helpers", 306, "OLS, `ppi_mean_ci`", mean_beside(ols_then_ppi)),
+    ("`mean`, 2 helpers", 10**5, "MICE, 5 × 5 cycles", mean_beside(mice)),
+    ("`mean`, 2 helpers, missing at random", 10**7, "`df.mean()`", at_random),
+    ("`var`, 2 helpers", 10**7, "`df.var()`", variance),
+    ("`mean`, 20 helpers, 15% missing", 10**6, "`df.cov()`", many_helpers),
+    ("grouped `mean`, 1,000 groups", 10**6, "`groupby.cov()`", grouped),
+    ("`ds.cam.mean`, 100 × 100 × 365", 3_650_000, "`xr.cov`", field),
+    ("classic `density`, 128 × 128", 10**6, "`FFTKDE`", density("classic", 0.1)),
+    ("default `density`, 128 × 128", 10**6, "`FFTKDE`", density("pooled", 0.1)),
+    ("default `density` with its bandwidth rule", 10**6, "`FFTKDE`", density("pooled", None)),
+    ("classic `regress`, 2,000 points", 2000, "`KernelReg`", regress("classic")),
+    ("default `regress`, 2,000 points", 2000, "`KernelReg`", regress("pooled")),
+    ("default `regress` with its bandwidth rule, 128 × 128", 10**6, "", regress_by_default),
+]
+
+
+def best_times(*calls: Call | None) -> list[float]:
+    """Each call's best time, taking turns for about three seconds and at least three rounds."""
+    best, deadline, rounds = [np.inf] * len(calls), time.perf_counter() + 3, 0
+    while rounds < 3 or time.perf_counter() < deadline:
+        for position, call in enumerate(calls):
+            if call is not None:
+                start = time.perf_counter()
+                call()
+                best[position] = min(best[position], time.perf_counter() - start)
+        rounds += 1
+    return best
+
+
+def peak_megabytes(call: Call) -> float:
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def main() -> None:
+    table = {}
+    for job, rows, peer, make in JOBS:
+        if not all(word in f"{job} {rows} {peer}" for word in sys.argv[1:]):
+            continue
+        case = make(rows)
+        ours, theirs = best_times(case.ours, case.peer)
+        # Large jobs are compared with a tenth of their rows, and small ones with ten times.
+        (other,) = best_times(make(rows // 10 if rows >= 10**6 else rows * 10).ours)
+        ratio = f"{ours / theirs:.2f}" if ours > theirs / 3 else f"1/{theirs / ours:.1f}"
+        size = (
+            case.data.nbytes if isinstance(case.data, xr.Dataset) else case.data.to_numpy().nbytes
+        )
+        table[f"{job} | {rows:,} | {peer}"] = {
+            "time ÷ peer's": ratio if case.peer else "",
+            "ms": f"{1000 * ours:,.1f}",
+            "peak MB (data MB)": f"{peak_megabytes(case.ours):.1f} ({size / 1e6:.1f})",
+            "time at 10 × rows": f"{ours / other if rows >= 10**6 else other / ours:.1f} ×",
+        }
+    show("job | rows | peer", table)
+
+
+if __name__ == "__main__":
+    main()

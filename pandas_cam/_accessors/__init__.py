@@ -1,0 +1,1 @@
+"""The ``.cam`` namespaces. They document and delegate."""

@@ -1,0 +1,423 @@
+"""The methods that frames, groups and Dask frames have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import Any, Unpack
+
+import xarray as xr
+
+from pandas_cam._accessors.docs import documented
+from pandas_cam._accessors.source import Source
+from pandas_cam._estimators.bootstrap import General
+from pandas_cam._estimators.density import Density
+from pandas_cam._estimators.linear import LinearModel
+from pandas_cam._estimators.mean import Mean
+from pandas_cam._estimators.moments import SecondMoment
+from pandas_cam._estimators.quantile import Quantile
+from pandas_cam._estimators.regress import Regression
+from pandas_cam._estimators.ustat import UStatistic
+from pandas_cam._options import Keywords
+from pandas_cam._results.labelled import curve_array
+
+
+class Estimators(ABC):
+    @abstractmethod
+    def _source(self) -> Source: ...
+
+    def patterns(self, columns: Any = None) -> xr.Dataset:
+        """Count the rows with each pattern of gaps.
+
+        Parameters
+        ----------
+        columns : label or list of labels, optional
+            The columns to look at; by default, all.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``n(pattern)`` and ``observed(pattern, column)``, most frequent first. A pattern's
+            label is its missing columns joined by "+", or "complete".
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df.cam.patterns().pattern.values.tolist()
+        ['complete', 'hgt+bmi']
+        """
+        return self._source().patterns(columns)
+
+    @documented
+    def mean(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+        """Estimate a mean, or the proportion of a boolean column.
+
+        Parameters
+        ----------
+        column : label or list of labels
+            A list adds the dim ``variable``.
+        {aux}
+        {options}
+
+        {returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> result = df.cam.mean("bmi", aux=["wgt", "sex"])
+        >>> bool(result.se < result.cc_se)
+        True
+        """
+        return self._source().each(Mean, column, aux, options)
+
+    @documented
+    def var(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+        """Estimate a variance. The interval is symmetric in its logarithm.
+
+        Parameters
+        ----------
+        column : label or list of labels
+            A list adds the dim ``variable``.
+        {aux}
+        {options}
+
+        {returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df.cam.var(["hgt", "bmi"], aux="wgt").estimate.dims
+        ('variable',)
+        """
+        return self._source().each(lambda x: SecondMoment("var", [x]), column, aux, options)
+
+    @documented
+    def std(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+        """Estimate a standard deviation, as the square root of :meth:`var`.
+
+        Parameters
+        ----------
+        column : label or list of labels
+            A list adds the dim ``variable``.
+        {aux}
+        {options}
+
+        {returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> bool(df.cam.std("bmi", aux="wgt").ci_low > 0)
+        True
+        """
+        return self._source().each(lambda x: SecondMoment("std", [x]), column, aux, options)
+
+    @documented
+    def cov(
+        self, x: Hashable, y: Hashable, aux: Any = None, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
+        """Estimate a covariance. Rows with only one of the two columns help even without ``aux``.
+
+        Parameters
+        ----------
+        x, y : label
+            The two columns.
+        {aux}
+        {options}
+
+        {returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df.cam.cov("hgt", "wgt", aux="sex").pattern.values.tolist()
+        ['hgt']
+        """
+        return self._source().run(SecondMoment("cov", [x, y]), aux, options)
+
+    @documented
+    def corr(
+        self, x: Hashable, y: Hashable, aux: Any = None, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
+        """Estimate Pearson's correlation. The interval is symmetric in Fisher's z.
+
+        Parameters
+        ----------
+        x, y : label
+            The two columns.
+        {aux}
+        {options}
+
+        {returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> result = df.cam.corr("hgt", "wgt", aux="sex")
+        >>> bool(0 < result.ci_low < result.ci_high < 1)
+        True
+        """
+        return self._source().run(SecondMoment("corr", [x, y]), aux, options)
+
+    @documented
+    def ustat(
+        self,
+        kernel: str | Callable[..., Any],
+        columns: Any,
+        aux: Any = None,
+        order: int | None = None,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Estimate the mean of a symmetric function of several rows.
+
+        Beyond 5,000,000 tuples of rows a seeded sample of them is used, and the standard error
+        allows for it.
+
+        Parameters
+        ----------
+        kernel : "kendall", "gini" or callable
+            Kendall's tau-a, Gini's mean difference, or a function that takes ``order``
+            mappings of column to array and returns an array.
+        columns : label or list of labels
+            The numeric columns that the kernel reads.
+        {aux}
+        order : int, optional
+            Rows in a tuple; by default, the number of arguments that the kernel takes.
+        {options}
+
+        {returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> half_square = lambda a, b: 0.5 * (a["bmi"] - b["bmi"]) ** 2
+        >>> result = df.cam.ustat(half_square, ["bmi"], aux="wgt", order=2)
+        >>> bool(abs(result.cc_estimate - df["bmi"].var()) < 1e-12)
+        True
+        """
+        source = self._source()
+        return source.run(UStatistic(kernel, source.labels(columns), order), aux, options)
+
+    @documented
+    def quantile(
+        self, column: Any, q: Any = 0.5, aux: Any = None, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
+        """Estimate quantiles. The interval follows the data's own skew and ties.
+
+        Parameters
+        ----------
+        column : label or list of labels
+            A list adds the dim ``variable``.
+        q : float or list of float, default 0.5
+            Strictly between 0 and 1. A list adds the dim ``quantile``.
+        {aux}
+        {options}
+
+        {returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df.cam.quantile("bmi", q=[0.1, 0.5], aux="wgt").estimate.dims
+        ('quantile',)
+        """
+        return self._source().each(lambda x: Quantile(x, q), column, aux, options)
+
+    @documented
+    def ols(self, formula: str, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+        """Estimate least-squares coefficients when the outcome or the predictors have gaps.
+
+        Without gaps this is statsmodels' fit with ``cov_type="HC1"``.
+
+        Parameters
+        ----------
+        formula : str
+            A statsmodels formula, such as ``"bmi ~ age + sex"``.
+        {aux}
+        {options}
+
+        {returns} Also ``pvalue``; the dim is ``term``.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df.cam.ols("bmi ~ sex", aux="wgt").term.values.tolist()
+        ['Intercept', 'sex[T.male]']
+        """
+        return self._source().run(LinearModel(formula), aux, options)
+
+    @documented
+    def glm(
+        self, formula: str, family: Any = "gaussian", aux: Any = None, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
+        """Estimate the coefficients of a generalised linear model, as :meth:`ols` does.
+
+        Parameters
+        ----------
+        formula : str
+            A statsmodels formula, such as ``"heavy ~ age + sex"``.
+        family : str or statsmodels family, default "gaussian"
+            "binomial" (or "logistic"), "poisson", "gaussian", or a family object.
+        {aux}
+        {options}
+
+        {returns} Also ``pvalue``; the dim is ``term``.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> result = df.cam.glm("I(bmi > 1) ~ sex", family="binomial", aux="wgt")
+        >>> bool((result.efficiency > 1).all())
+        True
+        """
+        family = "gaussian" if family is None else family
+        return self._source().run(LinearModel(formula, family), aux, options)
+
+    @documented
+    def estimate(
+        self,
+        statistic: Callable[..., Any],
+        columns: Any,
+        aux: Any = None,
+        *,
+        n_boot: int = 400,
+        subsample: bool = True,
+        progress: bool | None = None,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Estimate any statistic of a DataFrame, with bootstrap uncertainty.
+
+        Parameters
+        ----------
+        statistic : callable
+            Takes a DataFrame of ``columns`` without gaps, and returns a number or a Series,
+            whose index becomes the dim ``term``. For ``weights=`` and ``propensity=`` it
+            must also take a ``weights`` argument.
+        columns : label or list of labels
+            The columns that the statistic reads.
+        {aux}
+        n_boot : int, default 400
+            Bootstrap replicates.
+        subsample : bool, default True
+            Compare subsamples of equal size, which centres the contrasts of a biased statistic.
+        progress : bool, optional
+            Report progress on stderr; by default, once a run passes two seconds.
+        {options}
+
+        {returns}
+
+        Examples
+        --------
+        >>> from scipy.stats import trim_mean
+        >>> df = pandas_cam.datasets.cohort()
+        >>> trimmed = lambda frame: trim_mean(frame["bmi"], 0.1)
+        >>> result = df.cam.estimate(trimmed, "bmi", aux="wgt", n_boot=100)
+        >>> bool(result.efficiency > 1)
+        True
+        """
+        source = self._source()
+        general = General(statistic, source.labels(columns), n_boot, subsample, progress)
+        return source.run(general, aux, options)
+
+    @documented
+    def density(
+        self,
+        columns: Any,
+        aux: Any = None,
+        *,
+        grid: Any = None,
+        at: Any = None,
+        bandwidth: Any = None,
+        kernel: str = "gaussian",
+        full_output: bool = False,
+        **options: Unpack[Keywords],
+    ) -> xr.DataArray | xr.Dataset:
+        """Estimate a kernel density. By default it is never negative and integrates to 1.
+
+        Parameters
+        ----------
+        columns : label or list of labels
+            The numeric columns whose joint density is wanted.
+        {aux}
+        {curve}
+        {options}
+
+        {curve_returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> density = df.cam.density(["hgt", "wgt"], grid=64)
+        >>> round(float(density.integrate(["hgt", "wgt"])), 2)
+        1.0
+        """
+        source = self._source()
+        result = source.run(
+            Density(source.labels(columns), grid, at, bandwidth, kernel), aux, options
+        )
+        return result if full_output else curve_array(result)
+
+    @documented
+    def regress(
+        self,
+        response: Hashable,
+        columns: Any,
+        aux: Any = None,
+        *,
+        grid: Any = None,
+        at: Any = None,
+        bandwidth: Any = None,
+        kernel: str = "gaussian",
+        full_output: bool = False,
+        **options: Unpack[Keywords],
+    ) -> xr.DataArray | xr.Dataset:
+        """Estimate a local constant (Nadaraya-Watson) regression whose features have gaps.
+
+        It is NaN at a point that no complete row reaches. Rows without a response are left out,
+        and counted in the attribute ``n_without_response``.
+
+        Parameters
+        ----------
+        response : label
+            The column to predict.
+        columns : label or list of labels
+            The numeric features.
+        {aux}
+        {curve}
+        {options}
+
+        {curve_returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df.cam.regress("wgt", "hgt", at={"hgt": [-1.0, 0.0, 1.0]}).dims
+        ('point',)
+        """
+        source = self._source()
+        curve = Regression(response, source.labels(columns), grid, at, bandwidth, kernel)
+        result = source.run(curve, aux, options)
+        return result if full_output else curve_array(result)
+
+    @documented
+    def describe(
+        self, columns: Any = None, aux: Any = ..., **options: Unpack[Keywords]
+    ) -> xr.Dataset:
+        """Estimate the mean of each numeric column, with the other columns as helpers.
+
+        Identifiers and free text are left out; a warning and the attribute ``left_out`` say which.
+
+        Parameters
+        ----------
+        columns : label or list of labels, optional
+            The columns to describe; by default, every numeric and boolean one.
+        {aux}
+        {options}
+
+        {returns} Also ``n_missing``; the dim is ``variable``.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df.cam.describe().cam.summary().index.tolist()
+        ['hgt', 'wgt', 'bmi']
+        """
+        return self._source().describe(columns, aux, options)

@@ -1,0 +1,142 @@
+"""An xarray Dataset as a source: the reduced dims are rows, and the others are cells."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pandas_cam._accessors.lazy import defer, possible_patterns
+from pandas_cam._accessors.source import Source
+from pandas_cam._errors import CamError, UnsupportedError, listing
+from pandas_cam._estimators.base import Axis, Statistic
+from pandas_cam._estimators.curve import Curve
+from pandas_cam._input.cells import Cells
+from pandas_cam._input.reader import Reader
+from pandas_cam._input.request import Request
+from pandas_cam._options import parse_options
+from pandas_cam._results.names import RESERVED
+from pandas_cam._results.units import attach_units
+from pandas_cam._run import pattern_columns
+from pandas_cam._typing import Array
+
+
+def flat_source(arrays: Mapping[Hashable, Array], axis: Axis, quiet: bool) -> Source:
+    """A source for arrays whose leading dims are the cells of ``axis``."""
+    frame = pd.DataFrame({name: values.reshape(-1) for name, values in arrays.items()}, copy=False)
+    cells = None
+    if axis.sizes:
+        codes = np.repeat(np.arange(axis.size), len(frame) // axis.size)
+        cells = Cells(codes, axis, [], report_empty=False)
+    return Source(Reader(frame), cells, quiet)
+
+
+class GriddedSource(Source):
+    def __init__(self, dataset: xr.Dataset, dim: Any) -> None:
+        empty = {name: np.empty(0, _plain_dtype(v)) for name, v in dataset.variables.items()}
+        super().__init__(Reader(pd.DataFrame(empty)))
+        self._dataset, self._dim = dataset, dim
+
+    def patterns(self, columns: Any) -> xr.Dataset:
+        columns = list(self._dataset.data_vars) if columns is None else columns
+        names = list(self.reader.frame.columns[pattern_columns(self.reader, columns, [])[0]])
+        return self._apply(
+            names, lambda source: source.patterns(columns), lambda: possible_patterns(names, None)
+        )
+
+    def run(
+        self,
+        statistics: Statistic | Sequence[Statistic],
+        aux: Any,
+        keywords: Mapping[str, Any],
+        lenient: bool = False,
+    ) -> xr.Dataset:
+        listed = [statistics] if isinstance(statistics, Statistic) else statistics
+        options, dataset = parse_options(keywords), self._dataset
+        own = [name for statistic in listed for name in statistic.columns]
+        helpers = aux
+        if aux is ...:
+            for name in own:
+                self.reader.position(name)
+            dims = {dim for name in own for dim in dataset[name].dims}
+            helpers = [name for name, values in dataset.items() if set(values.dims) <= dims]
+        requests = [Request(self.reader, statistic, helpers, options) for statistic in listed]
+        used = {name for request in requests for name in request.all_columns(self.reader)}
+
+        def patterns() -> dict[str, set[Hashable]]:
+            if aux is ... or (isinstance(listed[0], Curve) and listed[0].needs_range):
+                raise UnsupportedError(
+                    "A lazy result must know its shape before it sees the data. On Dask-backed "
+                    "variables, name the helpers in aux=, and give a curve grid={variable: values} "
+                    "or at=. Or call .compute() first."
+                )
+            found: dict[str, set[Hashable]] = {}
+            for request in requests:
+                required = request.labels if options.classic else request.statistic.columns
+                found |= possible_patterns(request.labels, required, request.statistic.response)
+            return found
+
+        names = [name for name in dataset.variables if name in used]
+        result = self._apply(names, lambda source: source.run(statistics, aux, keywords), patterns)
+        return attach_units(result, listed[0].name, {name: dataset[name].attrs for name in own})
+
+    def _apply(
+        self,
+        names: list[Hashable],
+        call: Callable[[Source], xr.Dataset],
+        patterns: Callable[[], dict[str, set[Hashable]]],
+    ) -> xr.Dataset:
+        dataset = self._dataset
+        variables = {name: dataset.variables[name].to_base_variable() for name in names}
+        # The variable with the most dims sets their order.
+        widest = sorted(variables.values(), key=lambda variable: -variable.ndim)
+        sizes = {dim: size for variable in widest for dim, size in variable.sizes.items()}
+        rows = self._row_dims(list(sizes), names)
+        kept = {str(dim): size for dim, size in sizes.items() if dim not in rows}
+        if RESERVED & kept.keys():
+            raise CamError(
+                f"The result needs the name {listing(RESERVED & kept.keys())} for itself. "
+                "Rename that dim with ds.rename(...)."
+            )
+        if not math.prod(sizes.values()):
+            raise CamError(f"The variables {listing(names)} are empty: their sizes are {sizes}.")
+        shape = kept | {dim: sizes[dim] for dim in rows}
+        variables = {name: variable.set_dims(shape) for name, variable in variables.items()}
+
+        # netCDF cannot hold a MultiIndex, so its levels become plain coordinates.
+        stacked = [dim for dim in kept if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
+        plain = dataset.reset_index(stacked) if stacked else dataset
+        coords = {
+            name: c.variable for name, c in plain.coords.items() if set(c.dims) <= kept.keys()
+        }
+        if any(variable.chunks is not None for variable in variables.values()):
+            result = defer(
+                variables,
+                rows,
+                lambda arrays, axis: call(flat_source(arrays, axis, True)),
+                patterns(),
+            )
+        else:
+            axis = Axis(kept, {dim: ((dim,), coords[dim].values) for dim in kept if dim in coords})
+            arrays = {name: variable.values for name, variable in variables.items()}
+            result = call(flat_source(arrays, axis, False))
+        taken = {*result.variables, *result.dims} - kept.keys()
+        return result.assign_coords({name: c for name, c in coords.items() if name not in taken})
+
+    def _row_dims(self, available: list[Hashable], names: list[Hashable]) -> list[Hashable]:
+        if self._dim is None or self._dim is ...:
+            return available
+        rows = [self._dim] if isinstance(self._dim, str) else list(dict.fromkeys(self._dim))
+        unknown = [dim for dim in rows if dim not in available]
+        if unknown or not rows:
+            raise CamError(
+                f"dim={self._dim!r} must name one or more dims of {listing(names)}, "
+                f"which are {listing(available)}."
+            )
+        return rows
+
+
+def _plain_dtype(variable: xr.Variable) -> Any:
+    return variable.dtype if isinstance(variable.dtype, np.dtype) else object

@@ -1,0 +1,114 @@
+"""Lazy results for Dask-backed xarray data: each chunk of cells is estimated on its own."""
+
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from pandas_cam._core.census import pattern_labels, pattern_order
+from pandas_cam._errors import UnsupportedError
+from pandas_cam._estimators.base import Axis
+from pandas_cam._results.names import coordinate
+from pandas_cam._typing import Array
+
+# The dim `pattern` must be known in advance, so it lists every pattern that could occur.
+MAX_VARIABLES = 10
+_TRIAL_ROWS = 40
+
+
+def possible_patterns(
+    labels: Sequence[Hashable], required: Collection[Hashable] | None, response: Hashable = None
+) -> dict[str, set[Hashable]]:
+    """Each label with its missing variables: all patterns, or those that could be a contrast."""
+    if len(labels) > MAX_VARIABLES:
+        raise UnsupportedError(
+            f"Dask-backed data can use at most {MAX_VARIABLES} variables at once, not "
+            f"{len(labels)}. Use fewer, or call .compute() first."
+        )
+    patterns = np.array(list(product([True, False], repeat=len(labels))))
+    patterns = patterns[pattern_order(patterns)]
+    found = {}
+    for name, pattern in zip(pattern_labels(patterns, labels), patterns, strict=True):
+        missing = {label for label, seen in zip(labels, pattern, strict=True) if not seen}
+        if required is None or (
+            pattern.any() and missing & set(required) and response not in missing
+        ):
+            found[name] = missing
+    return found
+
+
+def defer(
+    variables: Mapping[Hashable, xr.Variable],
+    rows: list[Hashable],
+    estimate: Callable[[Mapping[Hashable, Array], Axis], xr.Dataset],
+    patterns: dict[str, set[Hashable]],
+) -> xr.Dataset:
+    """``estimate(arrays, cells)`` for every chunk, as a Dataset of Dask arrays."""
+    names = list(variables)
+    kept = [str(dim) for dim in variables[names[0]].dims if dim not in rows]
+
+    def on_arrays(*arrays: Array) -> xr.Dataset:
+        cells = Axis(dict(zip(kept, arrays[0].shape, strict=False)) or {"cell": 1}, {})
+        result = estimate(dict(zip(names, arrays, strict=True)), cells)
+        if patterns:
+            result = result.drop_vars("observed").reindex(pattern=list(patterns), fill_value=0)
+        return result if kept else result.isel(cell=0)
+
+    # A run on made-up rows shows the result's layout, and any mistake in the arguments, now.
+    rng = np.random.default_rng(0)
+    trial = on_arrays(*(_made_up(rng, v.dtype, len(kept)) for v in variables.values()))
+    trial = trial.drop_vars("observed", errors="ignore")
+    trial.attrs.pop("n_without_response", None)
+    fields = [
+        *trial.data_vars,
+        *(name for name in trial.coords if str(name).startswith("bandwidth_")),
+    ]
+    inner = [[dim for dim in trial[name].dims if dim not in kept] for name in fields]
+
+    def on_chunk(*arrays: Array) -> tuple[Array, ...] | Array:
+        result = on_arrays(*arrays)
+        # A chunk of empty cells has no bandwidths.
+        absent = np.full(arrays[0].shape[: len(kept)], np.nan)
+        values = tuple(
+            result[name].values if name in result.variables else absent for name in fields
+        )
+        return values if len(values) > 1 else values[0]
+
+    chunked = xr.Dataset(dict(variables)).unify_chunks()
+    split = any(len(chunked.chunksizes[dim]) > 1 for dim in rows)
+    sizes = {dim: "auto" if split else chunked.chunksizes[dim] for dim in kept}
+    chunked = chunked.chunk(sizes | dict.fromkeys(rows, -1))
+    outputs = xr.apply_ufunc(
+        on_chunk,
+        *(chunked.variables[name] for name in names),
+        input_core_dims=[rows] * len(names),
+        output_core_dims=inner,
+        dask="parallelized",
+        keep_attrs=False,
+        output_dtypes=[trial[name].dtype for name in fields],
+        dask_gufunc_kwargs={
+            "output_sizes": {dim: trial.sizes[dim] for dims in inner for dim in dims}
+        },
+    )
+    data = dict(zip(fields, outputs if len(fields) > 1 else [outputs], strict=True))
+    coords = {
+        name: data.pop(name) if name in data else c.variable for name, c in trial.coords.items()
+    }
+    by_name = dict(zip(coordinate(names).tolist(), names, strict=True))
+    columns = [by_name[name] for name in trial["column"].values.tolist()]
+    observed = [
+        [name not in missing for name in columns] for missing in patterns.values() or [set()]
+    ]
+    return xr.Dataset(data | {"observed": (("pattern", "column"), observed)}, coords, trial.attrs)
+
+
+def _made_up(rng: np.random.Generator, dtype: np.dtype, cell_dims: int) -> Array:
+    values = rng.uniform(1, 9, (1,) * cell_dims + (_TRIAL_ROWS,))
+    if dtype.kind in "OUS":
+        return np.where(values > 5, "a", "b")
+    return (
+        values > 5
+        if dtype.kind == "b"
+        else values.astype(np.int64 if dtype.kind in "mM" else dtype).astype(dtype)
+    )

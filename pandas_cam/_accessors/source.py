@@ -1,0 +1,172 @@
+"""Where an accessor's rows come from, and the steps that every call shares."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pandas_cam import _run
+from pandas_cam._core.estimates import Estimates, merge
+from pandas_cam._errors import CamError, listing, warn
+from pandas_cam._estimators.base import Axis, Statistic
+from pandas_cam._estimators.mean import Mean
+from pandas_cam._estimators.models import fit_models
+from pandas_cam._input.cells import Cells
+from pandas_cam._input.columns import present
+from pandas_cam._input.labels import as_labels, is_label
+from pandas_cam._input.reader import Reader
+from pandas_cam._input.request import Request
+from pandas_cam._input.usable import left_out_note, usable_columns
+from pandas_cam._options import Options, parse_options
+from pandas_cam._results import diagnostics
+from pandas_cam._results.labelled import estimates_dataset, joined
+from pandas_cam._results.names import coordinate
+
+
+class Source:
+    """A frame in memory, whole or in cells, for the length of one call."""
+
+    def __init__(self, reader: Reader, cells: Cells | None = None, quiet: bool = False) -> None:
+        self.reader, self.cells = reader, cells
+        # Lazy results are computed long after the call, where no one can hear a warning.
+        self._quiet = quiet
+        self.left_out: dict[Hashable, str] = {}
+
+    @property
+    def keys(self) -> list[Hashable]:
+        return [] if self.cells is None else self.cells.keys
+
+    def patterns(self, columns: Any) -> xr.Dataset:
+        result = _run.count_patterns(self.reader, columns, self.cells)
+        self._warn([])
+        return result
+
+    def labels(self, columns: Any) -> list[Hashable]:
+        return as_labels(columns, self.reader.frame.columns)
+
+    def each(
+        self, make: Callable[[Any], Statistic], columns: Any, aux: Any, keywords: Mapping[str, Any]
+    ) -> xr.Dataset:
+        """A statistic of one column, or of each in a list."""
+        if is_label(columns, self.reader.frame.columns):
+            return self.run(make(columns), aux, keywords)
+        return self.run([make(label) for label in self._distinct(columns)], aux, keywords)
+
+    def _distinct(self, columns: Any) -> list[Hashable]:
+        labels = self.labels(columns)
+        if not labels or len(set(map(self.reader.position, labels))) < len(labels):
+            raise CamError(f"Name one or more columns, each once, not {labels}.")
+        return labels
+
+    def describe(self, columns: Any, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
+        reader = self.reader
+        if columns is None:
+            reserved = [*self.keys, keywords.get("weights"), keywords.get("cluster")]
+            usable, self.left_out = usable_columns(reader, reserved)
+            columns = [c for c in usable if reader.column(c).kind in ("number", "boolean")]
+            if not columns:
+                reasons = " ".join(self.left_out.values())
+                raise CamError(f"There is no numeric column to describe. {reasons}".strip())
+        labels = self._distinct(columns)
+        result = self.run([Mean(label) for label in labels], aux, keywords, lenient=True)
+        codes = np.zeros(len(reader.frame), int) if self.cells is None else self.cells.codes
+        count = 1 if self.cells is None else self.cells.count
+        gaps = [codes[(codes >= 0) & ~present(reader.column(label))] for label in labels]
+        missing = np.transpose([np.bincount(cells, minlength=count) for cells in gaps])
+        like = result["n_complete"]
+        return result.assign(n_missing=like.copy(data=missing.reshape(like.shape)))
+
+    def models(self, column: Hashable, aux: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        request = Request(self.reader, Mean(column), aux, parse_options(keywords))
+        models = fit_models(request.read(self.reader), self.reader.frame.index, request.options)
+        self.left_out = request.left_out
+        self._warn([])
+        return models
+
+    def compute(self, request: Request, lenient: bool) -> Estimates:
+        return _run.estimate(self.reader, request, self.cells, lenient)
+
+    def run(
+        self,
+        statistics: Statistic | Sequence[Statistic],
+        aux: Any,
+        keywords: Mapping[str, Any],
+        lenient: bool = False,
+    ) -> xr.Dataset:
+        """Estimate one statistic, or a list of them along the dim ``variable``."""
+        options = parse_options(keywords)
+        several = not isinstance(statistics, Statistic)
+        listed = [statistics] if isinstance(statistics, Statistic) else statistics
+        requests = [Request(self.reader, each, aux, options, self.keys) for each in listed]
+        parts = [self.compute(request, lenient) for request in requests]
+        for request in requests:
+            self.left_out |= request.left_out
+
+        found, axis = parts[0], Axis({}, {}) if self.cells is None else self.cells.axis
+        own = [label for statistic in listed for label in statistic.columns]
+        if several:
+            labels = {label for part in parts for label in part.labels}
+            places = np.arange(axis.size * len(parts)).reshape(-1, len(parts)).T
+            ordered = tuple(sorted(labels, key=self.reader.position))
+            found = merge(parts, list(places), places.size, ordered)
+            variable = Axis.of("variable", coordinate(own))
+            axis = Axis(axis.sizes | variable.sizes, axis.coords | variable.coords)
+
+        outputs = listed[0].axis
+        result = estimates_dataset(found, axis, outputs, self._attrs(requests, own, options))
+        if not self._quiet:
+            if isinstance(options.gamma, dict):
+                _check_gamma_labels(options.gamma, result)
+            self._warn(found.notes)
+            self._check(found, own if several else [], listing(own))
+            pvalues = found.fields["mcar_pvalue"][:, : 1 if listed[0].one_test else None]
+            diagnostics.check_missingness(pvalues, listing(own), options)
+        return result
+
+    def _attrs(
+        self, requests: list[Request], own: list[Hashable], options: Options
+    ) -> dict[str, Any]:
+        statistic = requests[0].statistic
+        helpers = list(dict.fromkeys(label for request in requests for label in request.helpers))
+        attrs = {
+            "statistic": statistic.name,
+            "columns": joined(own),
+            "aux": joined(helpers),
+            "left_out": joined(list(self.left_out)),
+            "method": "classic" if options.classic else "pooled",
+            "level": options.level,
+        }
+        return {name: value for name, value in attrs.items() if value != ""} | statistic.attrs
+
+    def _warn(self, notes: list[str]) -> None:
+        left_out = [left_out_note(self.left_out)] if self.left_out else []
+        for note in () if self._quiet else dict.fromkeys([*left_out, *self.reader.notes, *notes]):
+            warn(note)
+
+    def _check(self, found: Estimates, variables: list[Hashable], columns: str) -> None:
+        cells, width = self.cells, max(len(variables), 1)
+        if cells is None and not variables:
+            diagnostics.check_single(found, columns)
+        else:
+            expected = np.repeat([True] if cells is None else cells.sizes > 0, width)
+            if cells is not None and not cells.report_empty:
+                expected = found.n_complete > 0
+
+            def name(position: int) -> Any:
+                cell, variable = divmod(position, width)
+                parts = [] if cells is None else [cells.name(cell)]
+                parts += variables[variable : variable + 1]
+                return parts[0] if len(parts) == 1 else tuple(parts)
+
+            diagnostics.check_cells(found, expected, name)
+
+
+def _check_gamma_labels(gamma: dict[str, float], result: xr.Dataset) -> None:
+    known = result["pattern"].values.tolist()
+    unknown = [label for label in gamma if label not in known]
+    if unknown:
+        raise CamError(
+            f"gamma names the pattern {listing(unknown)}, but the patterns here are "
+            f"{listing(known)}. A pattern's label is its missing columns joined by '+'."
+        )

@@ -1,0 +1,1 @@
+"""Patterns, contrasts, weights and standard errors: what every estimator shares."""

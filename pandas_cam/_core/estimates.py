@@ -1,0 +1,142 @@
+"""Results as arrays, before they get labels."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pandas_cam._core.census import distinct, pattern_order
+from pandas_cam._core.linalg import divide
+from pandas_cam._core.plan import Plan
+from pandas_cam._typing import Array
+
+FIELDS = (
+    "estimate",
+    "se",
+    "ci_low",
+    "ci_high",
+    "cc_estimate",
+    "cc_se",
+    "efficiency",
+    "mcar_pvalue",
+)
+
+
+@dataclass
+class Estimates:
+    """Fields by (cell, output), with γ and the contrasts by (cell, output, pattern)."""
+
+    fields: dict[str, Array]
+    gamma: Array
+    contrast: Array
+    n: Array
+    n_complete: Array
+    patterns: Array
+    labels: tuple[Hashable, ...]
+    # Cells that had incomplete rows, but too few complete ones to learn from them.
+    unhelped: Array
+    # Further results by cell alone, such as bandwidths.
+    extras: dict[str, Array] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    # Why some cell has no estimate.
+    reason: str = ""
+
+
+def blank(
+    labels: tuple[Hashable, ...], outputs: int, rows: int, cells: int = 1, patterns: int = 0
+) -> Estimates:
+    """No estimate at all."""
+    return Estimates(
+        fields={name: np.full((cells, outputs), np.nan) for name in FIELDS},
+        gamma=np.zeros((cells, outputs, patterns)),
+        contrast=np.zeros((cells, outputs, patterns)),
+        n=np.zeros((cells, patterns), np.int64),
+        n_complete=np.full(cells, rows, np.int64),
+        patterns=np.ones((patterns, len(labels)), bool),
+        labels=labels,
+        unhelped=np.zeros(cells, bool),
+    )
+
+
+def critical_value(df: Array, level: float) -> Array:
+    return stdtrit(np.minimum(df, 1e12), 0.5 + level / 2)
+
+
+def gather(
+    plan: Plan,
+    *,
+    estimate: Array,
+    se: Array,
+    interval: tuple[Array, Array],
+    cc_estimate: Array,
+    cc_se: Array,
+    mcar_pvalue: Array,
+    gamma: Array,
+    contrast: Array,
+    needed: int = 2,
+) -> Estimates:
+    """Move slots to their patterns, and blank the cells with fewer than ``needed`` rows."""
+    sets = plan.sets
+    efficiency = np.where(se + cc_se == 0, 1.0, divide(cc_se, se, np.inf) ** 2)
+    values = estimate, se, *interval, cc_estimate, cc_se, efficiency, mcar_pvalue
+    fields = dict(zip(FIELDS, values, strict=True))
+    short = sets.n_baseline[:, None] < needed
+    if short.any():
+        fields = {name: np.where(short, np.nan, value) for name, value in fields.items()}
+    cells, slots = (sets.active & ~short).nonzero()
+    used, where = np.unique(sets.index[cells, slots], return_inverse=True)
+    by_pattern = np.zeros((2, *estimate.shape, len(used)))
+    by_pattern[0][cells, :, where] = gamma[cells, :, slots]
+    by_pattern[1][cells, :, where] = contrast[cells, :, slots]
+    n = np.zeros((len(estimate), len(used)), np.int64)
+    n[cells, where] = sets.n_far[cells, slots]
+    unhelped = sets.wanted & ~sets.active.any(axis=1)
+    notes = [] if plan.propensity is None else list(plan.propensity.notes)
+    return Estimates(
+        fields, by_pattern[0], by_pattern[1], n, sets.n_baseline, sets.patterns[used],
+        plan.layout.labels, unhelped, notes=notes,
+    )  # fmt: skip
+
+
+def merge(
+    parts: Sequence[Estimates], places: Sequence[Array], cells: int, labels: tuple[Hashable, ...]
+) -> Estimates:
+    """Put each part's cells in their places, over the union of the patterns.
+
+    A pattern is its set of missing columns, so a column that a part never used counts as seen.
+    """
+    widened = []
+    for part in parts:
+        patterns = np.ones((len(part.patterns), len(labels)), bool)
+        patterns[:, [labels.index(label) for label in part.labels]] = part.patterns
+        widened.append(patterns)
+    candidates, ids = distinct(np.concatenate(widened).T)
+    used = np.unique(ids)
+    used = used[pattern_order(candidates[used])]
+    position = np.zeros(len(candidates), int)
+    position[used] = np.arange(len(used))
+
+    outputs = parts[0].gamma.shape[1]
+    merged = blank(labels, outputs, 0, cells, len(used))
+    merged.patterns = candidates[used]
+    merged.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    merged.reason = next((part.reason for part in parts if part.reason), "")
+    start = 0
+    for part, place in zip(parts, places, strict=True):
+        columns = position[ids[start : start + len(part.patterns)]]
+        start += len(columns)
+        for name, values in part.fields.items():
+            if name not in merged.fields:
+                merged.fields[name] = np.full((cells, outputs), np.nan)
+            merged.fields[name][place] = values
+        for name, values in part.extras.items():
+            if name not in merged.extras:
+                merged.extras[name] = np.full(cells, np.nan)
+            merged.extras[name][place] = values
+        merged.gamma[place[:, None], :, columns] = part.gamma.swapaxes(1, 2)
+        merged.contrast[place[:, None], :, columns] = part.contrast.swapaxes(1, 2)
+        merged.n[place[:, None], columns] = part.n
+        merged.n_complete[place] = part.n_complete
+        merged.unhelped[place] = part.unhelped
+    return merged

@@ -1,0 +1,71 @@
+"""Small matrix tools. All of them work on stacks and ignore the columns' units."""
+
+from typing import Any
+
+import numpy as np
+
+from pandas_cam._typing import Array
+
+# Below this share of a raw sum of squares, a centred one is rounding error.
+ROUNDING = 1e-12
+# Eigenvalues of a correlation matrix below this are collinearity.
+COLLINEAR = 1e-10
+
+
+def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
+    """``top / bottom``, with ``fill`` where the divisor is zero."""
+    valid = np.not_equal(bottom, 0)
+    if valid.all():
+        return np.divide(top, bottom)
+    return np.where(valid, top / np.where(valid, bottom, 1.0), fill)
+
+
+def diagonal(matrix: Array) -> Array:
+    return matrix.diagonal(0, -2, -1)
+
+
+def outer(left: Array, right: Array) -> Array:
+    return left[..., :, None] * right[..., None, :]
+
+
+def cross(left: Array, right: Array) -> Array:
+    """Sums of products along the last axis, for every pair of rows."""
+    return left @ right.swapaxes(-1, -2)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def drop_constants(centred: Array, raw_squares: Array) -> Array:
+    """Zero the rows and columns of variables whose spread is only rounding error."""
+    varies = diagonal(centred) > ROUNDING * raw_squares
+    return centred * outer(varies, varies)
+
+
+def inverse_root(matrix: Array, ridge: Any = 0.0) -> Array:
+    """A matrix ``root`` whose ``root.T @ root`` is the pseudo-inverse on the correlation scale.
+
+    Rows for collinear directions are zero, so the non-zero rows count the rank.
+    """
+    scale = divide(1.0, np.sqrt(np.maximum(diagonal(matrix), 0.0)))
+    if matrix.shape[-1] <= 1:
+        return scale.reshape(matrix.shape)
+    values, vectors = np.linalg.eigh(matrix * outer(scale, scale))
+    keep = values > COLLINEAR
+    inverse = keep / np.sqrt(np.where(keep, values + np.asarray(ridge)[..., None], 1.0))
+    return vectors.swapaxes(-1, -2) * outer(inverse, scale)
+
+
+def rank_of(root: Array) -> Array:
+    return root.any(axis=-1).sum(axis=-1)
+
+
+def positive_part(matrix: Array, variances: Array) -> Array:
+    """The matrix without its negative eigenvalues, taken on the scale of ``variances``."""
+    if matrix.shape[-1] <= 1:
+        return np.maximum(matrix, 0.0)
+    spread = np.sqrt(np.maximum(variances, 0.0))
+    scale = outer(spread, spread)
+    values, vectors = np.linalg.eigh(divide(matrix, scale))
+    return cross(vectors * np.maximum(values, 0.0)[..., None, :], vectors) * scale

@@ -1,0 +1,203 @@
+"""The first pass over the rows: who is in the baseline, and who is compared with whom.
+
+Every contrast has two sides. *Near* rows are the baseline rows that observe its set of
+columns; *far* rows are the other rows that do.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pandas_cam._core.census import Census, pattern_labels
+from pandas_cam._core.condense import condense
+from pandas_cam._core.linalg import apply, divide
+from pandas_cam._core.propensity import Propensity, fit_propensity
+from pandas_cam._core.rows import Chunk, Layout, Rows, Summary, Table
+from pandas_cam._core.sets import Sets, choose_sets
+from pandas_cam._errors import CamError, NotEstimableError, listing
+from pandas_cam._options import Options
+from pandas_cam._typing import Array
+
+
+class Block(NamedTuple):
+    """A chunk ready for arithmetic: centred on the baseline, with zeros for gaps."""
+
+    values: Array
+    observed: Array
+    # Each row's weight in the baseline (cell, row) and on either side (cell, slot, row).
+    base: Array
+    near: Array
+    far: Array
+    span: slice
+    repeats: Array | None
+
+    def counted(self, array: Array) -> Array:
+        """``array`` ready for a sum over the real rows."""
+        return array if self.repeats is None else array * self.repeats
+
+
+@dataclass(frozen=True)
+class Plan:
+    rows: Rows
+    layout: Layout
+    options: Options
+    sets: Sets
+    # Each variable's baseline mean, taken off so that columns near 1e9 keep their digits.
+    centre: Array
+    propensity: Propensity | None
+    stand_ins: Chunk | None = None
+
+    @cached_property
+    def condensed(self) -> "Plan":
+        """The same plan, on stand-in rows if it has them. Exact for sums up to quadratics."""
+        return (
+            self if self.stand_ins is None else replace(self, rows=self.stand_ins, stand_ins=None)
+        )
+
+    @property
+    def table(self) -> Table:
+        """The rows, for estimators that need all of them in memory."""
+        assert isinstance(self.rows, Table)
+        return self.rows
+
+    @property
+    def clusters(self) -> Array | None:
+        return None if self.options.cluster is None else self.table.clusters
+
+    @property
+    def independent(self) -> bool:
+        """Whether a variance is a plain sum over rows."""
+        return self.options.cluster is None and self.propensity is None
+
+    @cached_property
+    def pattern_labels(self) -> list[str]:
+        return pattern_labels(self.sets.patterns, self.layout.labels)
+
+    @cached_property
+    def whole(self) -> Block:
+        """All rows as one block."""
+        return self._blocker(self.rows if isinstance(self.rows, Chunk) else self.table.chunk())
+
+    @cached_property
+    def _blocker(self) -> Callable[[Chunk], Block]:
+        # Holds no rows, so it is cheap to send to Dask workers.
+        return partial(_block, self.sets, self.centre, self.propensity)
+
+    def total(self, summarise: Callable[[Block], Summary]) -> Summary:
+        if _is_one_block(self.rows):
+            return summarise(self.whole)
+        blocker = self._blocker
+        return self.rows.total(lambda chunk: summarise(blocker(chunk)))
+
+    def keep(self, slots: Array) -> "Plan":
+        """The plan with only these of its sets."""
+        active = self.sets.active & slots
+        if (active == self.sets.active).all():
+            return self
+        return replace(self, sets=replace(self.sets, active=active))
+
+    def extend(self, table: Table) -> "Plan":
+        """The plan for the same rows with more variables."""
+        padding = len(table.arrays) - self.centre.shape[1]
+        centre = np.pad(self.centre, ((0, 0), (0, padding)))
+        return replace(self, rows=table, layout=table.layout, centre=centre, stand_ins=None)
+
+
+def make_plan(rows: Rows, layout: Layout, options: Options, order: int = 1) -> Plan:
+    """Count the patterns and choose the sets. ``order`` rows make one term of the statistic."""
+    width = len(layout.labels)
+    required = list(range(width)) if options.classic else layout.own
+    propensity = None
+    if options.propensity is not None:
+        assert isinstance(rows, Table)
+        propensity = fit_propensity(rows, required, options)
+
+    def survey(chunk: Chunk) -> tuple[Census, Array, Array]:
+        values, seen = _without_gaps(chunk.values)
+        base = _sides(chunk, seen[:, required], propensity)[0]
+        if chunk.repeats is not None:
+            base = base * chunk.repeats
+        return Census.of(seen[:, :width], chunk.repeats), apply(values, base), base.sum(axis=1)
+
+    stand_ins = None
+    if options.weights is None and options.propensity is None and not _is_one_block(rows):
+        stand_ins = condense(rows, width)
+    census, sums, weight = (stand_ins or rows).total(survey)
+    sets = choose_sets(*census.table(), layout, options, order)
+    return Plan(rows, layout, options, sets, divide(sums, weight[:, None]), propensity, stand_ins)
+
+
+def require_rows(plan: Plan, needed: int) -> None:
+    """Refuse a single frame whose baseline is too small."""
+    sets = plan.sets
+    if len(sets.n_baseline) == 1 and sets.n_baseline[0] < needed:
+        labels = [plan.layout.labels[i] for i in sets.required.nonzero()[0]]
+        remedy = "method='pooled', fewer helpers" if plan.options.classic else "fewer columns"
+        raise NotEstimableError(
+            f"Too few complete rows: {sets.n_baseline[0]} observe {listing(labels)}, and at "
+            f"least {needed} must. Use {remedy} or more data.",
+            sets.n_baseline[0],
+        )
+
+
+def fixed_gamma(plan: Plan) -> Array | None:
+    """The caller's weights by (cell, slot), if there are any."""
+    gamma, sets = plan.options.gamma, plan.sets
+    if gamma is None:
+        return None
+    by_pattern = np.zeros(len(sets.patterns))
+    if isinstance(gamma, dict):
+        by_pattern[:] = [gamma.get(label, 0.0) for label in plan.pattern_labels]
+    elif isinstance(gamma, list):
+        used = np.unique(sets.index[sets.active])
+        if len(used) != len(gamma):
+            raise CamError(
+                f"gamma has {len(gamma)} values for {len(used)} patterns "
+                f"({listing(plan.pattern_labels[i] for i in used)}). Give one for each."
+            )
+        by_pattern[used] = gamma
+    else:
+        by_pattern[:] = gamma
+    return by_pattern[sets.index] * sets.active
+
+
+def _is_one_block(rows: Rows) -> bool:
+    if isinstance(rows, Table):
+        return next(rows.spans()).stop >= len(rows)
+    return isinstance(rows, Chunk)
+
+
+def _without_gaps(values: Array) -> tuple[Array, Array]:
+    seen = values == values
+    # Multiplying the bits by 0 or 1 has no branch, so it is far faster than np.where.
+    return (values.view(np.int64) * seen).view(np.float64), seen
+
+
+def _sides(chunk: Chunk, required: Array, propensity: Propensity | None) -> tuple[Array, Array]:
+    """Each row's weight in the baseline and among the others, from its required columns."""
+    if propensity is not None:
+        return propensity.near[None, chunk.span], propensity.far[None, chunk.span]
+    complete = np.asarray(required.all(axis=1))
+    if chunk.weights is None:
+        return complete.astype(float), (~complete).astype(float)
+    return complete * chunk.weights, ~complete * chunk.weights
+
+
+def _block(sets: Sets, centre: Array, propensity: Propensity | None, chunk: Chunk) -> Block:
+    values, seen = _without_gaps(chunk.values - centre[:, :, None])
+    observed = seen[:, : len(sets.required)]
+    base, other = _sides(chunk, observed[:, sets.required], propensity)
+    columns = sets.observed
+    shared = columns.astype(np.float32) @ observed.astype(np.float32)
+    # No row reaches the count of an unused slot.
+    size = np.where(sets.active, columns.sum(axis=2), -1).astype(np.float32)[:, :, None]
+    near = far = shared == size
+    if propensity is None and sets.exact.any():
+        far = near & (~sets.exact[:, :, None] | (observed.sum(axis=1)[:, None] == size))
+    return Block(
+        values, observed, base, near * base[:, None], far * other[:, None],
+        chunk.span, chunk.repeats,
+    )  # fmt: skip

@@ -1,0 +1,201 @@
+"""The working models φ_m: least squares of what a set lacks on what it observes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandas_cam._core.crossfit import cross_fit
+from pandas_cam._core.linalg import (
+    apply,
+    cross,
+    diagonal,
+    divide,
+    drop_constants,
+    inverse_root,
+    outer,
+    rank_of,
+)
+from pandas_cam._core.plan import Block, Plan
+from pandas_cam._core.rows import FEATURE_ROLES
+from pandas_cam._core.sets import observes, rows_to_fit
+from pandas_cam._typing import Array
+
+# A row with this leverage is alone in its category, and fits itself.
+ALONE = 0.999
+
+
+@dataclass(frozen=True)
+class Regressions:
+    """Fits for every (cell, slot) and target. A target that a set observes predicts itself."""
+
+    targets: list[int]
+    known: Array
+    coefficients: Array
+    intercepts: Array
+    rank: Array
+    # Per slot: its variables, and a root of the inverse of their centred cross-products.
+    variables: list[Array]
+    roots: list[Array]
+    near_mean: Array
+    far_mean: Array
+    near_weight: Array
+    far_weight: Array
+    # Sums of squared weights.
+    near_squares: Array
+    far_squares: Array
+    residual_variance: Array
+    target_variance: Array
+
+    def predict(self, block: Block) -> Array:
+        """Predictions of shape (cell, slot, target, row)."""
+        cells, slots, targets, width = self.coefficients.shape
+        flat = self.coefficients.reshape(cells, slots * targets, width) @ block.values
+        predicted = flat.reshape(cells, slots, targets, block.values.shape[2])
+        predicted += self.intercepts[..., None]
+        return predicted
+
+    def residuals(self, block: Block, predicted: Array) -> Array:
+        return block.values[:, None, self.targets] - predicted
+
+    def leverage(self, block: Block) -> Array:
+        """Each near row's leverage through the slopes, (cell, slot, row)."""
+        leverage = np.zeros(block.near.shape)
+        for slot, (variables, root) in enumerate(zip(self.variables, self.roots, strict=True)):
+            rows, values = _gather(block, slot, variables)
+            whitened = root @ (values - self.near_mean[:, slot, variables, None])
+            leverage[:, slot, rows] = np.einsum("gvn,gvn->gn", whitened, whitened)
+        leverage *= block.near
+        return leverage
+
+    def held_out(self, block: Block, predicted: Array, half: bool = False) -> Array:
+        """Predictions in which no baseline row has seen its own targets.
+
+        With ``half``, residuals grow by 1/sqrt(1 - h) in place of 1/(1 - h), which restores
+        the errors' variance without adding that of the fit.
+        """
+        leverage = self.leverage(block)
+        alone = leverage + divide(block.near, self.near_weight[..., None]) > ALONE
+        left = 1 - np.minimum(leverage, ALONE)
+        excess = 1 / (np.sqrt(left) if half else left) - 1
+        predicted = predicted - self.residuals(block, predicted) * excess[:, :, None]
+        if alone.any():
+            blind = alone[:, :, None] & ~self.known[..., None]
+            predicted = np.where(blind, self.near_mean[:, :, self.targets, None], predicted)
+        return predicted
+
+    def tied(self, block: Block) -> Array:
+        """Predictions rounded so that rows with equal features tie exactly, for ranks."""
+        predicted = self.predict(block)
+        step = 1e-9 * np.sqrt(self.target_variance)[..., None]
+        return np.where(self.known[..., None], predicted, np.round(divide(predicted, step)) * step)
+
+    def mean_prediction(self, side_mean: Array) -> Array:
+        return apply(self.coefficients, side_mean) + self.intercepts
+
+
+def features_by_set(plan: Plan) -> tuple[Array, Array]:
+    """Which variables each (cell, slot) observes, and which of those are its features."""
+    layout, columns = plan.layout, plan.sets.observed
+    needs = layout.needs()
+    available = ~(~columns @ needs.T)
+    roles = np.array([variable.role for variable in layout.variables])
+    features = available & np.array([role in FEATURE_ROLES for role in roles])
+    if (roles == "tied").any():
+        features |= available & observes(columns, needs) & (roles == "tied")
+    return available, features
+
+
+def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressions]:
+    """Fit every set. The plan comes back without the sets that have too few rows."""
+    if plan.options.learner is not None:
+        plan = cross_fit(plan)
+    targets = list(targets)
+    available, features = features_by_set(plan)
+    cells, slots, width = features.shape
+    known = available[:, :, targets]
+    features &= (plan.sets.active & ~known.all(axis=2))[..., None]
+    variables = [np.flatnonzero(features[:, slot].any(axis=0)) for slot in range(slots)]
+    gathered = [np.concatenate([own, targets]) for own in variables]
+
+    def summarise(block: Block) -> tuple[Array, ...]:
+        near, far = block.counted(block.near), block.counted(block.far)
+        products = []
+        for slot, which in enumerate(gathered):
+            rows, values = _gather(block, slot, which)
+            products.append(cross(values * near[:, slot : slot + 1, rows], values))
+        sums = cross(near, block.values), cross(far, block.values)
+        squares = (
+            np.einsum("gkn,gkn->gk", *pair) for pair in [(near, block.near), (far, block.far)]
+        )
+        return near.sum(axis=2), far.sum(axis=2), *squares, *sums, *products
+
+    near_weight, far_weight, near_squares, far_squares, near_sum, far_sum, *products = (
+        plan.condensed.total(summarise)
+    )
+    near_mean = divide(near_sum, near_weight[..., None])
+
+    coefficients = np.zeros((cells, slots, len(targets), width))
+    rank = np.zeros((cells, slots), int)
+    scatter, explained = np.zeros((2, cells, slots, len(targets)))
+    roots = []
+    for slot, (own, raw) in enumerate(zip(variables, products, strict=True)):
+        mean, size = near_mean[:, slot, gathered[slot]], len(own)
+        centred = raw - outer(mean, mean) * near_weight[:, slot, None, None]
+        centred = drop_constants(centred, diagonal(raw))
+        usable = features[:, slot, own]
+        gram = centred[:, :size, :size] * outer(usable, usable)
+        root = inverse_root(gram)
+        rotated = root @ centred[:, :size, size:]
+        coefficients[:, slot][..., own] = _slopes(gram, root, rotated).swapaxes(1, 2)
+        rank[:, slot] = rank_of(root)
+        scatter[:, slot] = diagonal(centred)[:, size:]
+        explained[:, slot] = (rotated**2).sum(axis=1)
+        roots.append(root)
+    coefficients = np.where(known[..., None], np.eye(width)[targets], coefficients)
+
+    count = plan.sets.n_near[..., None]
+    per_row = divide(count, near_weight[..., None])
+    unexplained = np.maximum(scatter - explained, 0.0) * ~known
+    fits = Regressions(
+        targets=targets,
+        known=known,
+        coefficients=coefficients,
+        intercepts=near_mean[:, :, targets] - apply(coefficients, near_mean),
+        rank=rank,
+        variables=variables,
+        roots=roots,
+        near_mean=near_mean,
+        far_mean=divide(far_sum, far_weight[..., None]),
+        near_weight=near_weight,
+        far_weight=far_weight,
+        near_squares=near_squares,
+        far_squares=far_squares,
+        residual_variance=unexplained * per_row / np.maximum(count - rank[..., None] - 1, 1),
+        target_variance=scatter * per_row / np.maximum(count - 1, 1),
+    )
+    return plan.keep(plan.sets.n_near >= rows_to_fit(rank)), fits
+
+
+def _gather(block: Block, slot: int, variables: Array) -> tuple[Array | slice, Array]:
+    """A slot's variables, on its near rows alone when that saves real work."""
+    if len(block.values) == 1 and len(variables) > 4:
+        rows = (block.near[0, slot] > 0).nonzero()[0]
+        return rows, block.values.take(rows, axis=2)[:, variables]
+    return slice(None), block.values[:, variables]
+
+
+def _slopes(gram: Array, root: Array, rotated: Array) -> Array:
+    """Least-squares slopes (cell, feature, target) from a square-root factor of the rows."""
+    if len(gram) > 1 or not root.any():
+        # statsmodels fits one model at a time; this is its solution, for a stack of cells.
+        return root.swapaxes(1, 2) @ rotated
+    from statsmodels.regression.linear_model import OLS
+
+    scale = divide(1.0, np.sqrt(diagonal(gram[0])))
+    factor = root[0] @ gram[0] * scale
+    # Extra rows hold the collinear directions at zero, so the fit is unique.
+    unseen = np.eye(len(scale)) - divide(root[0], scale).T @ factor
+    response = np.concatenate([rotated[0], np.zeros_like(rotated[0])])
+    slopes = OLS(response, np.concatenate([factor, unseen]), hasconst=False).fit().params
+    return slopes.reshape(rotated.shape) * scale[:, None]

@@ -1,0 +1,146 @@
+"""Rows as the core sees them: blocks of floats whose summaries add up.
+
+Arrays have the shape (cell, variable, row). A cell is one group or grid cell, so a
+single frame has one. Cells are padded to equal length with rows that observe nothing.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pandas_cam._typing import Array
+
+Summary = TypeVar("Summary")
+
+# Values in a block: few enough to stay in cache, enough to hide Python's overhead.
+BLOCK_VALUES = 98_304
+MIN_BLOCK_ROWS = 4096
+FEATURE_ROLES = ("feature", "term", "response")
+
+
+class Variable(NamedTuple):
+    """A column, or numbers derived from columns: a dummy, a formula term, a prediction."""
+
+    name: str
+    needs: tuple[int, ...]
+    # "feature": enters every φ_m that observes its needs. "tied": only the φ_m with exactly
+    # those columns. "input": goes to the caller's learner. "term" and "response": features
+    # that also make up the caller's regression.
+    role: str = ""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the variables mean. The first ones are the columns, in the frame's order."""
+
+    labels: tuple[Hashable, ...]
+    kinds: tuple[str, ...]
+    own: list[int]
+    variables: tuple[Variable, ...]
+
+    def mask(self, positions: Sequence[int]) -> Array:
+        mask = np.zeros(len(self.labels), bool)
+        mask[list(positions)] = True
+        return mask
+
+    def with_role(self, *roles: str) -> list[int]:
+        return [i for i, variable in enumerate(self.variables) if variable.role in roles]
+
+    def needs(self) -> Array:
+        return np.array([self.mask(variable.needs) for variable in self.variables])
+
+    def extend(self, variables: Sequence[Variable]) -> "Layout":
+        return replace(self, variables=(*self.variables, *variables))
+
+
+class Chunk(NamedTuple):
+    """Some rows, with NaN for gaps."""
+
+    values: Array
+    weights: Array | None = None
+    span: slice = slice(None)
+    # How many real rows each one stands for, after condensing.
+    repeats: Array | None = None
+
+    def total(self, summarise: Callable[["Chunk"], Summary]) -> Summary:
+        return summarise(self)
+
+
+class Rows(Protocol):
+    """Anything that can add up a summary over its chunks: memory, a batch of cells, Dask."""
+
+    def total(self, summarise: Callable[[Chunk], Summary]) -> Summary: ...
+
+
+def add(left: Any, right: Any) -> Any:
+    """Merge two summaries: tuples item by item, arrays by sum, lists end to end."""
+    if isinstance(left, tuple):
+        return tuple(add(a, b) for a, b in zip(left, right, strict=True))
+    return left + right
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows in memory. Variables are views or lazy encodings, converted a block at a time."""
+
+    layout: Layout
+    arrays: Sequence[Any]
+    weights: Array | None = None
+    clusters: Array | None = None
+    covariates: Array | None = None
+    # The caller's own values, for the caller's own functions.
+    frame: pd.DataFrame | None = None
+
+    def __len__(self) -> int:
+        return len(self.arrays[0])
+
+    def chunk(self, span: slice = slice(None)) -> Chunk:
+        values = np.empty((1, len(self.arrays), len(range(len(self))[span])))
+        for row, array in zip(values[0], self.arrays, strict=True):
+            row[:] = array[span]
+        return Chunk(values, None if self.weights is None else self.weights[None, span], span)
+
+    def spans(self) -> Iterator[slice]:
+        step = max(MIN_BLOCK_ROWS, BLOCK_VALUES // len(self.arrays))
+        return (slice(start, start + step) for start in range(0, max(len(self), 1), step))
+
+    def total(self, summarise: Callable[[Chunk], Summary]) -> Summary:
+        return reduce(add, (summarise(self.chunk(span)) for span in self.spans()))
+
+    def take(self, rows: Array) -> "Table":
+        optional = (self.weights, self.clusters, self.covariates)
+        weights, clusters, covariates = (None if a is None else a[rows] for a in optional)
+        frame = None if self.frame is None else self.frame.iloc[rows]
+        arrays = [array[rows] for array in self.arrays]
+        return Table(self.layout, arrays, weights, clusters, covariates, frame)
+
+    def batch(self, rows: Array) -> Chunk:
+        """Many cells at once. ``rows`` has shape (cell, row), with -1 as padding."""
+        values = np.empty((len(rows), len(self.arrays), rows.shape[1]))
+        padding = np.where(rows < 0, np.nan, 0.0)
+        for position, array in enumerate(self.arrays):
+            np.add(array[rows.ravel()].reshape(rows.shape), padding, out=values[:, position])
+        return Chunk(values, None if self.weights is None else self.weights[rows])
+
+    def blank(self, rows: Array) -> "Table":
+        """The table with these rows observing nothing, so that they count nowhere."""
+        if not rows.any():
+            return self
+        arrays = [np.where(rows, np.nan, array[:]) for array in self.arrays]
+        weights = self.weights
+        if self.covariates is not None:
+            # The propensity model takes in rows that observe nothing, unless they weigh nothing.
+            weights = ~rows * (1.0 if weights is None else weights)
+        return replace(self, arrays=arrays, weights=weights)
+
+    def extend(self, variables: Sequence[Variable], arrays: Sequence[Any]) -> "Table":
+        return replace(self, layout=self.layout.extend(variables), arrays=[*self.arrays, *arrays])
+
+
+def canonical_order(keys: Array) -> Array:
+    """An order of rows that depends on their values alone, for draws that ignore row order."""
+    return np.lexsort(keys[::-1])

@@ -1,0 +1,1 @@
+"""Kernel smoothing machinery behind ``density`` and ``regress``."""

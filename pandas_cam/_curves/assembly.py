@@ -1,0 +1,114 @@
+"""From a plan and bandwidths to the working model, the sides' sizes and the weights' shares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandas_cam._core.contrasts import Moments, shrinkage
+from pandas_cam._core.correction import balance
+from pandas_cam._core.linalg import divide
+from pandas_cam._core.plan import Block, Plan, fixed_gamma
+from pandas_cam._core.regressions import fit_regressions
+from pandas_cam._curves.extent import Extent, Range
+from pandas_cam._curves.kernels import Kernel
+from pandas_cam._curves.smoother import Smoother, is_large
+from pandas_cam._curves.terms import Model
+from pandas_cam._typing import Array
+
+# Predictions are kept within this many bandwidths of the data, which bounds the lattice.
+_MARGIN = 2.0
+# A set with less than this part of the weight is not worth its kernel sums.
+_NEGLIGIBLE = 0.02
+
+
+@dataclass(frozen=True)
+class Setup:
+    smoother: Smoother
+    # Total weight of each term on the near side, and of each slot on the far side.
+    near_weight: Array
+    far_weight: Array
+    # Each slot's γ, if its control were exactly the kernel's expected value.
+    share: Array
+    fixed: Array | None
+    mcar_pvalue: float
+
+    def weight(self, side: int, term: int) -> float:
+        return self.far_weight[term - 1] if side else self.near_weight[term]
+
+
+def set_up(
+    plan: Plan, kernel: Kernel, bandwidth: Array, extent: Extent, response: int | None
+) -> Setup:
+    size = len(bandwidth)
+    columns, fits = plan.layout.own[:size], None
+    if not plan.options.classic:
+        plan, fits = fit_regressions(plan, columns)
+    low, high = extent.observed.low[:size] / bandwidth, extent.observed.high[:size] / bandwidth
+    limits = Range(low - _MARGIN, high + _MARGIN)
+    model = Model(kernel, bandwidth, columns, response, plan.sets.observed[0][:, columns], limits)
+    if fits is not None:
+        rows, rank = plan.sets.n_near[0, :, None], fits.rank[0, :, None]
+        total, residual = fits.target_variance[0] * (rows - 1), fits.residual_variance[0]
+        trust = shrinkage(total - residual * (rows - 1 - rank), total, rank, rows)
+        model.fits, model.hold_out = fits, not is_large(plan)
+        model.trust = trust if plan.options.shrink else np.ones_like(trust)
+        model.variance = (
+            kernel.variance + np.minimum(residual, fits.target_variance[0]) / bandwidth**2
+        )
+
+    moments, pvalue = _compare_sides(plan, model)
+    near_overlap, far_overlap = (overlap[0, 0] for overlap in moments.overlaps)
+    fixed = fixed_gamma(plan)
+    if plan.options.doubly_robust:
+        share = np.ones(len(far_overlap))
+    elif fits is None:
+        share = divide(near_overlap.diagonal(), (near_overlap + far_overlap).diagonal())
+    else:
+        share = _shares(plan, model, extent, moments)
+        if fixed is None:
+            plan = plan.keep(share[None] > _NEGLIGIBLE * share.sum())
+    return Setup(
+        Smoother(plan, model, far_overlap), moments.near.weight[0, 0], moments.far.weight[0, 0],
+        share, None if fixed is None else fixed[0], pvalue,
+    )  # fmt: skip
+
+
+def _compare_sides(plan: Plan, model: Model) -> tuple[Moments, float]:
+    """One test for the whole curve: do the columns, or their predictions, differ in mean?"""
+    own, fits = plan.layout.own, model.fits
+    observed = plan.sets.observed[:, :, own].swapaxes(1, 2)[..., None]
+
+    def values(block: Block) -> Array:
+        actual = block.values[:, own, None] * observed
+        if fits is not None:
+            actual[:, : len(fits.targets)] = fits.predict(block).swapaxes(1, 2)
+        return actual
+
+    moments, pvalues = balance(plan, values)
+    tested = pvalues[~np.isnan(pvalues)]
+    return moments, min(tested.min() * len(tested), 1.0) if len(tested) else np.nan
+
+
+def _shares(plan: Plan, model: Model, extent: Extent, moments: Moments) -> Array:
+    """Λ⁻¹Ω, kept non-negative, for the controls' covariances integrated over the space.
+
+    A control's integrated square is 1/∏(its widths). Two controls are taken to share all
+    that the wider of them knows in each column, which errs toward smaller weights.
+    """
+    from scipy.optimize import nnls
+
+    shares, slots = np.zeros(len(model.variance)), plan.sets.active[0].nonzero()[0]
+    if not len(slots):
+        return shares
+    variance = model.variance[slots]
+    covariance = 1 / np.sqrt(np.maximum(variance[:, None], variance).prod(axis=-1))
+    if model.response is None:
+        ignorant = model.kernel.variance + (extent.spread / model.bandwidth) ** 2
+        covariance -= min(1 / np.sqrt(ignorant.prod()), 0.99 * covariance.min())
+    overlap = np.add(*moments.overlaps)[0, 0][np.ix_(slots, slots)]
+    omega = covariance.diagonal() * (moments.near.pairs * moments.near.scale)[0, 0, 0, 1:][slots]
+    covariance = covariance * overlap
+    root = np.linalg.cholesky(covariance + 1e-9 * np.diag(covariance.diagonal()))
+    scale = np.abs(root).max()
+    shares[slots] = nnls(root.T / scale, np.linalg.solve(root, omega) / scale)[0]
+    return shares

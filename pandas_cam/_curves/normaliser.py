@@ -1,0 +1,46 @@
+"""Points and weights for integrating a density over the whole space."""
+
+from functools import reduce
+
+import numpy as np
+from scipy.special import ndtri
+
+from pandas_cam._curves.extent import Extent
+from pandas_cam._curves.points import Points
+from pandas_cam._curves.terms import Model
+from pandas_cam._typing import Array
+
+# The most nodes per axis, by number of columns. More columns get quasi-random points.
+_MAX_NODES = {1: 2048, 2: 160, 3: 48}
+_SOBOL_WORK = 2**25
+
+
+def quadrature(model: Model, extent: Extent) -> tuple[Points, Array]:
+    """A rule that depends on the data alone, in bandwidth units."""
+    size = len(model.columns)
+    if size not in _MAX_NODES:
+        return _sobol(model, extent)
+    spread, margin = np.sqrt(model.kernel.variance), model.kernel.reach
+    axes, steps = [], []
+    for low, high in zip(model.limits.low - margin, model.limits.high + margin, strict=True):
+        nodes = min(int((high - low) / spread * (8 if size == 1 else 2)) + 2, _MAX_NODES[size])
+        # Where even steps would be too long, they stay short in the bulk and grow in the tails.
+        knee = 8 * spread if (high - low) / nodes > 1.5 * spread else 1e3 * (high - low)
+        warped = np.linspace(np.arcsinh(low / knee), np.arcsinh(high / knee), nodes)
+        axes.append(knee * np.sinh(warped))
+        steps.append(knee * np.cosh(warped) * (warped[1] - warped[0]))
+    return Points(axes, True), reduce(np.multiply.outer, steps)
+
+
+def _sobol(model: Model, extent: Extent) -> tuple[Points, Array]:
+    from scipy.stats import qmc
+
+    size = len(model.columns)
+    # With many rows the correction is small everywhere, so few points measure it well.
+    exponent = int(np.clip(np.log2(_SOBOL_WORK / extent.rows), 7, 14))
+    uniform = qmc.Sobol(size, scramble=False).random_base2(exponent) + 0.5 ** (exponent + 1)
+    normal = ndtri(uniform)
+    covariance = extent.covariance / np.outer(model.bandwidth, model.bandwidth)
+    root = np.linalg.cholesky(1.3 * (covariance + model.kernel.variance * np.eye(size)))
+    weights = np.exp(0.5 * (normal**2).sum(axis=1)) * root.diagonal().prod()
+    return Points(list(root @ normal.T), False), weights * (2 * np.pi) ** (size / 2) / len(normal)

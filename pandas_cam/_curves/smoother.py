@@ -1,0 +1,135 @@
+"""Kernel sums over all rows, and the variance of any linear combination of them."""
+
+from collections.abc import Iterable
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from pandas_cam._core.plan import Block, Plan
+from pandas_cam._core.variance import Units
+from pandas_cam._curves.binned import Binning, Lattice
+from pandas_cam._curves.exact import Sum, coefficients, exact_sums, spans, term_values
+from pandas_cam._curves.points import Points
+from pandas_cam._curves.terms import Model, Side
+from pandas_cam._typing import Array
+
+# Above this many rows, grids go through binning.
+MAX_EXACT_ROWS = 5000
+_INFLUENCE_VALUES = 1 << 19
+
+
+class Atom(NamedTuple):
+    """A term's weight × its kernel (or 1) × responseᵖ: one per-row piece of an influence."""
+
+    side: int
+    term: int
+    kernel: bool = True
+    power: int = 0
+
+
+def is_large(plan: Plan) -> bool:
+    return bool(plan.sets.n_baseline[0] + plan.sets.n_other[0] > MAX_EXACT_ROWS)
+
+
+class Smoother:
+    """Side 0 is the near side. Far terms that share no rows each get a side of their own."""
+
+    def __init__(self, plan: Plan, model: Model, far_overlap: Array) -> None:
+        self.plan, self.model, self.units = plan, model, Units(plan)
+        self.slots = plan.sets.active[0].nonzero()[0].tolist()
+        terms = tuple(slot + 1 for slot in self.slots)
+        shared = np.count_nonzero(far_overlap[np.ix_(self.slots, self.slots)]) > len(terms)
+        far = [terms] if shared else [(term,) for term in terms]
+        self._sides = [Side(True, (0, *terms)), *(Side(False, group) for group in far)]
+        self.far_side = {term - 1: 1 + i for i, group in enumerate(far) for term in group}
+        self._lattice = Lattice.fitting(model) if is_large(plan) else None
+        self._binned: dict[Binning, Array] = {}
+
+    def atoms(self) -> list[Atom]:
+        return [Atom(i, term) for i, side in enumerate(self._sides) for term in side.terms]
+
+    def request(self, *atoms: Atom) -> Sum:
+        """The sum over rows of the product of these atoms, which share a side."""
+        side, options = atoms[0].side, self.plan.options
+        weights = tuple(sorted(atom.term for atom in atoms))
+        if options.weights is None and options.propensity is None:
+            # Weights are then 0 or 1, and 1 throughout for a term that has all its side's rows.
+            weights = tuple(term for term in sorted(set(weights)) if not self._fills(side, term))
+        kernels = tuple(sorted(atom.term for atom in atoms if atom.kernel))
+        return Sum(side, kernels, weights, sum(atom.power for atom in atoms))
+
+    def _fills(self, side: int, term: int) -> bool:
+        sets = self.plan.sets
+        if side:
+            return len(self._sides[side].terms) == 1
+        return term == 0 or sets.n_near[0, term - 1] == sets.n_baseline[0]
+
+    def variance_requests(self, atoms: list[Atom]) -> list[Sum]:
+        if not self.plan.independent:
+            return []
+        pairs = combinations_with_replacement(atoms, 2)
+        return [self.request(a, b) for a, b in pairs if a.side == b.side]
+
+    def sums(self, requests: Iterable[Sum], points: Points) -> dict[Sum, Array]:
+        model, sides, lattice = self.model, self._sides, self._lattice
+        requests = list(dict.fromkeys(requests))
+        if lattice is None or not points.grid:
+
+            def exact(block: Block) -> tuple[Array, ...]:
+                found: dict[Sum, Array] = {}
+                for side, drawn in enumerate(model.draw(block, sides)):
+                    found |= exact_sums(
+                        model, drawn, [r for r in requests if r.side == side], points
+                    )
+                return tuple(found[request] for request in requests)
+
+            totals = exact(self.plan.whole) if model.donors else self.plan.total(exact)
+            return dict(zip(requests, totals, strict=True))
+
+        binnings = {request: lattice.binning(request) for request in requests}
+        wanted = [b for b in dict.fromkeys(binnings.values()) if b not in self._binned]
+
+        def binned(block: Block) -> tuple[Array, ...]:
+            found: dict[Binning, Array] = {}
+            for side, drawn in enumerate(model.draw(block, sides)):
+                found |= lattice.bin(drawn, [b for b in wanted if b.side == side])
+            return tuple(found[binning] for binning in wanted)
+
+        if wanted:
+            self._binned |= zip(wanted, self.plan.total(binned), strict=True)
+        return {r: lattice.convolve(r, self._binned[b], points.values) for r, b in binnings.items()}
+
+    def variance(
+        self, influence: dict[Atom, Array], sums: dict[Sum, Array], points: Points
+    ) -> Array:
+        """The sum over units of (Σ multiplier × atom)², for multipliers that vary by point."""
+        if not self.plan.independent:
+            return self._variance_by_unit(influence, points)
+        total = np.zeros(points.shape)
+        for a, b in combinations_with_replacement(influence, 2):
+            if a.side == b.side:
+                total += (1 + (a != b)) * influence[a] * (influence[b] * sums[self.request(a, b)])
+        return np.maximum(total, 0.0) * self.units.factor.item()
+
+    def _variance_by_unit(self, influence: dict[Atom, Array], points: Points) -> Array:
+        """Clusters and fitted propensities need each row's influence, a few points at a time."""
+        block, flat = self.plan.whole, points.scattered().values
+        sides, size = self.model.draw(block, self._sides), block.base.shape[1]
+        multipliers = {
+            atom: np.broadcast_to(m, points.shape).ravel() for atom, m in influence.items()
+        }
+        total = np.zeros(len(flat[0]))
+        for columns in spans(len(total), _INFLUENCE_VALUES // size):
+            at = [axis[columns] for axis in flat]
+            near, far = np.zeros((2, size, len(at[0])))
+            for side, drawn in enumerate(sides):
+                values = term_values(self.model, drawn, slice(None), at)
+                part = np.zeros((len(drawn.rows), len(at[0])))
+                for atom in (atom for atom in influence if atom.side == side):
+                    weights = coefficients(drawn, Sum(side, (), (atom.term,), atom.power))
+                    piece = np.outer(weights, multipliers[atom][columns])
+                    part += piece * values(atom.term) if atom.kernel else piece
+                (far if side else near)[drawn.rows] += part
+            total[columns] = (self.units.combine(near.T, far.T) ** 2).sum(axis=-1)
+        return total.reshape(points.shape) * self.units.factor.item()

@@ -1,0 +1,117 @@
+"""The kernel terms of a curve. Each is a product over the columns of one factor per row.
+
+Term 0 is the baseline's kernel and term k + 1 is slot k's control. A control keeps the kernel
+for the columns that its set observes. For a column that it lacks, the classic method has no
+factor, and the pooled one has the kernel's expected value given what the row does observe.
+Positions are in bandwidths from the baseline mean.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pandas_cam._core.plan import Block
+from pandas_cam._core.regressions import Regressions
+from pandas_cam._curves.extent import Range
+from pandas_cam._curves.kernels import Kernel, normal_density
+from pandas_cam._typing import Array
+
+# A factor is (column, slot), with this slot for the column's own kernel.
+OWN = -1
+Factor = tuple[int, int]
+
+
+class Side(NamedTuple):
+    """Terms that are summed over the same rows."""
+
+    near: bool
+    terms: tuple[int, ...]
+
+
+class Donors(NamedTuple):
+    """A factor that mixes the Gaussian with kernels at similar baseline rows."""
+
+    gaussian_share: float
+    # A sparse (row, donor) matrix of shares.
+    shares: Any
+    positions: Array
+
+
+class Drawn(NamedTuple):
+    """One side's rows of a block."""
+
+    rows: Array
+    weights: dict[int, Array]
+    centres: dict[Factor, Array]
+    response: Array | None
+
+
+@dataclass
+class Model:
+    kernel: Kernel
+    bandwidth: Array
+    columns: list[int]
+    response: int | None
+    # Whether each (slot, column) is observed.
+    observed: Array
+    limits: Range
+    fits: Regressions | None = None
+    # By (slot, column): the share of a prediction that is kept, and the factor's variance.
+    trust: Array = field(default_factory=lambda: np.ones(0))
+    variance: Array = field(default_factory=lambda: np.ones(0))
+    # Leaving a row out of its own prediction matters only in small samples.
+    hold_out: bool = True
+    donors: dict[Factor, Donors] = field(default_factory=dict)
+
+    def factors(self, term: int) -> tuple[Factor, ...]:
+        slot = term - 1
+        return tuple(
+            (j, OWN if term == 0 or self.observed[slot, j] else slot)
+            for j in range(len(self.columns))
+            if term == 0 or self.observed[slot, j] or self.fits is not None
+        )
+
+    def predictions(self, block: Block) -> Array:
+        """The centres of the modelled factors, (slot, column, row)."""
+        assert self.fits is not None
+        predicted = self.fits.predict(block)
+        if self.hold_out:
+            predicted = self.fits.held_out(block, predicted)
+        mean = self.fits.near_mean[0][:, self.columns, None]
+        centres = (mean + self.trust[..., None] * (predicted[0] - mean)) / self.bandwidth[:, None]
+        return np.clip(centres, self.limits.low[:, None], self.limits.high[:, None], out=centres)
+
+    def draw(self, block: Block, sides: list[Side]) -> list[Drawn]:
+        predicted = None if self.fits is None else self.predictions(block)
+        drawn = []
+        for side in sides:
+            slots = block.near[0] if side.near else block.far[0]
+            weights = {term: slots[term - 1] if term else block.base[0] for term in side.terms}
+            rows = np.any([w > 0 for w in weights.values()], axis=0).nonzero()[0]
+            centres = {}
+            for j, slot in {factor for term in side.terms for factor in self.factors(term)}:
+                if predicted is None or slot == OWN:
+                    centres[j, slot] = (
+                        block.values[0, self.columns[j]].take(rows) / self.bandwidth[j]
+                    )
+                else:
+                    centres[j, slot] = predicted[slot, j].take(rows)
+            response = None if self.response is None else block.values[0, self.response].take(rows)
+            drawn.append(
+                Drawn(rows, {t: w.take(rows) for t, w in weights.items()}, centres, response)
+            )
+        return drawn
+
+    def evaluate(self, factor: Factor, drawn: Drawn, rows: slice, points: Array) -> Array:
+        """A factor's values, (row, point)."""
+        column, slot = factor
+        distance = drawn.centres[factor][rows, None] - points
+        if slot == OWN:
+            return self.kernel.evaluate(distance)
+        values = normal_density(distance, self.variance[slot, column])
+        if factor in self.donors:
+            share, shares, positions = self.donors[factor]
+            values *= share
+            values += shares[drawn.rows[rows]] @ self.kernel.evaluate(positions[:, None] - points)
+        return values

@@ -1,0 +1,60 @@
+"""The package's errors and warnings."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class CamError(ValueError):
+    """The data or the options cannot give an estimate. The message says what to change."""
+
+
+class ColumnNotFoundError(CamError, KeyError):
+    """A label names no column. Also a KeyError, as in pandas."""
+
+    __str__ = ValueError.__str__
+
+
+class ColumnTypeError(CamError, TypeError):
+    """A column holds the wrong kind of value."""
+
+
+class NotEstimableError(CamError):
+    """These rows cannot give the statistic: an error for a frame, a NaN for one of its groups."""
+
+    def __init__(self, message: str, rows: int = 0) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+
+class UnsupportedError(CamError, NotImplementedError):
+    """This kind of input cannot do that."""
+
+
+class CamWarning(UserWarning):
+    """Something about the data deserves a look before the result is trusted."""
+
+
+class MissingnessWarning(CamWarning):
+    """Complete and incomplete rows differ by more than chance explains."""
+
+
+def caller() -> tuple[FrameType, int]:
+    """The nearest stack frame outside this package, and its distance."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pandas_cam._"):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[CamWarning] = CamWarning) -> None:
+    """Warn, pointing at the caller's own line."""
+    warnings.warn(message, category, stacklevel=caller()[1])
+
+
+def listing(items: Iterable[object], limit: int = 8) -> str:
+    """Quote the first few items for a message."""
+    items = list(items)
+    shown = ", ".join(repr(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"

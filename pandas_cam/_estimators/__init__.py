@@ -1,0 +1,1 @@
+"""One statistic a file: its baseline, its influence and its controls."""

@@ -1,0 +1,163 @@
+"""What the density and the regression share: their arguments, grid and bandwidths."""
+
+from abc import abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandas_cam._core.estimates import Estimates, gather
+from pandas_cam._core.plan import Plan, make_plan, require_rows
+from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._curves.assembly import Setup
+from pandas_cam._curves.extent import Extent, measure, observed_range
+from pandas_cam._curves.kernels import kernel_named
+from pandas_cam._curves.points import Points, check_size, parse_points
+from pandas_cam._errors import CamError, NotEstimableError, listing
+from pandas_cam._estimators.base import Statistic
+from pandas_cam._options import Options
+from pandas_cam._results.names import dimension_names
+from pandas_cam._typing import Array
+
+MIN_ROWS = 3
+# Points times groups.
+MAX_RESULT_POINTS = 2**25
+
+
+class Curve(Statistic):
+    one_test = True
+    # The data-driven rule that is this curve's default.
+    rule = ""
+
+    def __init__(
+        self,
+        name: str,
+        features: Sequence[Hashable],
+        grid: Any,
+        at: Any,
+        bandwidth: Any,
+        kernel: str,
+    ) -> None:
+        super().__init__(name, [*features, *([] if self.response is None else [self.response])])
+        if not features or len(set(self.columns)) < len(self.columns):
+            raise CamError(f"{name} needs one or more columns, each once, not {self.columns}.")
+        self.features, self.kernel = list(features), kernel_named(kernel)
+        self._axes, self.on_grid = parse_points(features, grid, at)
+        self._bandwidth = self._parse_bandwidth(self.rule if bandwidth is None else bandwidth)
+        self.attrs["kernel"] = kernel
+
+    @property
+    def needs_range(self) -> bool:
+        return any(isinstance(axis, int) for axis in self._axes)
+
+    def _parse_bandwidth(self, bandwidth: Any) -> str | Array:
+        if isinstance(bandwidth, str) and bandwidth in (self.rule, "scott"):
+            return bandwidth
+        try:
+            if isinstance(bandwidth, Mapping | pd.Series):
+                bandwidth = [bandwidth[label] for label in self.features]
+            widths = np.broadcast_to(np.asarray(bandwidth, float), len(self.features))
+        except (KeyError, TypeError, ValueError):
+            raise CamError(
+                f"bandwidth must be {self.rule!r}, 'scott', a number, or one number for each of "
+                f"{listing(self.features)}, not {bandwidth!r}."
+            ) from None
+        for label, width in zip(self.features, widths, strict=True):
+            if not 0 < width < np.inf:
+                raise CamError(
+                    f"The bandwidth for {label!r} must be positive and finite, not {width}."
+                )
+        return widths
+
+    def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
+        if options.controls is not None:
+            raise CamError(f"{self.name} does not take controls=. Shape its φ_m with model=.")
+        if options.classic and (
+            len(layout.labels) > len(self.columns) or options.learner is not None or options.formula
+        ):
+            raise CamError(
+                f"The classic {self.name} uses no aux= and no model=. "
+                "Leave them out, or use method='pooled'."
+            )
+        axes = self._axes
+        if self.needs_range:
+            found, counts = observed_range(rows, layout.own[: len(self.features)])
+            self._refuse_constants(found.low, found.high)
+            margins = self._margins(found.high - found.low, counts.min() / cells)
+            axes = [
+                np.linspace(low - margin, high + margin, axis) if isinstance(axis, int) else axis
+                for axis, low, high, margin in zip(
+                    axes, found.low, found.high, margins, strict=True
+                )
+            ]
+        self.points = Points([np.asarray(axis) for axis in axes], self.on_grid)
+        self.axis = self.points.axis(self.features)
+        if cells > 1:
+            check_size(self.axis.size * cells, MAX_RESULT_POINTS)
+
+    def _margins(self, span: Array, rows: float) -> Array:
+        """How far the default grid reaches beyond the data."""
+        return np.zeros_like(span)
+
+    def _refuse_constants(self, low: Array, high: Array) -> None:
+        for label, start, stop in zip(self.features, low, high, strict=False):
+            if start > stop:
+                raise NotEstimableError(f"Too few complete rows: column {label!r} has no values.")
+            if start == stop:
+                raise NotEstimableError(
+                    f"Column {label!r} is constant on the complete rows, so there is nothing to "
+                    "smooth along it. Leave it out."
+                )
+
+    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
+        plan = make_plan(rows, layout, options)
+        require_rows(plan, MIN_ROWS)
+        extent = measure(plan, layout.own)
+        self._refuse_constants(extent.baseline.low, extent.baseline.high)
+        # Far from the data, kernels underflow to zero by design.
+        with np.errstate(under="ignore"):
+            return self._smooth(plan, extent)
+
+    @abstractmethod
+    def _smooth(self, plan: Plan, extent: Extent) -> Estimates: ...
+
+    def _choose_bandwidth(self, extent: Extent, own_rule: Any) -> Array:
+        """The bandwidths; ``own_rule()`` gives Gaussian ones by this curve's default rule."""
+        if not isinstance(self._bandwidth, str):
+            return self._bandwidth
+        size = len(self.features)
+        scott = extent.spread[:size] * extent.rows ** (-1 / (size + 4))
+        return (scott if self._bandwidth == "scott" else own_rule()) * self.kernel.from_gaussian(
+            size
+        )
+
+    def _scaled_points(self, plan: Plan, bandwidth: Array) -> Points:
+        return self.points.scaled(plan.centre[0, plan.layout.own[: len(bandwidth)]], bandwidth)
+
+    def _gather(
+        self, setup: Setup, gamma: dict[int, Array], contrast: dict[int, Array], **fields: Array
+    ) -> Estimates:
+        plan, shape = setup.smoother.plan, self.points.shape
+        by_slot = np.zeros((2, *shape, plan.sets.index.shape[1]))
+        for slot in gamma:
+            by_slot[0][..., slot], by_slot[1][..., slot] = gamma[slot], contrast[slot]
+        by_slot = by_slot.reshape(2, 1, self.axis.size, by_slot.shape[-1])
+        flat = {
+            name: np.broadcast_to(values, shape).reshape(1, -1).copy()
+            for name, values in fields.items()
+        }
+        found = gather(
+            plan,
+            interval=(flat.pop("ci_low"), flat.pop("ci_high")),
+            mcar_pvalue=np.full((1, self.axis.size), setup.mcar_pvalue),
+            gamma=by_slot[0],
+            contrast=by_slot[1],
+            needed=MIN_ROWS,
+            **flat,
+        )
+        for name, width in zip(
+            dimension_names(self.features), setup.smoother.model.bandwidth, strict=True
+        ):
+            found.extras[f"bandwidth_{name}"] = np.array([width])
+        return found

@@ -1,0 +1,135 @@
+"""The kernel density estimator."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pandas_cam._core.estimates import Estimates, critical_value
+from pandas_cam._core.linalg import divide
+from pandas_cam._core.plan import Plan
+from pandas_cam._curves.assembly import Setup, set_up
+from pandas_cam._curves.exact import Sum
+from pandas_cam._curves.extent import Extent
+from pandas_cam._curves.normaliser import quadrature
+from pandas_cam._curves.plugin import plugin_bandwidth
+from pandas_cam._curves.smoother import Atom
+from pandas_cam._estimators.curve import Curve
+from pandas_cam._typing import Array
+
+# Rows' worth of trust in the working model where the baseline is thin.
+_PRIOR_ROWS = 0.25
+
+
+class _Corrected(NamedTuple):
+    """Densities in bandwidth units."""
+
+    estimate: Array
+    means: dict[Atom, Array]
+    gamma: dict[int, Array]
+    contrast: dict[int, Array]
+
+
+class Density(Curve):
+    rule = "plugin"
+
+    def __init__(
+        self, columns: Sequence[Hashable], grid: Any, at: Any, bandwidth: Any, kernel: str
+    ) -> None:
+        super().__init__("density", columns, grid, at, bandwidth, kernel)
+
+    def _margins(self, span: Array, rows: float) -> Array:
+        size = len(span)
+        if not isinstance(self._bandwidth, str):
+            return self.kernel.reach * self._bandwidth
+        # Scott's rule for a standard deviation of a quarter of the range, which is generous.
+        width = span / 4 * max(rows, 10.0) ** (-1 / (size + 4)) * self.kernel.from_gaussian(size)
+        return self.kernel.reach * width
+
+    def _smooth(self, plan: Plan, extent: Extent) -> Estimates:
+        bandwidth = self._choose_bandwidth(
+            extent, lambda: plugin_bandwidth(plan, plan.layout.own, extent)
+        )
+        setup = set_up(plan, self.kernel, bandwidth, extent, None)
+        smoother, points = setup.smoother, self._scaled_points(plan, bandwidth)
+        atoms = smoother.atoms()
+        constants = [atom._replace(kernel=False) for atom in atoms]
+        requests = [*map(smoother.request, atoms), *smoother.variance_requests(atoms + constants)]
+        sums = smoother.sums(requests, points)
+        found = _correct(setup, extent, sums)
+
+        def standard_error(gamma: dict[int, Array]) -> Array:
+            influence = {}
+            for atom in atoms:
+                if atom.term == 0 or atom.term - 1 in gamma:
+                    sign = (
+                        gamma[atom.term - 1] * (1 if atom.side else -1)
+                        if atom.term
+                        else np.ones(())
+                    )
+                    influence[atom] = sign / setup.weight(atom.side, atom.term)
+                    influence[atom._replace(kernel=False)] = -influence[atom] * found.means[atom]
+            return np.sqrt(smoother.variance(influence, sums, points))
+
+        estimate, se, cc_se = found.estimate, standard_error(found.gamma), standard_error({})
+        if not plan.options.classic and found.gamma:
+            total = _integral(setup, extent)
+            estimate, se = np.maximum(estimate, 0.0) / total, se / total
+        margin = se * critical_value(np.maximum(smoother.units.df, 1), plan.options.level).item()
+        low, high = _interval(estimate, margin)
+
+        # Back to the columns' units. A classic contrast is a density in its own columns alone.
+        volume = bandwidth.prod()
+        spanned = {
+            slot: bandwidth[[j for j, _ in smoother.model.factors(slot + 1)]].prod()
+            for slot in smoother.slots
+        }
+        return self._gather(
+            setup,
+            {slot: found.gamma[slot] * spanned[slot] / volume for slot in spanned},
+            {slot: found.contrast[slot] / spanned[slot] for slot in spanned},
+            estimate=estimate / volume,
+            se=se / volume,
+            ci_low=low / volume,
+            ci_high=high / volume,
+            cc_estimate=found.means[Atom(0, 0)] / volume,
+            cc_se=cc_se / volume,
+        )
+
+
+def _correct(setup: Setup, extent: Extent, sums: dict[Sum, Array]) -> _Corrected:
+    smoother, model = setup.smoother, setup.smoother.model
+    means = {a: sums[smoother.request(a)] / setup.weight(a.side, a.term) for a in smoother.atoms()}
+    estimate = baseline = means[Atom(0, 0)]
+    prior = _PRIOR_ROWS * model.kernel.roughness ** len(model.columns) / extent.rows
+    gamma, contrast = {}, {}
+    for slot in smoother.slots:
+        near, far = means[Atom(0, slot + 1)], means[Atom(smoother.far_side[slot], slot + 1)]
+        share = setup.share[slot]
+        if setup.fixed is not None:
+            spanned = [j for j, _ in model.factors(slot + 1)]
+            gamma[slot] = setup.fixed[slot] * np.delete(model.bandwidth, spanned).prod()
+        elif model.fits is None:
+            gamma[slot] = share * divide(baseline, near + share * (far - near))
+        else:
+            # The ratio rescales the control wherever the working model misjudges the density.
+            gamma[slot] = share * (baseline + prior) / (near + prior)
+        contrast[slot] = near - far
+        estimate = estimate - gamma[slot] * contrast[slot]
+    return _Corrected(estimate, means, gamma, contrast)
+
+
+def _integral(setup: Setup, extent: Extent) -> float:
+    """The mass of the estimate's positive part, measured against the baseline's mass of 1."""
+    smoother = setup.smoother
+    points, weights = quadrature(smoother.model, extent)
+    found = _correct(setup, extent, smoother.sums(map(smoother.request, smoother.atoms()), points))
+    baseline = (weights * found.means[Atom(0, 0)]).sum()
+    return float(divide((weights * np.maximum(found.estimate, 0.0)).sum(), baseline, fill=1.0))
+
+
+def _interval(estimate: Array, margin: Array) -> tuple[Array, Array]:
+    """Symmetric in the square root, on which a count's variance is steady."""
+    lift = divide(margin**2, 4 * np.maximum(estimate, margin / 2))
+    low = np.where(2 * estimate > margin, estimate - margin + lift, np.minimum(estimate, 0.0))
+    return low, estimate + margin + lift

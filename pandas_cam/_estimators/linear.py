@@ -1,0 +1,176 @@
+"""Coefficients of linear and generalised linear models.
+
+The influence is H⁻¹ x r for terms x and working residual r. Each control puts predictions
+in place of whatever its set lacks of x and r.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtr
+
+from pandas_cam._core.correction import Baseline, Controls, correct
+from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.linalg import apply, cross, divide
+from pandas_cam._core.plan import Block, Plan, make_plan, require_rows
+from pandas_cam._core.regressions import fit_regressions
+from pandas_cam._core.rows import Layout, Rows, Variable
+from pandas_cam._errors import CamError, listing
+from pandas_cam._estimators.base import Axis, Statistic
+from pandas_cam._estimators.linear_fit import (
+    Basis,
+    least_squares,
+    make_basis,
+    maximum_likelihood,
+    resolve_family,
+)
+from pandas_cam._estimators.user_controls import user_controls
+from pandas_cam._options import Options
+from pandas_cam._typing import Array
+
+
+@dataclass(frozen=True)
+class _Fit:
+    coefficients: Array
+    hessian: Array
+    # The variables that a score is made of, and how to get from their values (..., variable,
+    # row) to the terms in the basis, the working residual and the working weight.
+    targets: list[int]
+    parts: Callable[[Array], tuple[Array, Array, Array]]
+
+
+class LinearModel(Statistic):
+    numeric = False
+
+    def __init__(self, formula: str, family: Any = None) -> None:
+        super().__init__("ols" if family is None else "glm", [])
+        if not isinstance(formula, str):
+            raise CamError(f"formula must be text such as 'y ~ x + z', not {formula!r}.")
+        self.formula = self.attrs["formula"] = formula
+        self._family = None if family is None else resolve_family(family)
+        if self._family is not None:
+            self.attrs["family"] = type(self._family).__name__
+
+    def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
+        self._names = np.array([layout.variables[i].name for i in layout.with_role("term")])
+        self.axis = Axis.of("term", self._names)
+
+    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
+        plan = make_plan(rows, layout, options)
+        require_rows(plan, len(self._names) + 1)
+        basis = make_basis(plan)
+        if self._family is None:
+            fit = _ordinary(plan, basis)
+        else:
+            plan, fit = _generalised(plan, basis, self._family)
+        bread = basis.back @ np.linalg.inv(fit.hessian)
+
+        def influence(block: Block) -> Array:
+            terms, residual, _ = fit.parts(block.values[:, fit.targets])
+            return bread @ (terms * residual)
+
+        if options.controls is not None:
+            controls = user_controls(plan, order=1).repeated(len(self._names))
+        else:
+            plan, controls = _predicted_scores(plan, basis, fit)
+        found = correct(
+            plan, Baseline(fit.coefficients[None], influence, len(basis.whiten)), controls
+        )
+        estimates = found.estimates()
+        ratio = divide(np.abs(found.estimate), found.se, fill=np.inf)
+        estimates.fields["pvalue"] = 2 * stdtr(np.minimum(found.df, 1e12), -ratio)
+        if not basis.identified.all():
+            for name, values in estimates.fields.items():
+                estimates.fields[name] = np.where(basis.identified, values, np.nan)
+            unclear = listing(self._names[~basis.identified].tolist())
+            estimates.notes.append(
+                f"The complete rows cannot tell the terms {unclear} from the others, so they "
+                "are NaN. Drop a collinear term, or merge a rare level."
+            )
+        return estimates
+
+
+def _ordinary(plan: Plan, basis: Basis) -> _Fit:
+    (response,) = plan.layout.with_role("response")
+    slopes = least_squares(basis)
+
+    def parts(values: Array) -> tuple[Array, Array, Array]:
+        terms = basis.of(values[..., :-1, :])
+        return terms, values[..., -1:, :] + basis.response_offset - slopes[None] @ terms, np.ones(1)
+
+    coefficients = basis.back @ slopes + basis.intercept * plan.centre[0, response]
+    return _Fit(coefficients, np.eye(len(slopes)), [*basis.terms, response], parts)
+
+
+def _generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, _Fit]:
+    """Fit the model, and add its residual, weight and mean to the variables."""
+    layout, table, weights = plan.layout, plan.table, plan.whole.base[0]
+    (position,) = layout.with_role("response")
+    values, complete = table.chunk().values[0], weights > 0
+    terms, response = (
+        basis.of(values[basis.terms] - plan.centre[0, basis.terms, None]),
+        values[position],
+    )
+    name = layout.variables[position].name
+    slopes = maximum_likelihood(
+        family, name, response[complete], terms.T[complete], weights[complete]
+    )
+
+    # Incomplete rows may lie beyond the range in which the link is safe.
+    linear = slopes @ terms
+    linear = np.clip(linear, linear[complete].min(), linear[complete].max())
+    mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
+    residual, weight = (
+        (response - mean) * slope / family.variance(mean),
+        slope**2 / family.variance(mean),
+    )
+    hessian = (terms * weights * weight)[:, complete] @ terms.T[complete] / weights.sum()
+
+    predictors = tuple(sorted({need for i in basis.terms for need in layout.variables[i].needs}))
+    added = [
+        Variable("residual", tuple(layout.own)),
+        Variable("weight", predictors),
+        Variable("fitted mean", predictors, "feature"),
+    ]
+
+    def parts(values: Array) -> tuple[Array, Array, Array]:
+        return basis.of(values[..., :-2, :]), values[..., -2:-1, :], values[..., -1:, :].clip(0)
+
+    targets = [*basis.terms, len(values), len(values) + 1]
+    fit = _Fit(basis.back @ slopes, hessian, targets, parts)
+    return plan.extend(table.extend(added, [residual, weight, mean])), fit
+
+
+def _predicted_scores(plan: Plan, basis: Basis, fit: _Fit) -> tuple[Plan, Controls]:
+    plan, fits = fit_regressions(plan, fit.targets)
+
+    def summarise(block: Block) -> tuple[Array, ...]:
+        terms, residual, weight = fit.parts(fits.predict(block))
+        sides = block.counted(block.near), block.counted(block.far)
+        near, far = (cross(terms * weight * side[:, :, None], terms) for side in sides)
+        totals = block.counted(block.base).sum(), sides[1].max(axis=1, initial=0.0).sum()
+        return near, far, apply(terms * residual, sides[0]), *totals
+
+    near, far, score, baseline, others = plan.condensed.total(summarise)
+    near_weight, far_weight = fits.near_weight[..., None, None], fits.far_weight[..., None, None]
+    centre = divide(score[..., None], near_weight)
+    # The far rows' score is turned into coefficients with the Hessian of all rows. For a
+    # missing outcome, least squares then gives exactly the fit to the filled-in data.
+    share = divide(far_weight, others if plan.options.doubly_robust else baseline + others)
+    pooled = fit.hessian + share * (divide(far, far_weight) - divide(near, near_weight))
+    sound = (
+        np.linalg.eigvals(np.linalg.solve(fit.hessian, pooled)).real.min(axis=-1, initial=1) > 0.1
+    )
+    far_bread = basis.back @ np.linalg.inv(np.where(sound[..., None, None], pooled, fit.hessian))
+    near_bread = basis.back @ np.linalg.inv(fit.hessian)
+
+    def values(block: Block) -> tuple[Array, Array]:
+        terms, residual, _ = fit.parts(fits.predict(block))
+        scores = terms * residual - centre
+        return (near_bread @ scores).swapaxes(1, 2), (far_bread @ scores).swapaxes(1, 2)
+
+    # The model's own terms are already paid for in the baseline's degrees of freedom.
+    extra = np.maximum(fits.rank - len(basis.whiten) + 1, 1)
+    return plan, Controls(values, extra)

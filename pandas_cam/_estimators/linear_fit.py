@@ -1,0 +1,131 @@
+"""The complete-case fit of a regression, in coordinates where its terms are uncorrelated."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pandas_cam._core.linalg import divide
+from pandas_cam._core.plan import Block, Plan
+from pandas_cam._errors import CamError, NotEstimableError
+from pandas_cam._typing import Array
+
+_COLLINEAR = 1e-9
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Orthonormal combinations of the terms, and the way back to their coefficients."""
+
+    terms: list[int]
+    # What to add to the centred terms and response.
+    offset: Array
+    response_offset: float
+    whiten: Array
+    back: Array
+    identified: Array
+    intercept: Array
+    # The triangular factor of the basis and the response.
+    factor: Array
+
+    def of(self, centred_terms: Array) -> Array:
+        return self.whiten @ (centred_terms + self.offset[:, None])
+
+
+def make_basis(plan: Plan) -> Basis:
+    layout, centre = plan.layout, plan.centre[0]
+    terms, (response,) = layout.with_role("term"), layout.with_role("response")
+    intercept = np.array([not layout.variables[i].needs for i in terms], float)
+    # With an intercept the terms stay centred, so that a column near 1e9 keeps its digits.
+    offset = np.append(intercept, 0.0) if intercept.any() else centre[[*terms, response]]
+
+    def triangle(block: Block) -> tuple[_Triangle, float]:
+        rows = block.base[0].nonzero()[0]
+        values = block.values[0, [*terms, response]].take(rows, axis=1) + offset[:, None]
+        return _Triangle((values * np.sqrt(block.base[0, rows])).T), block.base.sum()
+
+    found, weight = plan.total(triangle)
+    factor = found.factor / np.sqrt(weight)
+    norms = np.linalg.norm(factor[:, :-1], axis=0)
+    scale = divide(1.0, norms, fill=1.0)
+    _, values, vectors = np.linalg.svd(factor[:, :-1] * scale)
+    rank = int((values > _COLLINEAR).sum())
+    whiten = vectors[:rank] * scale / values[:rank, None]
+    uncentre = np.eye(len(terms)) - np.outer(intercept, centre[terms] * (1 - intercept))
+    # A coefficient is identified if no direction that the data cannot see would move it.
+    unseen = np.where(np.abs(vectors[rank:]) > 1e-7, vectors[rank:], 0.0).T * scale[:, None]
+    identified = (np.abs(uncentre @ unseen) <= 1e-7 * (np.abs(uncentre) @ np.abs(unseen))).all(
+        axis=1
+    )
+    return Basis(
+        terms, offset[:-1], offset[-1], whiten, uncentre @ whiten.T, identified, intercept,
+        np.column_stack([factor[:, :-1] @ whiten.T, factor[:, -1]]),
+    )  # fmt: skip
+
+
+class _Triangle:
+    """The R of a QR decomposition. Those of two blocks add up to that of both."""
+
+    def __init__(self, rows: Array) -> None:
+        self.factor = np.linalg.qr(rows, mode="r") if len(rows) else rows
+
+    def __add__(self, other: "_Triangle") -> "_Triangle":
+        return _Triangle(np.vstack([self.factor, other.factor]))
+
+
+def least_squares(basis: Basis) -> Array:
+    from statsmodels.regression.linear_model import OLS
+
+    return OLS(basis.factor[:, -1], basis.factor[:, :-1], hasconst=False).fit().params
+
+
+def resolve_family(family: Any) -> Any:
+    from statsmodels.genmod import families
+
+    named = {
+        "binomial": families.Binomial,
+        "logistic": families.Binomial,
+        "poisson": families.Poisson,
+        "gaussian": families.Gaussian,
+    }
+    if isinstance(family, str):
+        family = named.get(family.lower(), family)
+    if isinstance(family, type) and issubclass(family, families.Family):
+        family = family()
+    if not isinstance(family, families.Family):
+        raise CamError(
+            f"family must be one of {', '.join(map(repr, named))} or a statsmodels family, "
+            f"not {family!r}."
+        )
+    return family
+
+
+def maximum_likelihood(
+    family: Any, name: str, response: Array, design: Array, weights: Array
+) -> Array:
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    binomial = isinstance(family, families.Binomial)
+    if binomial and (response.min() < 0 or response.max() > 1):
+        raise CamError(f"The outcome {name!r} must lie between 0 and 1 for the binomial family.")
+    if not isinstance(family, families.Gaussian) and response.min() < 0:
+        raise CamError(f"The outcome {name!r} has negative values, which this family rules out.")
+    failure = NotEstimableError(
+        f"The model for {name!r} has no finite fit on the complete rows; a term may predict the "
+        "outcome perfectly. Remove that term, or merge its rare levels.",
+        len(response),
+    )
+    # The checks below say more than statsmodels' warnings do.
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        try:
+            fit = GLM(response, design, family, var_weights=weights / weights.mean()).fit()
+        except ValueError as error:
+            raise failure from error
+        fitted = fit.fittedvalues
+        information = np.linalg.eigvalsh((design.T * weights * family.weights(fitted)) @ design)
+    separated = binomial and np.abs(fitted - response).max() < 1e-4
+    if separated or not fit.converged or not information[0] > 1e-7 * information[-1]:
+        raise failure
+    return fit.params

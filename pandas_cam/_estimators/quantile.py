@@ -1,0 +1,188 @@
+"""Quantiles, by correcting the distribution function and inverting it."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pandas_cam._core.correction import Baseline, Controls, Correction, correct, rescale
+from pandas_cam._core.estimates import Estimates, gather
+from pandas_cam._core.linalg import divide
+from pandas_cam._core.plan import Block, Plan, make_plan, require_rows
+from pandas_cam._core.regressions import fit_regressions
+from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._errors import CamError
+from pandas_cam._estimators.base import Axis, Statistic
+from pandas_cam._estimators.user_controls import user_controls
+from pandas_cam._options import Options
+from pandas_cam._typing import Array
+
+# Few rows lie near one quantile, so γ and the variance are averaged over its neighbours,
+# this far away in normal scores.
+_NEIGHBOURS = np.array([0.0, -0.3, 0.3])
+_MAX_CORRELATION = 0.998
+
+# The controls for "below the quantile at these levels", for each level.
+LevelControls = Callable[[Array], Controls]
+
+
+class Quantile(Statistic):
+    def __init__(self, column: Hashable, q: Any) -> None:
+        super().__init__("quantile", [column])
+        try:
+            levels = np.asarray(q, float)
+        except (TypeError, ValueError):
+            levels = np.array(np.nan)
+        if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
+            raise CamError(f"q must be one or more numbers strictly between 0 and 1, not {q!r}.")
+        self._levels = np.atleast_1d(levels)
+        if levels.ndim:
+            self.axis = Axis.of("quantile", levels)
+        else:
+            self.attrs["q"] = float(levels)
+
+    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
+        plan = make_plan(rows, layout, options)
+        require_rows(plan, 2)
+        sample = _Sample(plan.table.chunk().values[0, layout.own[0]], plan.whole.base[0])
+        plan, controls = _controls(plan, sample)
+        parts = [_one_level(plan, sample, controls, level) for level in self._levels]
+        fields = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+        unbounded = self._levels[fields.pop("unbounded")[0]]
+        interval = fields.pop("ci_low"), fields.pop("ci_high")
+        found = gather(plan, interval=interval, needed=2, **fields)
+        if len(unbounded):
+            found.notes.append(
+                f"Too few complete rows of {self.columns[0]!r} lie beyond q={unbounded.tolist()} "
+                "to bound it: the interval stops at the most extreme value and is too short. "
+                "Choose a less extreme q."
+            )
+        return found
+
+
+class _Sample:
+    """The baseline's quantile function; without weights, pandas' linear interpolation."""
+
+    def __init__(self, values: Array, weights: Array) -> None:
+        self.values, self.weights = values, weights
+        rows = (weights > 0).nonzero()[0]
+        rows = rows[np.lexsort((weights[rows], values[rows]))]
+        self.sorted = values[rows]
+        middles = weights[rows].cumsum() - weights[rows] / 2
+        self._levels = (middles - middles[0]) / (middles[-1] - middles[0])
+
+    def at(self, level: Any) -> Array:
+        return np.interp(level, self._levels, self.sorted)
+
+    def bound(self, level: float, upper: bool) -> float:
+        """An interval's end: at rank n·level + 1/2, and outward to a real value among ties."""
+        size = len(self.sorted)
+        level = (size * level - 0.5) / (size - 1)
+        below = int(np.clip(self._levels.searchsorted(level, "right") - 1, 0, size - 2))
+        tied = (np.diff(self.sorted[max(below - 1, 0) : below + 3]) == 0).any()
+        return float(self.sorted[below + upper] if tied else self.at(level))
+
+
+def _normal_scores(values: Array) -> Array:
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ndtri((counts.cumsum() - counts / 2) / len(values))[which]
+
+
+def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls]:
+    """P(below the quantile | prediction) under a Gaussian copula, which skew cannot upset."""
+    if plan.options.controls is not None:
+        given = user_controls(plan, order=1)
+        return plan, lambda levels: given.repeated(len(levels))
+
+    plan, fits = fit_regressions(plan, plan.layout.own)
+    block = plan.whole
+    predicted = fits.tied(block)[0, :, 0]
+    index, noise = np.zeros_like(predicted), np.ones((len(predicted), 1))
+    for slot in plan.sets.active[0].nonzero()[0]:
+        near = block.near[0, slot] > 0
+        rows = near | (block.far[0, slot] > 0)
+        index[slot, rows] = _normal_scores(predicted[slot, rows])
+        pair = index[slot, near], _normal_scores(sample.values[near])
+        covariance = np.cov(pair, aweights=block.near[0, slot, near], bias=True)
+        spread = np.sqrt(covariance[0, 0] * covariance[1, 1]) * (np.ptp(pair, axis=1).min() > 0)
+        correlation = np.clip(divide(covariance[0, 1], spread), -_MAX_CORRELATION, _MAX_CORRELATION)
+        index[slot] *= correlation
+        noise[slot] = np.sqrt(1 - correlation**2)
+
+    def copula(levels: Array) -> Controls:
+        def values(block: Block) -> tuple[Array, Array]:
+            chance = ndtr((ndtri(levels)[:, None, None] - index[:, block.span]) / noise)[None]
+            return chance, chance
+
+        return Controls(values, fits.rank)
+
+    return plan, copula
+
+
+def _shares_below(plan: Plan, sample: _Sample, controls: LevelControls, level: float) -> Correction:
+    """The CAM estimate of the share of rows below the quantile, and below its neighbours."""
+    cuts = sample.at(ndtr(ndtri(level) + _NEIGHBOURS))[:, None]
+    # Everything lies at or below the maximum, which would leave no variance to measure.
+    below = np.where(cuts < sample.sorted[-1], sample.values <= cuts, sample.values < cuts)
+    shares = np.average(below, axis=1, weights=sample.weights)
+    influence = (below - shares[:, None])[None]
+    baseline = Baseline(shares[None], lambda block: influence[..., block.span])
+    return correct(plan, baseline, controls(shares))
+
+
+def _one_level(
+    plan: Plan, sample: _Sample, controls: LevelControls, level: float
+) -> dict[str, Array]:
+    from scipy.optimize import brentq
+
+    found, block = _shares_below(plan, sample, controls, level), plan.whole
+    binomial = found.cc_estimate * (1 - found.cc_estimate)
+    se, cc_se = (
+        np.sqrt(level * (1 - level) * divide(errors**2, binomial).mean())
+        for errors in (found.se, found.cc_se)
+    )
+    gamma = found.gamma[0].mean(axis=0)
+    near, far = (divide(side[0], side[0].sum(axis=1)[:, None]) for side in (block.near, block.far))
+
+    def contrast(at: float) -> Array:
+        on_near, on_far = controls(np.array([at])).values(block)
+        return (near * on_near[0, 0] - far * on_far[0, 0]).sum(axis=1)
+
+    def invert(target: float) -> float:
+        """The baseline's level at which the corrected distribution function is ``target``."""
+        if not gamma.any():
+            return target
+
+        def excess(at: float) -> float:
+            return at - gamma @ contrast(at) - target
+
+        if excess(0.0) >= 0:
+            return 0.0
+        return 1.0 if excess(1.0) <= 0 else brentq(excess, 0.0, 1.0, xtol=1e-11)
+
+    margin, cc_margin = found.critical[0, 0] * se, found.cc_critical[0, 0] * cc_se
+    middle, lower, upper = (invert(level + step) for step in (0.0, -margin, margin))
+    lower, upper = min(lower, middle), max(upper, middle)
+    estimate = sample.at(middle)
+    low = min(sample.bound(lower, upper=False), estimate)
+    high = max(sample.bound(upper, upper=True), estimate)
+    # One slope of the quantile function, across both intervals, serves both standard errors.
+    start, stop = max(min(lower, level - cc_margin), 0.0), min(max(upper, level + cc_margin), 1.0)
+    slope = divide(sample.bound(stop, upper=True) - sample.bound(start, upper=False), stop - start)
+
+    single = replace(found, gamma=gamma[None, None], contrast=contrast(middle)[None, None])
+    single = rescale(single, np.array([[estimate]]), np.array([[sample.at(level)]]))
+    numbers = {
+        "se": slope * se,
+        "cc_se": slope * cc_se,
+        "ci_low": low,
+        "ci_high": high,
+        "mcar_pvalue": found.mcar_pvalue[0, 0],
+        "unbounded": not margin < level < 1 - margin,
+    }
+    arrays = {
+        name: getattr(single, name) for name in ("estimate", "cc_estimate", "gamma", "contrast")
+    }
+    return arrays | {name: np.array([[value]]) for name, value in numbers.items()}

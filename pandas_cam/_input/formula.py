@@ -1,0 +1,192 @@
+"""Evaluate the caller's formula term by term, so that a gap costs only the terms that need it."""
+
+import ast
+import builtins
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pandas_cam._errors import CamError, caller
+from pandas_cam._input.columns import present
+from pandas_cam._input.reader import Reader
+from pandas_cam._typing import Array
+
+
+class DesignColumn(NamedTuple):
+    name: str
+    needs: list[Hashable]
+    values: Array
+
+
+@lru_cache(maxsize=32)
+def _parse(code: str) -> Any:
+    import patsy
+
+    return patsy.ModelDesc.from_formula(code)
+
+
+class Formula:
+    """A parsed patsy formula, and the columns that each of its terms reads."""
+
+    def __init__(self, code: str, reader: Reader, argument: str, two_sided: bool = False) -> None:
+        import patsy
+        import patsy.builtins
+
+        self._code, self._source = code, f"{argument}={code!r}"
+        try:
+            factors = {f.code for term in self.response + self.terms for f in term.factors}
+            trees = {factor: ast.parse(factor, mode="eval") for factor in factors}
+        except (patsy.PatsyError, SyntaxError) as error:
+            raise CamError(
+                f"Cannot read {self._source} as a formula: {str(error).splitlines()[0]}. "
+                'Write a column with an unusual name as Q("my column").'
+            ) from None
+        if two_sided and (len(self.response) != 1 or not self.terms):
+            raise CamError(f"{self._source} needs one outcome and some terms, as in 'y ~ x + z'.")
+        if self.response and not two_sided:
+            raise CamError(f"{self._source} must be a right side alone. Remove the part before ~.")
+
+        # As in statsmodels, a formula may use the caller's functions. Only those are kept,
+        # so that a formula can travel to Dask workers.
+        scope = caller()[0]
+        visible = {"np": np} | vars(patsy.builtins) | scope.f_globals | dict(scope.f_locals)
+        self._namespace: dict[str, Any] = {}
+        self._numeric: set[str] = set()
+        self._reads = {code: self._names(tree, reader, visible) for code, tree in trees.items()}
+        self.columns = self._needs(*self.response, *self.terms)
+
+    # patsy's terms cannot be pickled, so they are parsed on demand.
+    @property
+    def response(self) -> list[Any]:
+        return _parse(self._code).lhs_termlist
+
+    @property
+    def terms(self) -> list[Any]:
+        return _parse(self._code).rhs_termlist
+
+    def _names(self, tree: ast.Expression, reader: Reader, visible: dict[str, Any]) -> list[str]:
+        nodes = list(ast.walk(tree))
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        called = {id(call.func) for call in calls}
+        columns: list[Any] = [
+            call.args[0].value
+            for call in calls
+            if getattr(call.func, "id", "") == "Q"
+            and call.args
+            and isinstance(call.args[0], ast.Constant)
+        ]
+        for node in nodes:
+            if not isinstance(node, ast.Name):
+                continue
+            if node.id in reader.frame.columns and id(node) not in called:
+                columns.append(node.id)
+            elif node.id in visible and node is not tree.body:
+                if not isinstance(visible[node.id], pd.DataFrame | pd.Series):
+                    self._namespace[node.id] = visible[node.id]
+                    continue
+                raise CamError(
+                    f"{self._source} uses {node.id!r}, which is data outside this frame. "
+                    "Add it as a column, and name the column."
+                )
+            elif node is tree.body or not (id(node) in called or hasattr(builtins, node.id)):
+                columns.append(node.id)
+        for label in columns:
+            reader.position(label)
+        return columns
+
+    def _needs(self, *terms: Any) -> list[Hashable]:
+        reads = (label for term in terms for f in term.factors for label in self._reads[f.code])
+        return list(dict.fromkeys(reads))
+
+    def design(self, reader: Reader, intercept: bool = False) -> list[DesignColumn]:
+        """The right side's columns, in statsmodels' order, with NaN where a term has a gap."""
+        import patsy
+
+        terms = list(dict.fromkeys([patsy.INTERCEPT] * intercept + self.terms))
+        by_term = {}
+        for needs in {frozenset(self._needs(term)) for term in terms}:
+            # The terms within these columns fix how patsy codes categories.
+            inner = [term for term in terms if needs >= set(self._needs(term))]
+            for term, columns in self._evaluate(reader, inner, list(needs)).items():
+                if needs == set(self._needs(term)):
+                    by_term[term] = columns
+        return [column for term in self._in_order(terms) for column in by_term[term]]
+
+    def outcome(self, reader: Reader) -> DesignColumn:
+        (term,) = self.response
+        columns = self._evaluate(reader, [term], self._needs(term))[term]
+        if len(columns) == 2 and columns[1].name.endswith("[True]"):
+            return columns[1]._replace(name=term.name())
+        if columns[0].name != term.name():
+            raise CamError(
+                f"The outcome {term.name()!r} in {self._source} must be numeric or boolean. "
+                "Convert it with pd.to_numeric, or compare it with one category."
+            )
+        return columns[0]
+
+    def _in_order(self, terms: list[Any]) -> list[Any]:
+        """patsy's order: by the numeric factors in a term, with none first, then by degree."""
+
+        def numeric(term: Any) -> frozenset[Any]:
+            return frozenset(f for f in term.factors if f.code in self._numeric)
+
+        buckets = list(dict.fromkeys([frozenset(), *map(numeric, terms)]))
+        return sorted(terms, key=lambda term: (buckets.index(numeric(term)), len(term.factors)))
+
+    def _evaluate(
+        self, reader: Reader, terms: list[Any], needs: list[Hashable]
+    ) -> dict[Any, list[DesignColumn]]:
+        import patsy
+
+        rows = np.ones(len(reader.frame), bool)
+        for label in needs:
+            rows &= present(reader.column(label))
+        data = pd.DataFrame(
+            {label: self._data(reader, label, rows) for label in needs}, range(rows.sum())
+        )
+        try:
+            with np.errstate(all="ignore"):
+                matrix = patsy.dmatrix(
+                    patsy.ModelDesc([], terms),
+                    data,
+                    eval_env=patsy.EvalEnvironment([self._namespace]),
+                    NA_action=patsy.NAAction(NA_types=[]),
+                )
+        except (patsy.PatsyError, ValueError) as error:
+            raise CamError(
+                f"Cannot evaluate {self._source} on the {rows.sum()} rows that observe "
+                f"{needs}: {str(error).splitlines()[0]}"
+            ) from error
+        info = matrix.design_info
+        self._numeric |= {
+            f.code for f, about in info.factor_infos.items() if about.type == "numerical"
+        }
+        found: dict[Any, list[DesignColumn]] = {term: [] for term in terms}
+        for term, span in info.term_slices.items():
+            for name, values in zip(
+                info.column_names[span], np.asarray(matrix).T[span], strict=True
+            ):
+                if not np.isfinite(values).all():
+                    raise CamError(
+                        f"The term {name!r} in {self._source} is NaN or infinite for some observed "
+                        "values. Change the term, or make those values gaps."
+                    )
+                full = np.full(len(rows), np.nan)
+                full[rows] = values
+                found[term].append(DesignColumn(name, self._needs(term), full))
+        return found
+
+    @staticmethod
+    def _data(reader: Reader, label: Hashable, rows: Array) -> Any:
+        """A column in a dtype that patsy knows."""
+        column = reader.column(label)
+        values = column.values[:][rows]
+        if column.kind == "category":
+            levels = pd.Index(column.levels, dtype=object)
+            return pd.Categorical.from_codes(values.astype(int), levels)
+        if column.kind == "boolean":
+            return values.astype(bool)
+        return values.astype(np.int64 if reader.series(label).dtype.kind in "iu" else float)

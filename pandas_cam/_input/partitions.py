@@ -1,0 +1,119 @@
+"""A Dask DataFrame as rows: every pass is a tree of per-partition summaries."""
+
+from collections.abc import Callable, Hashable
+from functools import partial, reduce
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from pandas_cam._core.rows import Chunk, Summary, Table, add
+from pandas_cam._errors import UnsupportedError
+from pandas_cam._input.columns import MAX_LEVELS, check_levels, factorize, restore_dtype
+from pandas_cam._input.reader import Reader
+from pandas_cam._input.request import Request
+
+_FAN_IN = 8
+# Distinct values kept for each column: enough to list its levels, or to see too many.
+_SAMPLE = 2 * MAX_LEVELS
+
+
+def reduce_partitions(frame: Any, summarise: Callable[[pd.DataFrame], Summary]) -> Summary:
+    """One pass. Summaries merge in a fixed order, so a rerun gives the same digits."""
+    function = dask.delayed(summarise)
+    parts = [function(partition) for partition in frame.to_delayed()]
+    while len(parts) > 1:
+        groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
+        parts = [dask.delayed(_add_all)(*group) for group in groups]
+    return parts[0].compute()
+
+
+def _add_all(*summaries: Any) -> Any:
+    return reduce(add, summaries)
+
+
+class _Values:
+    """Some distinct values of a column, and its category order while partitions agree on it."""
+
+    def __init__(self, values: pd.Series) -> None:
+        self.values = values
+
+    @classmethod
+    def of(cls, series: pd.Series) -> "_Values":
+        distinct = factorize(restore_dtype(series))[1]
+        return cls(pd.Series(distinct[:_SAMPLE], name=series.name))
+
+    def __add__(self, other: "_Values") -> "_Values":
+        left, right = self.values, other.values
+        if left.empty or right.empty:
+            return other if left.empty else self
+        joined = pd.concat([left, right], ignore_index=True).drop_duplicates().iloc[:_SAMPLE]
+        if isinstance(left.dtype, pd.CategoricalDtype):
+            joined = joined.astype("category")
+        return _Values(joined)
+
+
+class Partitions:
+    def __init__(self, frame: Any, request: Request, reader: Reader) -> None:
+        columns = request.all_columns(reader)
+        self._frame = frame[columns]
+        meta = reader.frame[columns]
+        has_formula = request.model is not None or request.regression is not None
+        sampled = [c for c in columns if has_formula or meta[c].dtype.kind in "OU"]
+        levels: dict[Hashable, list[Any]] = {}
+        example = meta
+        if sampled:
+            found = reduce_partitions(
+                frame[sampled], lambda part: tuple(_Values.of(part[label]) for label in sampled)
+            )
+            samples = {label: each.values for label, each in zip(sampled, found, strict=True)}
+            for label, values in samples.items():
+                if values.dtype.kind in "OU":
+                    levels[label], notes = check_levels(label, values.tolist(), values.dtype)
+                    reader.notes += notes
+            example = _example(columns, samples)
+        table = request.read(Reader(example, levels))
+        self.layout = table.layout
+        self._read = partial(_read, request, levels, (example, table) if has_formula else None)
+
+    def total(self, summarise: Callable[[Chunk], Summary]) -> Summary:
+        read = self._read
+        return reduce_partitions(self._frame, lambda part: read(part).total(summarise))
+
+
+def _example(columns: list[Hashable], samples: dict[Hashable, pd.Series]) -> pd.DataFrame:
+    """A small frame in which every level of every column occurs."""
+    rows = np.arange(max(map(len, samples.values())))
+
+    def filled(label: Hashable) -> Any:
+        values = samples.get(label, ())
+        return samples[label].array.take(rows % len(values)) if len(values) else rows * np.nan
+
+    return pd.DataFrame({label: filled(label) for label in columns})
+
+
+def _read(
+    request: Request,
+    levels: dict[Hashable, list[Any]],
+    example: tuple[pd.DataFrame, Table] | None,
+    partition: pd.DataFrame,
+) -> Table:
+    if example is None:
+        return request.read(Reader(partition, levels))
+    # With the example rows in front, a formula meets every level in every partition. If the
+    # partition changes those rows' terms, the formula is not a function of one row.
+    frame, expected = example
+    if partition.empty:
+        return expected.take(np.arange(0))
+    joined = pd.concat([frame, partition.astype(dict.fromkeys(levels, object))], ignore_index=True)
+    table = request.read(Reader(joined, levels))
+    if table.layout.variables != expected.layout.variables or not np.allclose(
+        table.chunk(slice(len(frame))).values, expected.chunk().values, 1e-12, 0, equal_nan=True
+    ):
+        raise UnsupportedError(
+            "On a Dask frame a formula's terms must depend on one row alone, and this one looks "
+            "at the whole column, as center(), standardize() and bs() without fixed knots do. "
+            "Compute that term as a column first."
+        )
+    return table.take(np.arange(len(frame), len(joined)))

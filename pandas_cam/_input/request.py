@@ -1,0 +1,175 @@
+"""Resolve a call's columns, then read them from a frame into a table."""
+
+from collections.abc import Collection, Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pandas_cam._core.census import column_names
+from pandas_cam._core.rows import Layout, Table, Variable
+from pandas_cam._errors import CamError
+from pandas_cam._estimators.base import Statistic
+from pandas_cam._input.columns import Column, present, require_numeric
+from pandas_cam._input.formula import DesignColumn, Formula
+from pandas_cam._input.labels import as_labels
+from pandas_cam._input.reader import Reader
+from pandas_cam._input.usable import usable_columns
+from pandas_cam._options import Options
+from pandas_cam._typing import Array
+
+
+class Request:
+    """Which columns a call uses, and for what. It holds no data."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        statistic: Statistic,
+        aux: Any,
+        options: Options,
+        reserved: Collection[Hashable] = (),
+    ) -> None:
+        self.statistic, self.options = statistic, options
+        self.regression = self.model = None
+        if statistic.formula is not None:
+            self.regression = Formula(statistic.formula, reader, "formula", two_sided=True)
+            statistic.columns = self.regression.columns
+        if not statistic.columns:
+            raise CamError(f"{statistic.name} needs at least one column.")
+        own = [reader.position(label) for label in statistic.columns]
+
+        self.left_out: dict[Hashable, str] = {}
+        if aux is ...:
+            taken = [*statistic.columns, *reserved, options.weights, options.cluster]
+            helpers, self.left_out = usable_columns(reader, taken)
+        else:
+            helpers = as_labels(aux, reader.frame.columns)
+        if options.formula is not None:
+            self.model = Formula(options.formula, reader, "model")
+            helpers = helpers + self.model.columns
+        helpers += [label for key in options.controls or () for label in key]
+
+        by_position = {reader.position(label): label for label in helpers}
+        by_position |= dict(zip(own, statistic.columns, strict=True))
+        positions = sorted(by_position)
+        self.labels = tuple(by_position[position] for position in positions)
+        self.helpers = [by_position[position] for position in positions if position not in own]
+        self._own = [positions.index(position) for position in own]
+
+    def all_columns(self, reader: Reader) -> list[Hashable]:
+        """Every column that ``read`` will look at."""
+        options = self.options
+        others = [label for label in (options.weights, options.cluster) if label is not None]
+        if options.propensity is not None:
+            others += _propensity_columns(reader, options.propensity)[1]
+        return list({reader.position(label): label for label in [*self.labels, *others]}.values())
+
+    def read(self, reader: Reader) -> Table:
+        options = self.options
+        columns = [reader.column(label) for label in self.labels]
+        for position in self._own if self.statistic.numeric else ():
+            require_numeric(columns[position], f"a column for {self.statistic.name}")
+        reader.notes += [note for column in columns for note in column.notes]
+
+        role = "input" if options.learner is not None else "" if self.model else "feature"
+        variables, arrays = _main_effects(columns, role)
+        layout = Layout(self.labels, tuple(c.kind for c in columns), self._own, tuple(variables))
+        table = Table(layout, arrays)
+        if self.model is not None:
+            table = _with(table, self.model.design(reader, intercept=True)[1:], "feature")
+        if self.regression is not None:
+            table = _with(table, [self.regression.outcome(reader)], "response")
+            table = _with(table, self.regression.design(reader), "term")
+        if options.controls is not None or not self.statistic.numeric:
+            frame = reader.frame.iloc[:, [reader.position(label) for label in self.labels]]
+            table = replace(table, frame=frame)
+        if (options.weights, options.cluster, options.propensity) != (None, None, None):
+            table = _with_sampling(table, reader, columns, options)
+        if self.statistic.response is not None:
+            absent = ~present(reader.column(self.statistic.response))
+            lost = absent & np.any([present(column) for column in columns], axis=0)
+            self.statistic.attrs["n_without_response"] = int(lost.sum())
+            table = table.blank(absent)
+        return table
+
+
+def _main_effects(columns: list[Column], role: str) -> tuple[list[Variable], list[Any]]:
+    """The columns, then a dummy for every level: no level is special, so names cannot matter."""
+    names = column_names([column.label for column in columns])
+    variables = [
+        Variable(name, (i,), "" if column.kind == "category" else role)
+        for i, (name, column) in enumerate(zip(names, columns, strict=True))
+    ]
+    arrays = [column.values for column in columns]
+    for i, column in enumerate(columns):
+        for code, level in enumerate(column.levels if role else ()):
+            variables.append(Variable(f"{names[i]}[T.{level}]", (i,), role))
+            arrays.append(column.values.indicator(code))
+    return variables, arrays
+
+
+def _with(table: Table, design: list[DesignColumn], role: str) -> Table:
+    labels = table.layout.labels
+    variables = [Variable(c.name, tuple(map(labels.index, c.needs)), role) for c in design]
+    return table.extend(variables, [column.values for column in design])
+
+
+def _with_sampling(table: Table, reader: Reader, columns: list[Column], options: Options) -> Table:
+    """Attach weights, clusters and propensity covariates, which every real row must have."""
+    real = np.any([present(column) for column in columns], axis=0)
+    weights = clusters = covariates = None
+    if options.propensity is not None:
+        covariates = _covariates(reader, options.propensity, real)
+        real = ~np.isnan(covariates).any(axis=1)
+    if options.weights is not None:
+        column = reader.column(options.weights)
+        require_numeric(column, "weights")
+        _refuse_gaps("weights", column.label, real & ~present(column))
+        weights = np.where(real, column.values[:], 0.0)
+        if (weights < 0).any():
+            raise CamError(
+                f"The weights column {column.label!r} has negative values. "
+                "Sampling weights must be zero or more."
+            )
+        real = weights > 0
+    if options.cluster is not None:
+        clusters = reader.codes(reader.series(options.cluster))[0]
+        _refuse_gaps("cluster", options.cluster, real & (clusters < 0))
+        clusters = np.maximum(clusters, 0)
+    table = replace(table, weights=weights, clusters=clusters, covariates=covariates)
+    return table.blank(~real)
+
+
+def _propensity_columns(reader: Reader, propensity: Any) -> tuple[Formula | None, list[Hashable]]:
+    formula = None
+    if isinstance(propensity, str) and propensity not in reader.frame.columns:
+        formula = Formula(propensity, reader, "propensity")
+    labels = formula.columns if formula else as_labels(propensity, reader.frame.columns)
+    if not labels:
+        raise CamError("propensity must name the columns that missingness depends on.")
+    return formula, labels
+
+
+def _covariates(reader: Reader, propensity: Any, real: Array) -> Array:
+    """The propensity model's design, (row, column)."""
+    formula, labels = _propensity_columns(reader, propensity)
+    columns = [reader.column(label) for label in labels]
+    real = real | np.any([present(column) for column in columns], axis=0)
+    for column in columns:
+        reader.notes += column.notes
+        _refuse_gaps("propensity", column.label, real & ~present(column))
+    if formula:
+        arrays = [column.values for column in formula.design(reader, intercept=True)]
+    else:
+        variables, effects = _main_effects(columns, "feature")
+        arrays = [a[:] for v, a in zip(variables, effects, strict=True) if v.role]
+    return np.column_stack(arrays).astype(float)
+
+
+def _refuse_gaps(option: str, label: Hashable, gaps: Array) -> None:
+    if gaps.any():
+        raise CamError(
+            f"The {option} column {label!r} has {gaps.sum()} missing value(s), and {option}= needs "
+            "a value in every row. Fill them in, or drop those rows."
+        )

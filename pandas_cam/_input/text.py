@@ -1,0 +1,115 @@
+"""Tell real categories from numbers, dates and gaps that arrived as text."""
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from pandas_cam._errors import ColumnTypeError, listing
+
+# Up to this many numerals can be codes for categories; more are measurements.
+MAX_CODES = 20
+_SAMPLE = 2000
+
+_GAP_WORDS = frozenset(
+    {"", ".", "..", "...", "-", "--", "–", "—", "?", "*", "na", "n/a", "n.a.", "n.a", "nan",
+     "null", "nil", "missing", "<na>", "nat", "#n/a", "#null!", "#value!", "#div/0!", "#ref!",
+     "#num!", "n/d", "n.d.", "k.a.", "\\n"}
+)  # fmt: skip
+_DIGITS = r"(\d[\d\s.,'’]*|[.,]\d+)(e[-+]?\d+)?"
+_NUMBER = re.compile(rf"['=]?\"?[-+−(]?\s*[$€£¥]?\s*[-+−]?{_DIGITS}\s*[-%$€£¥)\"]?|[-+]?inf")
+_MEASUREMENT = re.compile(rf"([<>≤≥~≈]=?|[a-z]{{3}}\s)?\s*[-+−]?{_DIGITS}\s*[^\d\s]{{0,8}}\d?")
+_MONTH = r"(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)"
+    r"|(19|20)\d\d[-/](0[1-9]|1[0-2])|\d\d?/(19|20)\d\d|\d\d?:\d\d(:\d\d)?"
+    rf"|([a-z]+,? )?(\d\d?(st|nd|rd|th|\.)?[-/ ]?{_MONTH}[-/, ]*\d{{2,4}}"
+    rf"|{_MONTH}[-/ ]\d\d?(st|nd|rd|th)?,?[-/ ]\d{{2,4}}|{_MONTH}[-/ ]\d{{4}}))([ t,].*)?"
+)
+
+
+def is_blank(value: Any) -> bool:
+    return isinstance(value, str) and not value.strip()
+
+
+def _plain(value: Any) -> str:
+    return " ".join(str(value).casefold().split())
+
+
+def refuse_disguised(label: Hashable, levels: Sequence[Any], declared: bool) -> list[str]:
+    """Raise if the distinct values are numbers or dates; return any doubts as warnings.
+
+    ``declared`` says that the caller chose a categorical dtype, which settles a few codes.
+    """
+    texts = {level: _plain(level) for level in levels[:_SAMPLE]}
+    words = {level: text for level, text in texts.items() if text not in _GAP_WORDS}
+    many = len(words) > MAX_CODES
+    if not words or (declared and not (many and all(isinstance(w, str) for w in words))):
+        return []
+    dates = [level for level, text in words.items() if _DATE.fullmatch(text)]
+    if 2 * len(dates) >= len(words):
+        raise ColumnTypeError(
+            f"Column {label!r} holds dates or times as text, such as {listing(dates[:2])}. Convert "
+            "it with pd.to_datetime(..., format=...), or with astype('category') for a few waves."
+        )
+    numbers = [
+        level
+        for level, text in words.items()
+        if _NUMBER.fullmatch(text) or (many and _MEASUREMENT.fullmatch(text))
+    ]
+    if 2 * len(numbers) <= len(words):
+        return []
+    if not many and all(text.lstrip("-").isdecimal() for text in texts.values()):
+        return [
+            f"Column {label!r} holds numbers as text ({listing(numbers, 3)}), and they are used as "
+            "categories. Convert it with pd.to_numeric, or confirm with astype('category')."
+        ] * (len(words) > 2)
+    odd = [level for level in texts if not _parses(level)]
+    odd.sort(key=lambda level: bool(_NUMBER.fullmatch(texts[level])))
+    raise ColumnTypeError(
+        f"Column {label!r} holds numbers as text, such as {listing((odd or numbers)[:3])}. Read "
+        "the file with the right decimal=, thousands= and na_values=, or clean the column and "
+        "convert it with pd.to_numeric. If they are a few codes, use astype('category')."
+    )
+
+
+def _parses(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def hidden_gaps(label: Hashable, levels: Sequence[Any]) -> list[str]:
+    """Warnings about text that probably stands for a gap."""
+    found = [v for v in levels if isinstance(v, str) and _plain(v) in _GAP_WORDS]
+    words = [value for value in found if not is_blank(value)]
+    notes = []
+    if len(words) < len(found):
+        notes.append(
+            f"Column {label!r} has blank strings, which count as gaps. Replace them with NaN "
+            "to confirm that, or with a name if they are a category."
+        )
+    if words:
+        notes.append(
+            f"Column {label!r} has the value {listing(words)}, which counts as observed. If it "
+            "marks a gap, replace it with NaN or read the file with na_values=."
+        )
+    return notes
+
+
+def near_duplicates(label: Hashable, levels: Sequence[Any]) -> list[str]:
+    """A warning about categories that differ only in case or spaces."""
+    spellings = defaultdict(list)
+    for level in levels:
+        if not is_blank(level):
+            spellings[_plain(level).replace(" ", "")].append(level)
+    clashes = [names for names in spellings.values() if len(names) > 1]
+    if not clashes:
+        return []
+    return [
+        f"Column {label!r} has categories that differ only in case or spaces "
+        f"({listing(clashes[0])}), and they are kept apart. If they are the same, merge them "
+        "with .str.strip().str.lower()."
+    ]

@@ -1,0 +1,160 @@
+"""The options that estimators share, and the checks between them."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pandas_cam._errors import CamError, listing
+
+CLASSIC_MIN_COUNT = 20
+
+
+class Keywords(TypedDict, total=False):
+    """Keyword arguments of every estimator."""
+
+    model: Any
+    controls: Mapping[Any, Callable[..., Any]] | None
+    method: Literal["pooled", "classic"]
+    gamma: Any
+    min_count: int | None
+    integrate: bool | None
+    shrink: bool | None
+    propensity: Any
+    weights: Hashable | None
+    cluster: Hashable | None
+    level: float
+    seed: int | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked keywords, with each method's defaults filled in."""
+
+    model: Any
+    controls: dict[tuple[Hashable, ...], Callable[..., Any]] | None
+    classic: bool
+    gamma: float | dict[str, float] | list[float] | None
+    min_count: int
+    integrate: bool
+    shrink: bool
+    propensity: Any
+    weights: Hashable | None
+    cluster: Hashable | None
+    level: float
+    seed: int | None
+
+    @property
+    def formula(self) -> str | None:
+        return self.model if isinstance(self.model, str) and self.model != "linear" else None
+
+    @property
+    def learner(self) -> Any:
+        return None if isinstance(self.model, str) else self.model
+
+    @property
+    def doubly_robust(self) -> bool:
+        return self.propensity is not None and not self.classic and self.controls is None
+
+    @property
+    def streams(self) -> bool:
+        """Whether sums over blocks of rows are enough, so that no step needs all rows at once."""
+        return all(
+            option is None
+            for option in (self.learner, self.controls, self.propensity, self.cluster)
+        )
+
+
+def parse_options(given: Mapping[str, Any]) -> Options:
+    unknown = given.keys() - Keywords.__annotations__.keys()
+    if unknown:
+        raise TypeError(
+            f"Unexpected keyword {listing(sorted(unknown))}. "
+            f"The shared options are {', '.join(Keywords.__annotations__)}."
+        )
+    method = given.get("method", "pooled")
+    if method not in ("pooled", "classic"):
+        raise CamError(f"method must be 'pooled' or 'classic', not {method!r}.")
+    classic = method == "classic"
+    shrink, integrate = given.get("shrink"), given.get("integrate")
+    if classic and shrink:
+        raise CamError("shrink=True belongs to method='pooled'; the classic method never shrinks.")
+    if not classic and integrate is not None and not integrate:
+        raise CamError("integrate=False needs method='classic'; pooled patterns are integrated.")
+    min_count = given.get("min_count")
+    if min_count is None:
+        min_count = CLASSIC_MIN_COUNT if classic else 1
+    if not isinstance(min_count, Integral) or int(min_count) < 0:
+        raise CamError(f"min_count must be a number of rows, not {min_count!r}.")
+    level = given.get("level", 0.95)
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise CamError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    seed = given.get("seed", 0)
+    if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
+        raise CamError(f"seed must be a non-negative integer or None, not {seed!r}.")
+    model, controls = _model(given.get("model")), _controls(given.get("controls"))
+    if controls is not None and not (isinstance(model, str) and model == "linear"):
+        raise CamError("model and controls both define φ_m. Pass only one of them.")
+    return Options(
+        model=model,
+        controls=controls,
+        classic=classic,
+        gamma=_gamma(given.get("gamma")),
+        min_count=max(int(min_count), 1),
+        integrate=not classic or bool(integrate),
+        shrink=not classic and (shrink is None or bool(shrink)),
+        propensity=given.get("propensity"),
+        weights=given.get("weights"),
+        cluster=given.get("cluster"),
+        level=float(level),
+        seed=None if seed is None else int(seed),
+    )
+
+
+def _model(model: Any) -> Any:
+    if model is None:
+        return "linear"
+    if isinstance(model, str) or (
+        hasattr(model, "fit") and hasattr(model, "predict") and not isinstance(model, type)
+    ):
+        return model
+    raise CamError(
+        "model must be 'linear', the right side of a formula, or a regressor instance with "
+        f"fit and predict methods, not {model!r}."
+    )
+
+
+def _controls(controls: Any) -> dict[tuple[Hashable, ...], Callable[..., Any]] | None:
+    if controls is None:
+        return None
+    if not (isinstance(controls, Mapping) and controls and all(map(callable, controls.values()))):
+        raise CamError(
+            "controls must map tuples of columns to functions, such as "
+            "{('wgt',): lambda a: a['wgt']}."
+        )
+    return {key if isinstance(key, tuple) else (key,): f for key, f in controls.items()}
+
+
+def _gamma(gamma: Any) -> float | dict[str, float] | list[float] | None:
+    if gamma is None:
+        return None
+    if isinstance(gamma, xr.DataArray) and gamma.dims == ("pattern",):
+        gamma = gamma.to_series()
+    if isinstance(gamma, pd.Series):
+        gamma = gamma.to_dict()
+    try:
+        values = np.asarray(list(gamma.values()) if isinstance(gamma, Mapping) else gamma, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim > 1 or not np.isfinite(values).all():
+        raise CamError(
+            "gamma must be a finite number, a list with one number per pattern, or "
+            f"{{pattern label: number}}, not {gamma!r}."
+        )
+    if isinstance(gamma, Mapping):
+        return dict(zip(map(str, gamma), values.tolist(), strict=True))
+    return values.tolist()

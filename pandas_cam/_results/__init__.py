@@ -1,0 +1,1 @@
+"""Labelled output: xarray objects, tables and plots."""

@@ -1,0 +1,40 @@
+"""Names and coordinates that xarray and netCDF both accept."""
+
+import re
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandas_cam._core.census import column_names
+from pandas_cam._typing import Array
+
+RESERVED = frozenset(
+    {"estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se", "n_complete", "efficiency",
+     "mcar_pvalue", "pvalue", "n", "gamma", "contrast", "observed", "pattern", "column",
+     "variable", "quantile", "term", "point", "density", "regress", "n_missing"}
+)  # fmt: skip
+
+
+def dimension_names(labels: Sequence[Hashable], taken: Collection[str] = ()) -> list[str]:
+    """Each label as it is, unless netCDF forbids it or the result already uses that name."""
+    names: list[str] = []
+    for text in column_names(labels):
+        name = re.sub(r"[/\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]| $", "_", text) or "_"
+        while name in RESERVED or name in taken or name in names:
+            name += "_"
+        names.append(name)
+    return names
+
+
+def coordinate(labels: Any) -> Array:
+    """Numbers, booleans and times as they are; anything else as text."""
+    values = list(labels)
+    if not all(isinstance(value, str) for value in values):
+        index = pd.Index(values, tupleize_cols=False)
+        if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+            index = index.tz_convert(None)
+        if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufmM":
+            return index.to_numpy()
+    return np.array(column_names(values), dtype=str)

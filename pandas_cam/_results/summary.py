@@ -1,0 +1,52 @@
+"""Results as tidy DataFrames."""
+
+import pandas as pd
+import xarray as xr
+
+from pandas_cam._errors import CamError
+
+_COLUMNS = [
+    "estimate", "se", "ci_low", "ci_high", "pvalue", "cc_estimate", "cc_se", "efficiency",
+    "n_complete", "n_missing", "mcar_pvalue",
+]  # fmt: skip
+
+
+def as_dataset(result: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """Any result in Dataset form. Raises if it is not a result."""
+    if isinstance(result, xr.DataArray) and "cc_estimate" in result.coords:
+        fields = [name for name in _COLUMNS if name in result.coords]
+        return result.to_dataset(name="estimate", promote_attrs=True).reset_coords(fields)
+    if isinstance(result, xr.Dataset) and (is_patterns(result) or "estimate" in result):
+        return result
+    raise CamError(
+        "summary() and plot() work on a result of pandas-cam, such as "
+        "df.cam.mean(...).cam.summary(). This object has no estimates or patterns."
+    )
+
+
+def is_patterns(result: xr.Dataset) -> bool:
+    return "estimate" not in result and "observed" in result and "n" in result
+
+
+def summarise(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
+    result = as_dataset(result)
+    if is_patterns(result):
+        return _pattern_table(result)
+    dims = result["estimate"].dims
+    table = result[[name for name in _COLUMNS if name in result]]
+    # Coordinates along the dims, such as those of scattered points, belong in the table.
+    table = table.drop_vars([name for name, coord in table.coords.items() if not coord.dims])
+    if not dims:
+        name = pd.Index([result.attrs.get("columns", "estimate")], name="variable")
+        return pd.DataFrame({field: values.values for field, values in table.items()}, name)
+    frame = table.to_dataframe(dim_order=dims)
+    return frame[[name for name in frame if name not in _COLUMNS] + list(table.data_vars)]
+
+
+def _pattern_table(result: xr.Dataset) -> pd.DataFrame:
+    if "pattern" not in result.dims:
+        result = result.expand_dims("pattern")
+    counts = result["n"].reset_coords(drop=True).to_dataframe()
+    observed = result["observed"].to_pandas().loc[counts.index.get_level_values("pattern")]
+    observed = observed.rename(columns={"n": "n_"}).set_axis(counts.index)
+    return pd.concat([counts, observed], axis=1)
