@@ -38,9 +38,9 @@ def estimate(reader: Reader, request: Request, cells: Cells | None, lenient: boo
     for step in steps(len(places), statistic.name):
         place = places[step]
         if len(place) == 1:
-            parts.append(_or_blank(statistic, table.take(cells.rows(place[0])), options))
+            parts.append(_or_blank(statistic, table.take(cells.rows(place)[0]), options))
         else:
-            batch = table.batch(cells.padded_rows(place))
+            batch = table.batch(cells.rows(place))
             parts.append(statistic.estimate(batch, table.layout, options))
     return merge(parts, places, cells.count, request.labels)
 
@@ -61,10 +61,11 @@ def count_patterns(reader: Reader, columns: Any, cells: Cells | None) -> xr.Data
     labels = list(reader.frame.columns[positions])
     if cells is None:
         return patterns_dataset(*Census.of(observed[None]).table(), labels, shown, Axis({}, {}))
-    inside = cells.codes >= 0
+    codes = cells.codes
+    inside = codes >= 0
     patterns, ids = distinct(observed[:, inside])
     size = len(patterns)
-    counts = np.bincount(cells.codes[inside] * size + ids, minlength=cells.count * size)
+    counts = np.bincount(codes[inside] * size + ids, minlength=cells.count * size)
     counts = counts.reshape(cells.count, size)
     seen = counts.any(axis=0)
     return patterns_dataset(patterns[seen], counts[:, seen], labels, shown, cells.axis)

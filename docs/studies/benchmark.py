@@ -11,9 +11,9 @@ import pandas as pd
 import statsmodels.api as sm
 import xarray as xr
 from common import equicorrelated, helpers_of, punch, show
+from imputers import mice_mean
 from KDEpy import FFTKDE
 from ppi_py import ppi_mean_ci
-from statsmodels.imputation.mice import MICE, MICEData
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
 Call = Callable[[], Any]
@@ -38,7 +38,7 @@ def ols_then_ppi(frame: pd.DataFrame) -> Any:
 
 
 def mice(frame: pd.DataFrame) -> Any:
-    return MICE("y ~ 1", sm.OLS, MICEData(frame), n_skip=4).fit(n_burnin=0, n_imputations=5)
+    return mice_mean(frame, np.random.default_rng(0))
 
 
 def mean_beside(peer: Callable[[pd.DataFrame], Any]) -> Callable[[int], Case]:

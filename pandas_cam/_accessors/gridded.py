@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pandas_cam._accessors.source import Source
 from pandas_cam._errors import CamError, UnsupportedError, listing
 from pandas_cam._estimators.base import Axis, Statistic
 from pandas_cam._estimators.curve import Curve
-from pandas_cam._input.cells import Cells
+from pandas_cam._input.cells import GridCells
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
 from pandas_cam._options import parse_options
@@ -25,12 +26,24 @@ from pandas_cam._typing import Array
 
 def flat_source(arrays: Mapping[Hashable, Array], axis: Axis, quiet: bool) -> Source:
     """A source for arrays whose leading dims are the cells of ``axis``."""
-    frame = pd.DataFrame({name: values.reshape(-1) for name, values in arrays.items()}, copy=False)
-    cells = None
-    if axis.sizes:
-        codes = np.repeat(np.arange(axis.size), len(frame) // axis.size)
-        cells = Cells(codes, axis, [], report_empty=False)
-    return Source(Reader(frame), cells, quiet)
+    # Flattening in the order of the data's own memory needs no copy.
+    model = max(arrays.values(), key=lambda values: np.count_nonzero(values.strides))
+    order = np.argsort([-abs(stride) for stride in model.strides], kind="stable")
+    frame = pd.DataFrame(
+        {name: v.transpose(order).reshape(-1) for name, v in arrays.items()}, copy=False
+    )
+    if not axis.sizes:
+        return Source(Reader(frame), None, quiet)
+    lengths = np.array(model.shape)[order]
+    strides = (len(frame) // lengths.cumprod())[np.argsort(order)]
+    offsets = [
+        np.arange(length) * stride for length, stride in zip(model.shape, strides, strict=True)
+    ]
+    starts, steps = (
+        reduce(np.add.outer, part).ravel()
+        for part in (offsets[: len(axis.sizes)], offsets[len(axis.sizes) :])
+    )
+    return Source(Reader(frame), GridCells(starts, steps, axis), quiet)
 
 
 class GriddedSource(Source):

@@ -49,7 +49,8 @@ def defer(
     kept = [str(dim) for dim in variables[names[0]].dims if dim not in rows]
 
     def on_arrays(*arrays: Array) -> xr.Dataset:
-        cells = Axis(dict(zip(kept, arrays[0].shape, strict=False)) or {"cell": 1}, {})
+        arrays = arrays if kept else tuple(array[None] for array in arrays)
+        cells = Axis(dict(zip(kept or ["cell"], arrays[0].shape, strict=False)), {})
         result = estimate(dict(zip(names, arrays, strict=True)), cells)
         if patterns:
             result = result.drop_vars("observed").reindex(pattern=list(patterns), fill_value=0)

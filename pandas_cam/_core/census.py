@@ -9,9 +9,10 @@ import pandas as pd
 from pandas_cam._typing import Array
 
 COMPLETE = "complete"
-_BITS = 30
+# Columns packed into an id before the ids are renumbered, which keeps them within 64 bits.
+_BITS = 24
 _DIRECT_BITS = 6
-_MAX_PARTS = 16
+_MIN_PARTS = 16
 
 
 class Census:
@@ -33,7 +34,10 @@ class Census:
 
     def __add__(self, other: "Census") -> "Census":
         merged = Census(self._parts + other._parts)
-        return merged if len(merged._parts) < _MAX_PARTS else Census([merged._merge()])
+        # Merging only when the list has grown threefold keeps the total work linear.
+        sizes = [len(patterns) for patterns, _ in merged._parts]
+        due = len(sizes) >= _MIN_PARTS and sum(sizes) > 3 * sizes[0]
+        return Census([merged._merge()]) if due else merged
 
     def _merge(self) -> tuple[Array, Array]:
         if len(self._parts) == 1:
@@ -53,19 +57,26 @@ def distinct(observed: Array) -> tuple[Array, Array]:
     """Patterns that include those in ``observed`` (column, row), and each row's among them."""
     width, rows = observed.shape
     if width <= _DIRECT_BITS:
-        codes = np.zeros(rows, np.uint8)
-        for column in observed[::-1]:
-            codes += codes
-            codes += column
-        return (np.arange(1 << width)[:, None] >> np.arange(width) & 1).astype(bool), codes
+        patterns = (np.arange(1 << width)[:, None] >> np.arange(width) & 1).astype(bool)
+        return patterns, _byte(observed)
     ids = np.zeros(rows, np.int64)
     for start in range(0, width, _BITS):
-        part = observed[start : start + _BITS]
-        bits = (2.0 ** np.arange(len(part)) @ part).astype(np.int64)
-        ids = pd.factorize(ids << _BITS | bits)[0]
+        for first in range(start, min(start + _BITS, width), 8):
+            ids <<= 8
+            ids |= _byte(observed[first : first + 8])
+        ids = pd.factorize(ids)[0].astype(np.int64, copy=False)
     example = np.zeros(ids.max(initial=-1) + 1, np.intp)
     example[ids] = np.arange(rows)
     return observed[:, example].T, ids
+
+
+def _byte(observed: Array) -> Array:
+    """Up to eight columns as the bits of one byte a row."""
+    codes = np.zeros(observed.shape[1], np.uint8)
+    for column in observed[::-1].view(np.uint8):
+        codes += codes
+        codes += column
+    return codes
 
 
 def column_names(labels: Sequence[Hashable]) -> list[str]:

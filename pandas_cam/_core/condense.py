@@ -4,21 +4,54 @@ The working regressions, and a mean with their predictions as controls, depend o
 else. So one pass over the data is enough, and those steps run on a few dozen rows.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pandas_cam._core.census import distinct
-from pandas_cam._core.linalg import diagonal, divide
-from pandas_cam._core.rows import Chunk, Rows
+from pandas_cam._core.linalg import cross, diagonal, divide, outer
+from pandas_cam._core.rows import Chunk, Rows, is_one_block
 from pandas_cam._typing import Array
 
 # With more columns that have gaps, patterns are too many for this to pay.
 MAX_GAPPY_COLUMNS = 4
 
 
-class _Summary:
-    """Count, mean and scatter by pattern; None once there are too many patterns."""
+class _Moments(NamedTuple):
+    size: int
+    mean: Array
+    scatter: Array
+    low: Array
+    high: Array
 
-    def __init__(self, patterns: dict[bytes, tuple[int, Array, Array]] | None) -> None:
+    @classmethod
+    def of(cls, values: Array, seen: Array, rows: Array) -> "_Moments":
+        part = np.empty((seen.sum(), len(rows)))
+        for out, variable in zip(part, seen.nonzero()[0], strict=True):
+            values[variable].take(rows, out=out, mode="clip")
+        low, high = part.min(axis=1), part.max(axis=1)
+        # Taking off a real value leaves a constant column exactly zero.
+        origin = part[:, 0].copy()
+        part -= origin[:, None]
+        mean = part.sum(axis=1) / len(rows)
+        scatter = cross(part, part) - outer(mean, mean) * len(rows)
+        return cls(len(rows), origin + mean, scatter, low, high)
+
+    def merge(self, other: "_Moments") -> "_Moments":
+        size, step = self.size + other.size, other.mean - self.mean
+        between = outer(step, step) * (self.size * other.size / size)
+        return _Moments(
+            size,
+            self.mean + step * (other.size / size),
+            self.scatter + other.scatter + between,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+        )
+
+
+class _Summary:
+    """Moments by pattern; None once there are too many patterns."""
+
+    def __init__(self, patterns: dict[bytes, _Moments] | None) -> None:
         self.patterns = patterns
 
     def __add__(self, other: "_Summary") -> "_Summary":
@@ -26,61 +59,54 @@ class _Summary:
             return _Summary(None)
         merged = self.patterns | other.patterns
         for key in self.patterns.keys() & other.patterns.keys():
-            (n, mean, scatter), (m, other_mean, other_scatter) = (
-                self.patterns[key],
-                other.patterns[key],
-            )
-            step = other_mean - mean
-            between = np.outer(step, step) * (n * m / (n + m))
-            merged[key] = n + m, mean + step * (m / (n + m)), scatter + other_scatter + between
+            merged[key] = self.patterns[key].merge(other.patterns[key])
         return _Summary(merged if len(merged) <= 2**MAX_GAPPY_COLUMNS else None)
 
 
-def _summarise(chunk: Chunk, columns: int) -> _Summary:
-    values = chunk.values[0]
-    missing = np.isnan(values[:columns])
-    gappy = missing[missing.any(axis=1)]
+def rows_by_pattern(chunk: Chunk, columns: int) -> list[Array] | None:
+    """The rows of each pattern in a chunk of one cell; None if there are too many."""
+    gappy = [gaps for gaps in np.isnan(chunk.values[0, :columns]) if gaps.any()]
     if len(gappy) > MAX_GAPPY_COLUMNS:
+        return None
+    masks = [~gappy[0], gappy[0]] if gappy else [np.ones(chunk.values.shape[2], bool)]
+    for gaps in gappy[1:]:
+        masks = [part for mask in masks for part in (mask & ~gaps, mask & gaps)]
+    return [rows for mask in masks if len(rows := mask.nonzero()[0])]
+
+
+def _summarise(chunk: Chunk, columns: int) -> _Summary:
+    groups, values = rows_by_pattern(chunk, columns), chunk.values[0]
+    if groups is None:
         return _Summary(None)
-    patterns, ids = distinct(gappy)
-    found = {}
-    for pattern in range(len(patterns)):
-        rows = (ids == pattern).nonzero()[0]
-        if len(rows):
-            seen = ~np.isnan(values[:, rows[0]])
-            found[seen.tobytes()] = _moments(values, seen, rows)
-    return _Summary(found)
-
-
-def _moments(values: Array, seen: Array, rows: Array) -> tuple[int, Array, Array]:
-    part = np.empty((seen.sum(), len(rows)))
-    for out, variable in zip(part, seen.nonzero()[0], strict=True):
-        values[variable].take(rows, out=out, mode="clip")
-    # Taking off a real value leaves a constant column exactly zero.
-    origin = part[:, 0].copy()
-    part -= origin[:, None]
-    mean = part.sum(axis=1) / len(rows)
-    # BLAS is slow on very thin matrices, and quick on single vectors.
-    squares = np.array([part @ row for row in part]) if 0 < len(part) < 6 else part @ part.T
-    return len(rows), origin + mean, squares - np.outer(mean, mean) * len(rows)
+    patterns = [(~np.isnan(values[:, rows[0]]), rows) for rows in groups]
+    return _Summary({seen.tobytes(): _Moments.of(values, seen, rows) for seen, rows in patterns})
 
 
 def condense(rows: Rows, columns: int) -> Chunk | None:
-    """Stand-in rows, or None if there are too many patterns."""
-    patterns = rows.total(lambda chunk: _summarise(chunk, columns)).patterns
+    """Stand-in rows; None if there are too many patterns, or too few rows for it to pay.
+
+    Two more rows for each pattern stand for no real row, and hold its extremes.
+    """
+    if "stand-ins" not in rows.memo and not is_one_block(rows):
+        summary = rows.total(lambda chunk: _summarise(chunk, columns))
+        rows.memo["stand-ins"] = _stand_ins(summary.patterns)
+    return rows.memo.get("stand-ins")
+
+
+def _stand_ins(patterns: dict[bytes, _Moments] | None) -> Chunk | None:
     if not patterns:
         return None
     blocks, repeats = [], []
-    for key, (count, mean, scatter) in sorted(patterns.items()):
+    for key, (count, mean, scatter, low, high) in sorted(patterns.items()):
         seen, size = np.frombuffer(key, bool), len(mean)
         if not size:
             continue
         spread = np.sqrt(np.maximum(diagonal(scatter), 0.0))
-        values, vectors = np.linalg.eigh(divide(scatter, np.outer(spread, spread)))
+        values, vectors = np.linalg.eigh(divide(scatter, outer(spread, spread)))
         # A pair of points on each principal axis, either side of the mean.
         axes = spread[:, None] * vectors * np.sqrt(np.maximum(values, 0.0) * size / count)
-        block = np.full((len(seen), 2 * size), np.nan)
-        block[seen] = mean[:, None] + np.hstack([axes, -axes])
+        block = np.full((len(seen), 2 * size + 2), np.nan)
+        block[seen] = np.column_stack([low, high, mean[:, None] + axes, mean[:, None] - axes])
         blocks.append(block)
-        repeats.append(np.full(2 * size, count / (2 * size)))
+        repeats.append(np.append([0.0, 0.0], np.full(2 * size, count / (2 * size))))
     return Chunk(np.hstack(blocks)[None], repeats=np.concatenate(repeats)) if blocks else None

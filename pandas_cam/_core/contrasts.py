@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.linalg import (
     apply,
     cross,
@@ -16,7 +17,7 @@ from pandas_cam._core.linalg import (
     positive_part,
     rank_of,
 )
-from pandas_cam._core.plan import Block, Plan
+from pandas_cam._core.plan import Plan
 from pandas_cam._typing import Array
 
 
@@ -34,12 +35,15 @@ class Terms(NamedTuple):
 def tally(block: Block, terms: Terms) -> tuple[Array, Array]:
     """Cross-products of weighted terms, weights and ones, for the near and the far side."""
     near = [(block.base[:, None], terms.influence[:, :, None]), (block.near, terms.near)]
-    return _products(block, near), _products(block, [(block.far, terms.far)])
+    far = [(block.far, terms.far)]
+    return _products(block, near, block.has_near), _products(block, far, block.has_far)
 
 
-def _products(block: Block, parts: list[tuple[Array, Array]]) -> Array:
+def _products(block: Block, parts: list[tuple[Array, Array]], present: bool) -> Array:
     size = sum(weights.shape[1] for weights, _ in parts)
     cells, outputs, _, rows = parts[-1][1].shape
+    if not present:
+        return np.zeros((cells, outputs, 2 * size + 1, 2 * size + 1))
     stack = np.empty((cells, outputs, 2 * size + 1, rows))
     stack[:, :, -1] = 1.0
     start = 0

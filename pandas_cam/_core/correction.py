@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import (
     Moments,
     Terms,
@@ -16,7 +17,7 @@ from pandas_cam._core.contrasts import (
     tally,
 )
 from pandas_cam._core.estimates import Estimates, critical_value, gather
-from pandas_cam._core.plan import Block, Plan, fixed_gamma
+from pandas_cam._core.plan import Plan, fixed_gamma
 from pandas_cam._core.variance import Units, centred_pvalue, pooled_covariance, spread
 from pandas_cam._typing import Array
 

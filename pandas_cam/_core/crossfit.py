@@ -61,14 +61,14 @@ def _folds(plan: Plan, values: Array, rng: np.random.Generator) -> Array:
     """Folds that split the baseline evenly and keep each cluster whole."""
     order = canonical_order(values)
     if plan.clusters is not None:
-        order = order[plan.whole.observed[0].any(axis=0)[order]]
+        order = order[plan.real_rows[order]]
         units = pd.unique(plan.clusters[order])
         by_cluster = np.zeros(plan.clusters.max() + 1, int)
         by_cluster[units] = rng.permutation(len(units)) % FOLDS
         return by_cluster[plan.clusters]
     folds = np.zeros(len(order), int)
     baseline = plan.whole.base[0] > 0
-    for side in (baseline, ~baseline & plan.whole.observed[0].any(axis=0)):
+    for side in (baseline, ~baseline & plan.real_rows):
         folds[order[side[order]]] = rng.permutation(side.sum()) % FOLDS
     return folds
 

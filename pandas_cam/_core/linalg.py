@@ -30,6 +30,9 @@ def outer(left: Array, right: Array) -> Array:
 
 def cross(left: Array, right: Array) -> Array:
     """Sums of products along the last axis, for every pair of rows."""
+    if left.ndim == 2 and 0 < len(right) < 6:
+        # BLAS is slow on very thin matrices, and quick on single vectors.
+        return np.array([left @ row for row in right]).T
     return left @ right.swapaxes(-1, -2)
 
 

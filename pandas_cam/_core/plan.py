@@ -1,42 +1,21 @@
-"""The first pass over the rows: who is in the baseline, and who is compared with whom.
-
-Every contrast has two sides. *Near* rows are the baseline rows that observe its set of
-columns; *far* rows are the other rows that do.
-"""
+"""The first pass over the rows: who is in the baseline, and who is compared with whom."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property, reduce
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block, Blocker, row_weights, without_gaps
 from pandas_cam._core.census import Census, pattern_labels
 from pandas_cam._core.condense import condense
 from pandas_cam._core.linalg import apply, divide
 from pandas_cam._core.propensity import Propensity, fit_propensity
-from pandas_cam._core.rows import Chunk, Layout, Rows, Summary, Table
+from pandas_cam._core.rows import Chunk, Layout, Rows, Summary, Table, add, is_one_block
 from pandas_cam._core.sets import Sets, choose_sets
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
-
-
-class Block(NamedTuple):
-    """A chunk ready for arithmetic: centred on the baseline, with zeros for gaps."""
-
-    values: Array
-    observed: Array
-    # Each row's weight in the baseline (cell, row) and on either side (cell, slot, row).
-    base: Array
-    near: Array
-    far: Array
-    span: slice
-    repeats: Array | None
-
-    def counted(self, array: Array) -> Array:
-        """``array`` ready for a sum over the real rows."""
-        return array if self.repeats is None else array * self.repeats
 
 
 @dataclass(frozen=True)
@@ -79,18 +58,24 @@ class Plan:
     @cached_property
     def whole(self) -> Block:
         """All rows as one block."""
-        return self._blocker(self.rows if isinstance(self.rows, Chunk) else self.table.chunk())
-
-    @cached_property
-    def _blocker(self) -> Callable[[Chunk], Block]:
-        # Holds no rows, so it is cheap to send to Dask workers.
-        return partial(_block, self.sets, self.centre, self.propensity)
+        chunk = self.rows if isinstance(self.rows, Chunk) else self.table.chunk()
+        return Blocker(self.sets, self.centre, self.propensity).whole(chunk)
 
     def total(self, summarise: Callable[[Block], Summary]) -> Summary:
-        if _is_one_block(self.rows):
+        """Add up a summary over all blocks. It may go to workers, so it must hold no plan."""
+        if is_one_block(self.rows):
             return summarise(self.whole)
-        blocker = self._blocker
-        return self.rows.total(lambda chunk: summarise(blocker(chunk)))
+        blocker = Blocker(self.sets, self.centre, self.propensity)
+        return self.rows.total(lambda chunk: reduce(add, map(summarise, blocker.pieces(chunk))))
+
+    @cached_property
+    def real_rows(self) -> Array:
+        """Which rows of the table take any part."""
+        if self.propensity is not None:
+            return self.propensity.rows
+        return np.asarray(
+            ~np.isnan(self.table.chunk().values[0, : len(self.layout.labels)]).all(axis=0)
+        )
 
     def keep(self, slots: Array) -> "Plan":
         """The plan with only these of its sets."""
@@ -116,14 +101,14 @@ def make_plan(rows: Rows, layout: Layout, options: Options, order: int = 1) -> P
         propensity = fit_propensity(rows, required, options)
 
     def survey(chunk: Chunk) -> tuple[Census, Array, Array]:
-        values, seen = _without_gaps(chunk.values)
-        base = _sides(chunk, seen[:, required], propensity)[0]
+        values, seen = without_gaps(chunk.values)
+        base = row_weights(chunk, seen[:, required], propensity)[0]
         if chunk.repeats is not None:
             base = base * chunk.repeats
         return Census.of(seen[:, :width], chunk.repeats), apply(values, base), base.sum(axis=1)
 
     stand_ins = None
-    if options.weights is None and options.propensity is None and not _is_one_block(rows):
+    if options.weights is None and options.propensity is None:
         stand_ins = condense(rows, width)
     census, sums, weight = (stand_ins or rows).total(survey)
     sets = choose_sets(*census.table(), layout, options, order)
@@ -162,42 +147,3 @@ def fixed_gamma(plan: Plan) -> Array | None:
     else:
         by_pattern[:] = gamma
     return by_pattern[sets.index] * sets.active
-
-
-def _is_one_block(rows: Rows) -> bool:
-    if isinstance(rows, Table):
-        return next(rows.spans()).stop >= len(rows)
-    return isinstance(rows, Chunk)
-
-
-def _without_gaps(values: Array) -> tuple[Array, Array]:
-    seen = values == values
-    # Multiplying the bits by 0 or 1 has no branch, so it is far faster than np.where.
-    return (values.view(np.int64) * seen).view(np.float64), seen
-
-
-def _sides(chunk: Chunk, required: Array, propensity: Propensity | None) -> tuple[Array, Array]:
-    """Each row's weight in the baseline and among the others, from its required columns."""
-    if propensity is not None:
-        return propensity.near[None, chunk.span], propensity.far[None, chunk.span]
-    complete = np.asarray(required.all(axis=1))
-    if chunk.weights is None:
-        return complete.astype(float), (~complete).astype(float)
-    return complete * chunk.weights, ~complete * chunk.weights
-
-
-def _block(sets: Sets, centre: Array, propensity: Propensity | None, chunk: Chunk) -> Block:
-    values, seen = _without_gaps(chunk.values - centre[:, :, None])
-    observed = seen[:, : len(sets.required)]
-    base, other = _sides(chunk, observed[:, sets.required], propensity)
-    columns = sets.observed
-    shared = columns.astype(np.float32) @ observed.astype(np.float32)
-    # No row reaches the count of an unused slot.
-    size = np.where(sets.active, columns.sum(axis=2), -1).astype(np.float32)[:, :, None]
-    near = far = shared == size
-    if propensity is None and sets.exact.any():
-        far = near & (~sets.exact[:, :, None] | (observed.sum(axis=1)[:, None] == size))
-    return Block(
-        values, observed, base, near * base[:, None], far * other[:, None],
-        chunk.span, chunk.repeats,
-    )  # fmt: skip

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.crossfit import cross_fit
 from pandas_cam._core.linalg import (
     apply,
@@ -16,7 +17,7 @@ from pandas_cam._core.linalg import (
     outer,
     rank_of,
 )
-from pandas_cam._core.plan import Block, Plan
+from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import FEATURE_ROLES
 from pandas_cam._core.sets import observes, rows_to_fit
 from pandas_cam._typing import Array
@@ -118,21 +119,22 @@ def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressio
     variables = [np.flatnonzero(features[:, slot].any(axis=0)) for slot in range(slots)]
     gathered = [np.concatenate([own, targets]) for own in variables]
 
-    def summarise(block: Block) -> tuple[Array, ...]:
-        near, far = block.counted(block.near), block.counted(block.far)
-        products = []
-        for slot, which in enumerate(gathered):
-            rows, values = _gather(block, slot, which)
-            products.append(cross(values * near[:, slot : slot + 1, rows], values))
-        sums = cross(near, block.values), cross(far, block.values)
-        squares = (
-            np.einsum("gkn,gkn->gk", *pair) for pair in [(near, block.near), (far, block.far)]
+    def summarise(block: Block) -> tuple[tuple[Array, ...], ...]:
+        nothing = (
+            np.zeros((cells, slots)),
+            np.zeros((cells, slots)),
+            np.zeros((cells, slots, width)),
         )
-        return near.sum(axis=2), far.sum(axis=2), *squares, *sums, *products
+        near = _side_sums(block, block.near) if block.has_near else nothing
+        far = _side_sums(block, block.far) if block.has_far else nothing
+        return (
+            near,
+            far,
+            tuple(_products(block, slot, which) for slot, which in enumerate(gathered)),
+        )
 
-    near_weight, far_weight, near_squares, far_squares, near_sum, far_sum, *products = (
-        plan.condensed.total(summarise)
-    )
+    near, far, products = plan.condensed.total(summarise)
+    (near_weight, near_squares, near_sum), (far_weight, far_squares, far_sum) = near, far
     near_mean = divide(near_sum, near_weight[..., None])
 
     coefficients = np.zeros((cells, slots, len(targets), width))
@@ -175,6 +177,20 @@ def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressio
         target_variance=scatter * per_row / np.maximum(count - 1, 1),
     )
     return plan.keep(plan.sets.n_near >= rows_to_fit(rank)), fits
+
+
+def _side_sums(block: Block, weights: Array) -> tuple[Array, Array, Array]:
+    counted = block.counted(weights)
+    squares = np.einsum("gkn,gkn->gk", counted, weights)
+    return counted.sum(axis=2), squares, cross(counted, block.values)
+
+
+def _products(block: Block, slot: int, variables: Array) -> Array:
+    if not block.has_near:
+        return np.zeros((1, len(variables), len(variables)))
+    rows, values = _gather(block, slot, variables)
+    weighted = values * block.counted(block.near[:, slot : slot + 1])[..., rows]
+    return cross(weighted[0], values[0])[None] if len(values) == 1 else cross(weighted, values)
 
 
 def _gather(block: Block, slot: int, variables: Array) -> tuple[Array | slice, Array]:

@@ -5,7 +5,7 @@ single frame has one. Cells are padded to equal length with rows that observe no
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -16,9 +16,10 @@ from pandas_cam._typing import Array
 
 Summary = TypeVar("Summary")
 
-# Values in a block: few enough to stay in cache, enough to hide Python's overhead.
-BLOCK_VALUES = 98_304
-MIN_BLOCK_ROWS = 4096
+# Values in a block: enough to hide Python's overhead, few enough to stay in cache. Between
+# these limits a block is an eighth of the table, so that work arrays stay smaller than it.
+MIN_BLOCK_VALUES, BLOCK_VALUES = 65_536, 262_144
+MIN_BLOCK_ROWS = 2048
 FEATURE_ROLES = ("feature", "term", "response")
 
 
@@ -66,12 +67,20 @@ class Chunk(NamedTuple):
     # How many real rows each one stands for, after condensing.
     repeats: Array | None = None
 
+    @property
+    def memo(self) -> dict[str, Any]:
+        return {}
+
     def total(self, summarise: Callable[["Chunk"], Summary]) -> Summary:
         return summarise(self)
 
 
 class Rows(Protocol):
     """Anything that can add up a summary over its chunks: memory, a batch of cells, Dask."""
+
+    @property
+    def memo(self) -> dict[str, Any]:
+        """Room for results that several steps need, so that they cost one pass."""
 
     def total(self, summarise: Callable[[Chunk], Summary]) -> Summary: ...
 
@@ -94,6 +103,7 @@ class Table:
     covariates: Array | None = None
     # The caller's own values, for the caller's own functions.
     frame: pd.DataFrame | None = None
+    memo: dict[str, Any] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.arrays[0])
@@ -105,7 +115,8 @@ class Table:
         return Chunk(values, None if self.weights is None else self.weights[None, span], span)
 
     def spans(self) -> Iterator[slice]:
-        step = max(MIN_BLOCK_ROWS, BLOCK_VALUES // len(self.arrays))
+        fewest, most = (values // len(self.arrays) for values in (MIN_BLOCK_VALUES, BLOCK_VALUES))
+        step = max(MIN_BLOCK_ROWS, min(max(len(self) // 8 + 1, fewest), most))
         return (slice(start, start + step) for start in range(0, max(len(self), 1), step))
 
     def total(self, summarise: Callable[[Chunk], Summary]) -> Summary:
@@ -139,6 +150,12 @@ class Table:
 
     def extend(self, variables: Sequence[Variable], arrays: Sequence[Any]) -> "Table":
         return replace(self, layout=self.layout.extend(variables), arrays=[*self.arrays, *arrays])
+
+
+def is_one_block(rows: Rows) -> bool:
+    if isinstance(rows, Table):
+        return next(rows.spans()).stop >= len(rows)
+    return isinstance(rows, Chunk)
 
 
 def canonical_order(keys: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import Moments, Terms, Weights
 from pandas_cam._core.linalg import (
     apply,
@@ -16,11 +17,13 @@ from pandas_cam._core.linalg import (
     positive_part,
     rank_of,
 )
-from pandas_cam._core.plan import Block, Plan
+from pandas_cam._core.plan import Plan
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._typing import Array
 
 _MAX_LEVERAGE = 0.8
+# With this many rows for each fitted number, leverage moves a standard error by under 0.05%.
+NEGLIGIBLE_LEVERAGE = 1000
 
 
 class Spread(NamedTuple):
@@ -40,7 +43,7 @@ class Units:
         self.df = rows - parameters
         if self._clusters is not None:
             block = plan.whole
-            sides = block.base[0] > 0, block.observed[0].any(axis=0)
+            sides = block.base[0] > 0, plan.real_rows
             self.near, self.far = (np.array([[len(np.unique(self._clusters[s]))]]) for s in sides)
             self.df = self.near - 1.0
             if self.near < 2:
@@ -82,26 +85,37 @@ def spread(
     far_centre = (moments.far.mean + gap * moments.near_share)[..., None]
     near_lift = gamma * gap * moments.near_share * per_near[..., 1:]
 
-    def influences(block: Block) -> tuple[Array, ...]:
-        values = terms(block)
-        base = (values.influence - near_mean[:, :, 0]) * block.base[:, None] * per_near[..., :1]
+    if plan.sets.n_baseline.min() > 2 * NEGLIGIBLE_LEVERAGE * gamma.shape[-1]:
+        root = None
+
+    def on_near(block: Block, values: Terms) -> tuple[Array, Array, Array]:
+        """The estimate's influences, the baseline's, and the centred controls."""
+        base = (values.influence - near_mean[:, :, 0]) * block.base[:, None]
+        base *= per_near[..., :1]
         near = values.near - near_mean[:, :, 1:]
         near *= block.near[:, None]
-        far = values.far - far_centre
-        far *= block.far[:, None]
         own = base - _weighted(gamma * per_near[..., 1:], near)
         if root is not None:
             whitened = (root * per_near[..., None, 1:]) @ near
             leverage = np.einsum("gqkn,gqkn->gqn", whitened, whitened)
             own /= 1 - np.minimum(leverage, _MAX_LEVERAGE)
-        own += near_lift @ block.near
-        return own, _weighted(gamma * per_far, far), base, near, far
+        own += _weighted(near_lift, block.near[:, None])
+        return own, base, near
+
+    def on_far(block: Block, values: Terms) -> tuple[Array, Array]:
+        far = values.far - far_centre
+        far *= block.far[:, None]
+        return _weighted(gamma * per_far, far), far
 
     if plan.independent:
 
         def squares(block: Block) -> tuple[Array, ...]:
-            sides = influences(block)[:2]
-            return tuple(np.einsum("gqn,gqn->gq", block.counted(side), side) for side in sides)
+            values, nothing = terms(block), np.zeros((*gamma.shape[:2], 1))
+            near = on_near(block, values)[0] if block.has_near else nothing
+            far = on_far(block, values)[0] if block.has_far else nothing
+            return tuple(
+                np.einsum("gqn,gqn->gq", block.counted(side), side) for side in (near, far)
+            )
 
         near_part, far_part = plan.total(squares)
         near_part = near_part * units.factor * optimism
@@ -112,7 +126,8 @@ def spread(
         df = 1 / (share**2 / near_df + (1 - share) ** 2 / np.maximum(units.far - 1, 1))
         return Spread(variance, df, pooled_covariance(moments)), moments.variance * units.factor
 
-    own, other, base, near, far = influences(plan.whole)
+    values = terms(plan.whole)
+    (own, base, near), (other, far) = on_near(plan.whole, values), on_far(plan.whole, values)
     variance = (units.combine(own, other) ** 2).sum(axis=-1) * units.factor * optimism
     baseline = (units.combine(base, np.zeros_like(base)) ** 2).sum(axis=-1) * units.factor
     # Centred on the common mean, as under the hypothesis.

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import Moments, shrinkage
 from pandas_cam._core.correction import balance
 from pandas_cam._core.linalg import divide
-from pandas_cam._core.plan import Block, Plan, fixed_gamma
+from pandas_cam._core.plan import Plan, fixed_gamma
 from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._curves.extent import Extent, Range
 from pandas_cam._curves.kernels import Kernel

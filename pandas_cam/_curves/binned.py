@@ -6,7 +6,7 @@ other points were asked for.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,13 @@ from pandas_cam._curves.lattice import linear_bin
 from pandas_cam._curves.terms import OWN, Drawn, Model
 from pandas_cam._typing import Array
 
-# Spacings in bandwidths, each with the most nodes at which it is used.
-_SPACINGS = [(1 / 32, 2**14), (1 / 16, 2**18), (1 / 8, 2**18), (1 / 4, 2**22), (1 / 2, 2**23)]
-_MAX_AXIS_NODES = 2**20
+# Spacings in bandwidths. The finest whose lattice stays in cache is used.
+_SPACINGS = [1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 3, 1 / 2]
+_CACHED_NODES, _MAX_NODES = 2**16, 2**23
+# A Gaussian counts as zero this many standard deviations out.
+_CUTOFF = 12
+# On an axis with more nodes, long tails leave most of them empty.
+_SPARSE_AXIS = 512
 _CELL_SAMPLES = (np.arange(16) + 0.5) / 16 - 0.5
 
 
@@ -39,12 +43,12 @@ class Lattice:
     @classmethod
     def fitting(cls, model: Model) -> "Lattice | None":
         """The finest affordable lattice; None if the data span too many bandwidths."""
-        for spacing, limit in _SPACINGS:
+        for spacing in (s for s in _SPACINGS if s**2 <= model.kernel.variance / 3):
             nodes = [int(span / spacing) + 2 for span in model.limits.high - model.limits.low]
-            fine_enough = spacing**2 <= model.kernel.variance / 3
-            if math.prod(nodes) <= limit and max(nodes) <= _MAX_AXIS_NODES and fine_enough:
-                return cls(model, spacing, nodes)
-        return None
+            lattice = cls(model, spacing, nodes)
+            if math.prod(nodes) <= _CACHED_NODES:
+                break
+        return lattice if math.prod(nodes) <= _MAX_NODES else None
 
     def _slots(self, request: Sum) -> list[list[int]]:
         factors = [factor for term in request.kernels for factor in self._model.factors(term)]
@@ -54,35 +58,58 @@ class Lattice:
         sources = tuple(tuple(sorted(set(slots))) for slots in self._slots(request))
         return Binning(request.side, sources, request.weights, request.power)
 
+    @staticmethod
+    def margin_of(binning: Binning, others: Iterable[Binning]) -> Binning:
+        """A binning with more columns whose margin this one is, or else itself."""
+        wider = [
+            other
+            for other in others
+            if other._replace(sources=binning.sources) == binning
+            and all(
+                mine == theirs or (not mine and len(theirs) == 1)
+                for mine, theirs in zip(binning.sources, other.sources, strict=True)
+            )
+        ]
+        return max(wider, key=lambda other: sum(map(len, other.sources)))
+
     def _variance(self, column: int, slot: int) -> float:
         model = self._model
         return model.kernel.variance if slot == OWN else float(model.variance[slot, column])
 
     def bin(self, drawn: Drawn, wanted: Sequence[Binning]) -> dict[Binning, Array]:
+        if not drawn.size:
+            return dict.fromkeys(wanted, np.zeros(()))
         groups = defaultdict(list)
         for binning in wanted:
             groups[binning.sources].append(binning)
         binned: dict[Binning, Array] = {}
         for sources, group in groups.items():
-            weights = [coefficients(drawn, Sum(b.side, (), b.weights, b.power)) for b in group]
-            positions = []
-            for column, slots in enumerate(sources):
-                if not slots:
-                    continue
-                centre = drawn.centres[column, slots[0]]
-                if len(slots) == 2:
-                    centre, overlap = self._merge(drawn, column, slots)
-                    weights = [weight * overlap for weight in weights]
-                positions.append((centre - self._model.limits.low[column]) / self._spacing)
-            shape = [
-                nodes if slots else 1 for nodes, slots in zip(self._nodes, sources, strict=True)
-            ]
-            if positions:
-                counts = linear_bin(positions, [nodes for nodes in shape if nodes > 1], weights)
-            else:
-                counts = [np.array(weight.sum()) for weight in weights]
-            binned |= {b: array.reshape(shape) for b, array in zip(group, counts, strict=True)}
+            binned |= zip(group, self._bin(drawn, sources, group), strict=True)
         return binned
+
+    def _bin(
+        self, drawn: Drawn, sources: tuple[tuple[int, ...], ...], group: list[Binning]
+    ) -> list[Array]:
+        shape = [nodes if slots else 1 for nodes, slots in zip(self._nodes, sources, strict=True)]
+        weights = [
+            coefficients(drawn, Sum(b.side, (), b.weights, b.power))
+            if b.weights or b.power
+            else None
+            for b in group
+        ]
+        positions = []
+        for column, slots in enumerate(sources):
+            if len(slots) == 2:
+                centre, overlap = self._merge(drawn, column, slots)
+                weights = [overlap if weight is None else weight * overlap for weight in weights]
+            elif slots:
+                centre = drawn.centres[column, slots[0]]
+            if slots:
+                positions.append((centre - self._model.limits.low[column]) * (1 / self._spacing))
+        if not positions:
+            return [np.full(shape, drawn.size if w is None else w.sum(), float) for w in weights]
+        counts = linear_bin(positions, [nodes for nodes in shape if nodes > 1], weights)
+        return [array.reshape(shape) for array in counts]
 
     def _merge(self, drawn: Drawn, column: int, slots: tuple[int, ...]) -> tuple[Array, Array]:
         """Two Gaussians multiply to one between them, scaled by how far they overlap."""
@@ -98,22 +125,39 @@ class Lattice:
             overlap *= actual * math.sqrt(4 * math.pi * b)
         return first + (second - first) * (a / (a + b)), overlap
 
-    def convolve(self, request: Sum, counts: Array, axes: Sequence[Array]) -> Array:
-        for column, slots in enumerate(self._slots(request)):
-            if not slots:
-                continue
-            others = tuple(axis for axis in range(counts.ndim) if axis != column)
-            occupied = np.flatnonzero(counts.any(axis=others))
-            nodes = self._model.limits.low[column] + self._spacing * occupied
-            counts = np.moveaxis(counts.take(occupied, axis=column), column, -1)
-            blocks = [
-                counts @ self._profile(column, slots, nodes[:, None] - axes[column][points])
-                for points in spans(len(axes[column]), 2**18 // max(len(nodes), 1))
-            ]
-            counts = np.moveaxis(np.concatenate(blocks, axis=-1), -1, column)
-        return counts
+    def convolve(self, counts: dict[Sum, Array], axes: Sequence[Array]) -> dict[Sum, Array]:
+        """Each request's binned counts, smoothed onto the grid one axis at a time."""
+        slots = {request: self._slots(request) for request in counts}
+        found = dict(counts)
+        for column, axis in enumerate(axes):
+            groups = defaultdict(list)
+            for request in counts:
+                groups[tuple(slots[request][column])].append(request)
+            for request in groups.pop((), []):
+                found[request] = found[request].sum(axis=column, keepdims=True)
+            for key, group in groups.items():
+                arrays = [found[request].swapaxes(column, -1) for request in group]
+                for request, array in zip(
+                    group, self._along(column, key, arrays, axis), strict=True
+                ):
+                    found[request] = array.swapaxes(column, -1)
+        return found
 
-    def _profile(self, column: int, slots: list[int], distance: Array) -> Array:
+    def _along(
+        self, column: int, slots: tuple[int, ...], arrays: list[Array], axis: Array
+    ) -> list[Array]:
+        nodes = self._model.limits.low[column] + self._spacing * np.arange(self._nodes[column])
+        if len(nodes) > _SPARSE_AXIS:
+            occupied = np.any([a.reshape(-1, len(nodes)).any(axis=0) for a in arrays], axis=0)
+            nodes, arrays = nodes[occupied], [array[..., occupied] for array in arrays]
+        smoothed = [np.empty((*array.shape[:-1], len(axis))) for array in arrays]
+        for points in spans(len(axis), 2**18 // max(len(nodes), 1)):
+            profile = self._profile(column, slots, nodes[:, None] - axis[points])
+            for array, out in zip(arrays, smoothed, strict=True):
+                out[..., points] = array @ profile
+        return smoothed
+
+    def _profile(self, column: int, slots: tuple[int, ...], distance: Array) -> Array:
         kernel = self._model.kernel
         if kernel is not GAUSSIAN and set(slots) == {OWN}:
             # The average over a node's cell, so that the kernel's edge cannot alias.
@@ -122,8 +166,8 @@ class Lattice:
         variances = [self._variance(column, slot) for slot in slots]
         # Linear binning has already smoothed with a variance of spacing²/6.
         variance = 1 / sum(1 / v for v in variances) - self._spacing**2 / 6
-        values = normal_density(distance, variance)
-        # Subnormal numbers would slow the matrix product a hundredfold.
-        values[values < 1e-150] = 0.0
+        # Subnormal numbers would slow the exponential and the matrix product a hundredfold.
+        values, near = np.zeros(distance.shape), np.abs(distance) < _CUTOFF * math.sqrt(variance)
+        values[near] = normal_density(distance[near], variance)
         squared = len(slots) == 2 and slots[0] == slots[1]
         return values / math.sqrt(4 * math.pi * variances[0]) if squared else values

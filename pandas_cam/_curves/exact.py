@@ -27,7 +27,7 @@ class Sum(NamedTuple):
 def coefficients(drawn: Drawn, request: Sum) -> Array:
     parts = [drawn.weights[term] for term in request.weights]
     parts += [drawn.response] * request.power if drawn.response is not None else []
-    return reduce(np.multiply, parts) if parts else np.ones(len(drawn.rows))
+    return reduce(np.multiply, parts) if parts else np.ones(drawn.size)
 
 
 def spans(size: int, step: int) -> Iterator[slice]:
@@ -46,7 +46,7 @@ def term_values(
         return (
             reduce(np.multiply, parts)
             if parts
-            else np.ones((len(drawn.rows[rows]), len(points[0])))
+            else np.ones((len(range(drawn.size)[rows]), len(points[0])))
         )
 
     return values
@@ -56,6 +56,8 @@ def exact_sums(
     model: Model, drawn: Drawn, requests: Sequence[Sum], points: Points
 ) -> dict[Sum, Array]:
     """One side's sums. Each has the points' shape, or broadcasts to it."""
+    if not drawn.size:
+        return dict.fromkeys(requests, np.zeros(()))
     groups: dict[tuple[int, ...], list[Sum]] = defaultdict(list)
     for request in requests:
         groups[request.kernels].append(request)
@@ -80,8 +82,8 @@ def _at_points(
     size = len(points[0])
     totals = {key: np.zeros((len(rows), size)) for key, rows in weights.items()}
     # Donors' kernels are shared by all rows, so it pays to take those in one go.
-    tall = len(drawn.rows) if model.donors else _BLOCK_VALUES // min(size, 512)
-    for rows in spans(len(drawn.rows), tall):
+    tall = drawn.size if model.donors else _BLOCK_VALUES // min(size, 512)
+    for rows in spans(drawn.size, tall):
         for columns in spans(size, 64 if model.donors else 512):
             values = term_values(model, drawn, rows, [axis[columns] for axis in points])
             for terms, total in totals.items():
@@ -102,9 +104,9 @@ def _on_grid(
         shape = [size if any(f[0] == j for f in used) else 1 for j, size in enumerate(sizes)]
         totals[terms] = np.zeros((len(weights[terms]), *shape))
     for rows in spans(
-        len(drawn.rows), _GRID_BLOCK_VALUES // max(int(np.prod(sizes[:-1])), 8 * sizes[-1])
+        drawn.size, _GRID_BLOCK_VALUES // max(int(np.prod(sizes[:-1])), 8 * sizes[-1])
     ):
-        count = len(drawn.rows[rows])
+        count = len(range(drawn.size)[rows])
         values: dict[Factor, Array] = {
             factor: model.evaluate(factor, drawn, rows, axes[factor[0]]) for factor in drawn.centres
         }

@@ -9,25 +9,26 @@ from pandas_cam._typing import Array
 
 
 def linear_bin(
-    positions: Sequence[Array], shape: Sequence[int], weights: Sequence[Array]
+    positions: Sequence[Array], shape: Sequence[int], weights: Sequence[Array | None]
 ) -> list[Array]:
     """Share each weight among the nodes around its position, given in units of nodes."""
-    size = math.prod(shape)
-    corner: Array | int = 0
-    shares: list[tuple[int, Array | None]] = [(0, None)]
+    corner, shares = np.zeros(()), {0: np.ones(())}
     for position, nodes in zip(positions, shape, strict=True):
-        below = position.astype(np.intp)
+        below = np.floor(position)
         upper = position - below
-        corner = corner * nodes + below
-        shares = [
-            (offset * nodes + step, part if share is None else share * part)
-            for offset, share in shares
-            for step, part in enumerate((1 - upper, upper))
-        ]
-    binned = []
+        if corner.ndim:
+            corner *= nodes
+            below += corner
+        corner = below
+        split = {}
+        for offset, share in shares.items():
+            split[offset * nodes + 1] = share * upper if share.ndim else upper
+            split[offset * nodes] = share - split[offset * nodes + 1]
+        shares = split
+    index, binned = corner.astype(np.intp), []
     for weight in weights:
-        counts = np.zeros(size)
-        for offset, share in shares:
-            np.add.at(counts[offset:], corner, share * weight)
+        counts = np.zeros(math.prod(shape))
+        for offset, share in shares.items():
+            np.add.at(counts[offset:], index, share if weight is None else share * weight)
         binned.append(counts.reshape(shape))
     return binned

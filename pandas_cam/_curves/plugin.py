@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.linalg import outer
-from pandas_cam._core.plan import Block, Plan
+from pandas_cam._core.plan import Plan
 from pandas_cam._curves.extent import Extent, baseline_rows
 from pandas_cam._curves.kernels import GAUSSIAN
 from pandas_cam._curves.lattice import linear_bin

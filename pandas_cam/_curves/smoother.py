@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.plan import Block, Plan
+from pandas_cam._core.blocks import Block
+from pandas_cam._core.plan import Plan
 from pandas_cam._core.variance import Units
 from pandas_cam._curves.binned import Binning, Lattice
 from pandas_cam._curves.exact import Sum, coefficients, exact_sums, spans, term_values
@@ -88,6 +89,8 @@ class Smoother:
             return dict(zip(requests, totals, strict=True))
 
         binnings = {request: lattice.binning(request) for request in requests}
+        known = dict.fromkeys([*self._binned, *binnings.values()])
+        binnings = {request: lattice.margin_of(b, known) for request, b in binnings.items()}
         wanted = [b for b in dict.fromkeys(binnings.values()) if b not in self._binned]
 
         def binned(block: Block) -> tuple[Array, ...]:
@@ -98,7 +101,7 @@ class Smoother:
 
         if wanted:
             self._binned |= zip(wanted, self.plan.total(binned), strict=True)
-        return {r: lattice.convolve(r, self._binned[b], points.values) for r, b in binnings.items()}
+        return lattice.convolve({r: self._binned[b] for r, b in binnings.items()}, points.values)
 
     def variance(
         self, influence: dict[Atom, Array], sums: dict[Sum, Array], points: Points
@@ -125,7 +128,7 @@ class Smoother:
             near, far = np.zeros((2, size, len(at[0])))
             for side, drawn in enumerate(sides):
                 values = term_values(self.model, drawn, slice(None), at)
-                part = np.zeros((len(drawn.rows), len(at[0])))
+                part = np.zeros((drawn.size, len(at[0])))
                 for atom in (atom for atom in influence if atom.side == side):
                     weights = coefficients(drawn, Sum(side, (), (atom.term,), atom.power))
                     piece = np.outer(weights, multipliers[atom][columns])

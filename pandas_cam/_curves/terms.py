@@ -7,11 +7,12 @@ Positions are in bandwidths from the baseline mean.
 """
 
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.plan import Block
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.regressions import Regressions
 from pandas_cam._curves.extent import Range
 from pandas_cam._curves.kernels import Kernel, normal_density
@@ -41,7 +42,8 @@ class Donors(NamedTuple):
 class Drawn(NamedTuple):
     """One side's rows of a block."""
 
-    rows: Array
+    rows: Array | slice
+    size: int
     weights: dict[int, Array]
     centres: dict[Factor, Array]
     response: Array | None
@@ -79,29 +81,32 @@ class Model:
         if self.hold_out:
             predicted = self.fits.held_out(block, predicted)
         mean = self.fits.near_mean[0][:, self.columns, None]
-        centres = (mean + self.trust[..., None] * (predicted[0] - mean)) / self.bandwidth[:, None]
+        centres, trust = predicted[0], self.trust[..., None]
+        centres *= trust / self.bandwidth[:, None]
+        centres += (1 - trust) * mean / self.bandwidth[:, None]
         return np.clip(centres, self.limits.low[:, None], self.limits.high[:, None], out=centres)
 
     def draw(self, block: Block, sides: list[Side]) -> list[Drawn]:
         predicted = None if self.fits is None else self.predictions(block)
-        drawn = []
-        for side in sides:
-            slots = block.near[0] if side.near else block.far[0]
-            weights = {term: slots[term - 1] if term else block.base[0] for term in side.terms}
-            rows = np.any([w > 0 for w in weights.values()], axis=0).nonzero()[0]
-            centres = {}
-            for j, slot in {factor for term in side.terms for factor in self.factors(term)}:
-                if predicted is None or slot == OWN:
-                    centres[j, slot] = (
-                        block.values[0, self.columns[j]].take(rows) / self.bandwidth[j]
-                    )
-                else:
-                    centres[j, slot] = predicted[slot, j].take(rows)
-            response = None if self.response is None else block.values[0, self.response].take(rows)
-            drawn.append(
-                Drawn(rows, {t: w.take(rows) for t, w in weights.items()}, centres, response)
-            )
-        return drawn
+        return [self._draw(block, side, predicted) for side in sides]
+
+    def _draw(self, block: Block, side: Side, predicted: Array | None) -> Drawn:
+        if not (block.has_near if side.near else block.has_far):
+            return Drawn(slice(0), 0, {}, {}, None)
+        slots, values = block.near[0] if side.near else block.far[0], block.values[0]
+        weights = {term: slots[term - 1] if term else block.base[0] for term in side.terms}
+        # The baseline, term 0, includes every near row.
+        inside = reduce(np.add, [weights[0]] if side.near else weights.values()) > 0
+        rows = slice(None) if inside.all() else np.flatnonzero(inside)
+        centres = {
+            (j, slot): values[self.columns[j], rows] * (1 / self.bandwidth[j])
+            if predicted is None or slot == OWN
+            else predicted[slot, j, rows]
+            for j, slot in {factor for term in side.terms for factor in self.factors(term)}
+        }
+        weights = {term: weight[rows] for term, weight in weights.items()}
+        response = None if self.response is None else values[self.response, rows]
+        return Drawn(rows, len(weights[side.terms[0]]), weights, centres, response)
 
     def evaluate(self, factor: Factor, drawn: Drawn, rows: slice, points: Array) -> Array:
         """A factor's values, (row, point)."""
@@ -113,5 +118,5 @@ class Model:
         if factor in self.donors:
             share, shares, positions = self.donors[factor]
             values *= share
-            values += shares[drawn.rows[rows]] @ self.kernel.evaluate(positions[:, None] - points)
+            values += shares[drawn.rows][rows] @ self.kernel.evaluate(positions[:, None] - points)
         return values

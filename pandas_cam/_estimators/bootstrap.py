@@ -90,7 +90,7 @@ class General(Statistic):
         own = _Function(self._function, _frame(plan.table, self.columns))
         block, rng = plan.whole, np.random.default_rng(options.seed)
         values = plan.table.chunk().values[0]
-        real = block.observed[0].any(axis=0) if plan.propensity is None else plan.propensity.rows
+        real = plan.real_rows
         order = canonical_order(values)
         order = order[real[order]]
 

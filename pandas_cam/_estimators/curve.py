@@ -82,7 +82,7 @@ class Curve(Statistic):
             )
         axes = self._axes
         if self.needs_range:
-            found, counts = observed_range(rows, layout.own[: len(self.features)])
+            found, counts = observed_range(rows, layout, layout.own[: len(self.features)])
             self._refuse_constants(found.low, found.high)
             margins = self._margins(found.high - found.low, counts.min() / cells)
             axes = [

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtr
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.correction import Baseline, Controls, correct
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import apply, cross, divide
-from pandas_cam._core.plan import Block, Plan, make_plan, require_rows
+from pandas_cam._core.plan import Plan, make_plan, require_rows
 from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._core.rows import Layout, Rows, Variable
 from pandas_cam._errors import CamError, listing

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.linalg import divide
-from pandas_cam._core.plan import Block, Plan
+from pandas_cam._core.plan import Plan
 from pandas_cam._errors import CamError, NotEstimableError
 from pandas_cam._typing import Array
 

@@ -4,12 +4,14 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.correction import Baseline, Controls, correct
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import apply, divide
-from pandas_cam._core.plan import Block, Plan, make_plan, require_rows
+from pandas_cam._core.plan import Plan, make_plan, require_rows
 from pandas_cam._core.regressions import Regressions, fit_regressions
 from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._core.variance import NEGLIGIBLE_LEVERAGE
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.user_controls import user_controls
 from pandas_cam._options import Options
@@ -64,9 +66,10 @@ def _predictions(plan: Plan, fits: Regressions) -> Controls:
         whitened = apply(root, gap[:, slot, variables])
         tilt[:, slot, variables] = apply(root.swapaxes(1, 2), whitened)
         shift[:, slot] = (whitened**2).sum(axis=1)
-    tilt *= fits.near_weight[..., None]
     # Among several sets, the leverage on γ already pays for one direction of each fit.
     unpaid = np.where(active.sum(axis=1, keepdims=True) > 1, 1 - divide(1.0, fits.rank), 1.0)
+    tilt *= (fits.near_weight * unpaid)[..., None]
+    large = (divide(fits.rank * active, plan.sets.n_near) < 1 / NEGLIGIBLE_LEVERAGE).all()
     offset = (tilt * fits.near_mean).sum(axis=2, keepdims=True)
 
     def values(block: Block) -> tuple[Array, Array]:
@@ -75,13 +78,19 @@ def _predictions(plan: Plan, fits: Regressions) -> Controls:
 
     def held_out(block: Block) -> tuple[Array, Array]:
         predicted = fits.predict(block)
-        near = fits.held_out(block, predicted, half=True)
+        if not block.has_near:
+            return predicted.swapaxes(1, 2), predicted.swapaxes(1, 2)
+        near = predicted if large else fits.held_out(block, predicted, half=True)
+        if not large and (unpaid < 1).any():
+            near = predicted + (near - predicted) * unpaid[:, :, None, None]
         # A row also moves the contrast through the slopes, the more so the further the two
         # sides lie apart. These are the g-weights of the survey regression estimator.
-        near += fits.residuals(block, near) * (tilt @ block.values - offset)[:, :, None]
-        if (unpaid < 1).any():
-            near = predicted + (near - predicted) * unpaid[:, :, None, None]
-        return near.swapaxes(1, 2), predicted.swapaxes(1, 2)
+        lever = tilt @ block.values
+        lever -= offset
+        moved = fits.residuals(block, near)
+        moved *= lever[:, :, None]
+        moved += near
+        return moved.swapaxes(1, 2), predicted.swapaxes(1, 2)
 
     shortcut = plan.stand_ins is not None and plan.independent
     distance = np.sqrt(shift * fits.near_weight)

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.correction import Baseline, Controls, Correction, correct, rescale
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import apply, cross, diagonal, divide, drop_constants, outer
-from pandas_cam._core.plan import Block, Plan, make_plan, require_rows
+from pandas_cam._core.plan import Plan, make_plan, require_rows
 from pandas_cam._core.regressions import Regressions, fit_regressions
 from pandas_cam._core.rows import Layout, Rows
 from pandas_cam._errors import listing

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.correction import Baseline, Controls, Correction, correct, rescale
 from pandas_cam._core.estimates import Estimates, gather
 from pandas_cam._core.linalg import divide
-from pandas_cam._core.plan import Block, Plan, make_plan, require_rows
+from pandas_cam._core.plan import Plan, make_plan, require_rows
 from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._core.rows import Layout, Rows
 from pandas_cam._errors import CamError

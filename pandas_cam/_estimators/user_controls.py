@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.correction import Controls
-from pandas_cam._core.plan import Block, Plan
+from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import canonical_order
 from pandas_cam._estimators.tuples import Kernel, pseudo_values
 from pandas_cam._typing import Array

@@ -1,44 +1,33 @@
-"""Split rows into cells: the groups of a frame, or the grid cells of a Dataset."""
+"""Rows split into cells: the groups of a frame, or the grid cells of a Dataset."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Axis
-from pandas_cam._input.columns import restore_dtype
-from pandas_cam._input.labels import as_labels
-from pandas_cam._input.reader import Reader
-from pandas_cam._results.names import coordinate, dimension_names
 from pandas_cam._typing import Array
 
-MAX_CELLS = 5_000_000
 # Rows in a batch of cells, padding included, times the variables.
-BATCH_VALUES = 196_608
+BATCH_VALUES = 131_072
 
 
-@dataclass
-class Cells:
-    # Each row's cell, or -1.
-    codes: Array
-    axis: Axis
-    keys: list[Hashable]
-    # Grid cells are often empty by nature, such as sea cells of a land field; groups are not.
-    report_empty: bool = True
+class Cells(ABC):
+    # Whether a cell with rows but no complete one deserves a warning.
+    report_empty: bool
 
-    def __post_init__(self) -> None:
-        self.count = self.axis.size
-        sizes = np.bincount(self.codes + 1, minlength=self.count + 1)
-        # Small integers get NumPy's radix sort.
-        small = self.codes.astype(np.int16) if self.count < 2**15 else self.codes
-        self._order = np.argsort(small, kind="stable")
-        self._starts, self.sizes = sizes.cumsum()[:-1], sizes[1:]
+    def __init__(self, axis: Axis, sizes: Array, keys: list[Hashable]) -> None:
+        self.axis, self.count, self.sizes, self.keys = axis, axis.size, sizes, keys
 
-    def rows(self, cell: int) -> Array:
-        return self._order[self._starts[cell] : self._starts[cell] + self.sizes[cell]]
+    @property
+    @abstractmethod
+    def codes(self) -> Array:
+        """Each row's cell, or -1."""
+
+    @abstractmethod
+    def rows(self, cells: Array) -> Array:
+        """The rows of some cells, as (cell, row) with -1 for padding."""
 
     def batches(self, variables: int) -> Iterator[Array]:
         """Cells of similar size, so that little of a batch is padding."""
@@ -51,74 +40,52 @@ class Cells:
             yield cells[start:stop]
             start = stop
 
-    def padded_rows(self, cells: Array) -> Array:
-        steps = np.arange(self.sizes[cells].max())
-        rows = self._order.take(self._starts[cells, None] + steps, mode="clip")
-        return np.where(steps < self.sizes[cells, None], rows, -1)
-
     def name(self, cell: int) -> Any:
         """The key values of a cell, for messages."""
-        values = []
-        for dim, i in zip(
-            self.axis.sizes, np.unravel_index(cell, [*self.axis.sizes.values()]), strict=True
-        ):
-            value = np.asarray(self.axis.coords[dim][1])[i] if dim in self.axis.coords else i
-            values.append(
-                value.item() if isinstance(value, np.number | np.str_ | np.bool_) else str(value)
-            )
+        sizes, coords, values = self.axis.sizes, self.axis.coords, []
+        for dim, i in zip(sizes, np.unravel_index(cell, [*sizes.values()]), strict=True):
+            value = np.asarray(coords[dim][1])[i] if dim in coords else i
+            plain = isinstance(value, np.number | np.str_ | np.bool_)
+            values.append(value.item() if plain else str(value))
         return values[0] if len(values) == 1 else tuple(values)
 
 
-def group_cells(reader: Reader, by: Any) -> Cells:
-    """Cells for the keys of a groupby: columns, index levels or aligned Series."""
-    keys = [by] if isinstance(by, pd.Series) else as_labels(by, reader.frame.columns)
-    columns = [_key_values(reader, key) for key in keys]
-    labels = ["group" if column.name is None else column.name for column in columns]
-    if not keys or len(set(labels)) < len(labels):
-        raise CamError(f"groupby needs one or more keys with distinct names, not {labels}.")
-    axis, codes = Axis({}, {}), np.zeros(len(reader.frame), np.int64)
-    keyless = np.zeros(len(codes), bool)
-    for name, label, column in zip(dimension_names(labels), labels, columns, strict=True):
-        key_codes, levels = _sorted_codes(reader, column)
-        if not len(levels):
-            raise CamError(f"The group key {label!r} has no values. Group by another column.")
-        attrs = {} if name == label else {"long_name": str(label)}
-        axis.sizes[name], axis.coords[name] = len(levels), ((name,), coordinate(levels), attrs)
-        if axis.size > MAX_CELLS:
-            raise CamError(
-                f"The keys {labels} have over {MAX_CELLS:,} combinations. "
-                "Use fewer keys, or join them into one column."
-            )
-        codes = codes * len(levels) + key_codes
-        keyless |= key_codes < 0
-    if keyless.any():
-        codes[keyless] = -1
-        lost = int(reader.frame[keyless].notna().any(axis=1).sum())
-        if lost:
-            reader.notes.append(
-                f"{lost} row(s) have no value for the group key {', '.join(map(repr, labels))} and "
-                "are in no group. Fill the key, for example with 'unknown', to keep them."
-            )
-    return Cells(codes, axis, labels)
+class GroupCells(Cells):
+    report_empty = True
+
+    def __init__(self, codes: Array, axis: Axis, keys: list[Hashable]) -> None:
+        # Small integers get NumPy's radix sort.
+        self._codes = codes.astype(np.int16) if axis.size < 2**15 - 1 else codes
+        sizes = np.bincount(self._codes + 1, minlength=axis.size + 1)
+        super().__init__(axis, sizes[1:], keys)
+        self._order, self._starts = np.argsort(self._codes, kind="stable"), sizes.cumsum()[:-1]
+
+    @property
+    def codes(self) -> Array:
+        return self._codes.astype(np.intp)
+
+    def rows(self, cells: Array) -> Array:
+        steps = np.arange(self.sizes[cells].max())
+        rows = self._order.take(self._starts[cells, None] + steps, mode="clip")
+        rows[steps >= self.sizes[cells, None]] = -1
+        return rows
 
 
-def _key_values(reader: Reader, key: Any) -> pd.Series:
-    frame = reader.frame
-    if isinstance(key, pd.Series):
-        if not key.index.equals(frame.index):
-            raise CamError(f"The group key {key.name!r} must have the same index as the frame.")
-        return key
-    if pd.api.types.is_hashable(key) and key not in frame.columns and key in frame.index.names:
-        return frame.index.get_level_values(key).to_series()
-    return reader.series(key)
+class GridCells(Cells):
+    """Cells of a flattened array, where a position is a cell's start plus a row's step."""
 
+    # Empty cells are natural here, such as the sea in a field of land measurements.
+    report_empty = False
 
-def _sorted_codes(reader: Reader, column: pd.Series) -> tuple[Array, pd.Index]:
-    if column.dtype == object and pd.api.types.infer_dtype(column) != "integer":
-        column = restore_dtype(column)
-    codes, levels = reader.codes(column)
-    try:
-        order = levels.argsort()
-    except TypeError:
-        order = levels.astype(str).argsort()
-    return np.append(np.argsort(order), -1)[codes], levels[order]
+    def __init__(self, starts: Array, steps: Array, axis: Axis) -> None:
+        super().__init__(axis, np.full(len(starts), len(steps)), [])
+        self._starts, self._steps = starts, steps
+
+    @property
+    def codes(self) -> Array:
+        codes, cells = np.empty(self.sizes.sum(), np.intp), np.arange(self.count)
+        codes[self.rows(cells)] = cells[:, None]
+        return codes
+
+    def rows(self, cells: Array) -> Array:
+        return self._starts[cells, None] + self._steps

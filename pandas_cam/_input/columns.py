@@ -15,7 +15,7 @@ from pandas_cam._input import text
 from pandas_cam._typing import Array
 
 MAX_LEVELS = 100
-_SCAN_ROWS = 1 << 17
+_SCAN_ROWS = 1 << 18
 
 
 @dataclass
@@ -126,7 +126,7 @@ def _seconds(series: pd.Series) -> Array:
 def factorize(series: pd.Series) -> tuple[Array, pd.Index]:
     """Codes and the distinct values that occur. Blank strings are left to the caller."""
     try:
-        return pd.factorize(series)
+        return pd.factorize(series, size_hint=1024)
     except (TypeError, NotImplementedError):
         raise ColumnTypeError(
             f"Column {series.name!r} holds lists or other containers. "

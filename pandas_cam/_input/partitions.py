@@ -58,6 +58,7 @@ class Partitions:
     def __init__(self, frame: Any, request: Request, reader: Reader) -> None:
         columns = request.all_columns(reader)
         self._frame = frame[columns]
+        self.memo: dict[str, Any] = {}
         meta = reader.frame[columns]
         has_formula = request.model is not None or request.regression is not None
         sampled = [c for c in columns if has_formula or meta[c].dtype.kind in "OU"]

@@ -1,6 +1,7 @@
 """Put labels on estimates."""
 
 from collections.abc import Hashable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,27 +28,45 @@ def estimates_dataset(
         gamma, contrast = np.zeros((2, *gamma.shape[:2], 1))
         n = found.n_complete[:, None]
 
-    def variable(values: Array, sizes: dict[str, int]) -> xr.Variable:
-        return xr.Variable(tuple(sizes), values.reshape(tuple(sizes.values())), fastpath=True)
-
     shared = cells.coords.keys() & outputs.coords.keys()
     if shared:
         raise CamError(f"{listing(shared)} cannot both split the data and be an axis of the curve.")
     both, by_pattern = cells.sizes | outputs.sizes, {"pattern": len(names)}
-    data = {name: variable(values, both) for name, values in found.fields.items()}
-    data["n_complete"] = variable(found.n_complete, cells.sizes)
-    data["n"] = variable(n, cells.sizes | by_pattern)
-    data["gamma"] = variable(gamma, both | by_pattern)
-    data["contrast"] = variable(contrast, both | by_pattern)
-    data["observed"] = variable(patterns, by_pattern | {"column": len(found.labels)})
+    parts = {name: (both, values) for name, values in found.fields.items()} | {
+        "n_complete": (cells.sizes, found.n_complete),
+        "n": (cells.sizes | by_pattern, n),
+        "gamma": (both | by_pattern, gamma),
+        "contrast": (both | by_pattern, contrast),
+        "observed": (by_pattern | {"column": len(found.labels)}, patterns),
+    }
+    data = {name: values.reshape(tuple(sizes.values())) for name, (sizes, values) in parts.items()}
+    dims = tuple((name, tuple(sizes)) for name, (sizes, _) in parts.items())
+    columns = coordinate(found.labels)
+    if not both:
+        result = _template(dims, tuple(names), tuple(columns), columns.dtype).copy(data=data)
+        result.attrs = attrs
+        return result
     coords: dict[str, Any] = cells.coords | outputs.coords
-    if cells.sizes:
-        coords |= {name: variable(values, cells.sizes) for name, values in found.extras.items()}
-    else:
-        attrs = attrs | {name: values.item() for name, values in found.extras.items()}
-    return xr.Dataset(
-        data, {**coords, "pattern": np.array(names), "column": coordinate(found.labels)}, attrs
-    )
+    coords |= {"pattern": np.array(names), "column": columns}
+    for name, values in found.extras.items():
+        if cells.sizes:
+            coords[name] = tuple(cells.sizes), values.reshape(tuple(cells.sizes.values()))
+        else:
+            attrs = attrs | {name: values.item()}
+    return xr.Dataset({name: (own, data[name]) for name, own in dims}, coords, attrs)
+
+
+@lru_cache(maxsize=64)
+def _template(
+    dims: tuple[tuple[str, tuple[str, ...]], ...],
+    patterns: tuple[str, ...],
+    columns: tuple[Any, ...],
+    dtype: Any,
+) -> xr.Dataset:
+    """Copying a Dataset is far quicker than building one, which rivals a small estimate's cost."""
+    sizes = {"pattern": len(patterns), "column": len(columns)}
+    data = {name: (own, np.zeros([sizes[dim] for dim in own])) for name, own in dims}
+    return xr.Dataset(data, {"pattern": np.array(patterns), "column": np.array(columns, dtype)})
 
 
 def patterns_dataset(

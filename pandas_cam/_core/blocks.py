@@ -1,0 +1,134 @@
+"""Chunks made ready for arithmetic: centred, with zeros for gaps and weights for the sides.
+
+Every contrast has two sides. *Near* rows are the baseline rows that observe its set of
+columns; *far* rows are the other rows that do.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pandas_cam._core.condense import rows_by_pattern
+from pandas_cam._core.propensity import Propensity
+from pandas_cam._core.rows import BLOCK_VALUES, Chunk
+from pandas_cam._core.sets import Sets
+from pandas_cam._typing import Array
+
+_ONES = np.ones((1, BLOCK_VALUES // 2))
+_ONES.flags.writeable = False
+
+
+class Block(NamedTuple):
+    values: Array
+    # Each row's weight in the baseline (cell, row) and on either side (cell, slot, row).
+    base: Array
+    near: Array
+    far: Array
+    # Its rows' positions in the table.
+    span: slice | Array
+    repeats: Array | None = None
+    # False promises that a side's weights are all zero, so that its work can be skipped.
+    has_near: bool = True
+    has_far: bool = True
+
+    def counted(self, array: Array) -> Array:
+        """``array`` ready for a sum over the real rows."""
+        return array if self.repeats is None else array * self.repeats
+
+
+def without_gaps(values: Array, overwrite: bool = False) -> tuple[Array, Array]:
+    """Zeros in place of NaN, and where there was none."""
+    seen = values == values
+    # Multiplying the bits by 0 or 1 has no branch, so it is far faster than np.where.
+    bits = values.view(np.int64)
+    return np.multiply(bits, seen, out=bits if overwrite else None).view(np.float64), seen
+
+
+def row_weights(
+    chunk: Chunk, required: Array, propensity: Propensity | None
+) -> tuple[Array, Array]:
+    """Each row's weight in the baseline and among the others, from its required columns."""
+    if propensity is not None:
+        return propensity.near[None, chunk.span], propensity.far[None, chunk.span]
+    complete = np.asarray(required.all(axis=1))
+    if chunk.weights is None:
+        return complete.astype(float), (~complete).astype(float)
+    return complete * chunk.weights, ~complete * chunk.weights
+
+
+def _ones(rows: int) -> Array:
+    return _ONES[:, :rows] if rows <= _ONES.size else np.ones((1, rows))
+
+
+class Blocker:
+    """Makes blocks. It holds no rows, so it is cheap to send to Dask workers."""
+
+    def __init__(self, sets: Sets, centre: Array, propensity: Propensity | None) -> None:
+        self._required, self._centre, self._propensity = (
+            sets.required,
+            centre[..., None],
+            propensity,
+        )
+        self._columns = sets.observed.astype(np.float32)
+        # No row reaches the count of an unused slot.
+        self._size = np.where(sets.active, self._columns.sum(axis=2), np.float32(-1))[..., None]
+        self._exact = sets.exact[..., None] if propensity is None and sets.exact.any() else None
+
+    def _members(self, seen: Array) -> tuple[Array, Array]:
+        """Which slots each row would count in, as a baseline row and as another row."""
+        observed = seen[:, : len(self._required)]
+        near = self._columns @ observed.astype(np.float32) == self._size
+        if self._exact is None:
+            return near, near
+        return near, near & (~self._exact | (observed.sum(axis=1)[:, None] == self._size))
+
+    def whole(self, chunk: Chunk) -> Block:
+        values, seen = without_gaps(chunk.values - self._centre, overwrite=True)
+        base, other = row_weights(chunk, seen[:, self._required.nonzero()[0]], self._propensity)
+        near, far = self._members(seen)
+        return Block(
+            values, base, near * base[:, None], far * other[:, None], chunk.span, chunk.repeats
+        )
+
+    def pieces(self, chunk: Chunk) -> Iterator[Block]:
+        """The same rows, sorted into blocks that each lie on one side, which halves the work."""
+        if self._propensity is not None or not chunk.values.size:
+            yield self.whole(chunk)
+            return
+        groups = rows_by_pattern(chunk, len(self._required))
+        uniform = groups is not None
+        if groups is None:
+            gaps = np.isnan(chunk.values[0, self._required.nonzero()[0]]).any(axis=0)
+            groups = [np.flatnonzero(~gaps), np.flatnonzero(gaps)]
+        yield from (self._piece(chunk, rows, uniform) for rows in groups if len(rows))
+
+    def _piece(self, chunk: Chunk, rows: Array, uniform: bool) -> Block:
+        if uniform:
+            seen = ~np.isnan(chunk.values[..., rows[:1]])
+            values = np.empty((*chunk.values.shape[:2], len(rows)))
+            for variable, out in enumerate(values[0]):
+                if seen[0, variable, 0]:
+                    chunk.values[0, variable].take(rows, out=out, mode="clip")
+                    out -= self._centre[0, variable, 0]
+                else:
+                    out.fill(0.0)
+        else:
+            values = chunk.values.take(rows, axis=2)
+            values -= self._centre
+            values, seen = without_gaps(values, overwrite=True)
+        complete = bool(seen[0, self._required.nonzero()[0], 0].all())
+        members = self._members(seen)[not complete]
+        weights = _ones(len(rows)) if chunk.weights is None else chunk.weights[:, rows]
+        if uniform and members.shape[1] == 1 and members.all():
+            side = weights[None]
+        else:
+            side = members.astype(float)
+            side = side * weights if uniform or chunk.weights is not None else side
+        nothing, span = np.broadcast_to(0.0, side.shape), rows
+        span += chunk.span.start or 0
+        if complete:
+            return Block(values, weights, side, nothing, span, has_far=False)
+        return Block(
+            values, np.broadcast_to(0.0, weights.shape), nothing, side, span, has_near=False
+        )
