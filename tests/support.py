@@ -1,0 +1,74 @@
+"""Frames and comparisons that several test files use."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pandas_cam  # noqa: F401
+
+ROOT = Path(__file__).resolve().parents[1]
+FIELDS = ["estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se"]
+
+
+def gaussian(rows=300, seed=0, rho=0.7, columns="yxab", **gaps):
+    """Equicorrelated standard normals. A keyword gives a column's chance of a gap."""
+    rng = np.random.default_rng(seed)
+    values = np.sqrt(rho) * rng.normal(size=(rows, 1))
+    values = values + np.sqrt(1 - rho) * rng.normal(size=(rows, len(columns)))
+    frame = pd.DataFrame(values, columns=list(columns))
+    return frame.assign(**{c: frame[c].mask(rng.random(rows) < p) for c, p in gaps.items()})
+
+
+def scattered(rows=400, seed=0):
+    return gaussian(rows, seed, y=0.35, x=0.15, a=0.2, b=0.1)
+
+
+def real_data(name):
+    path = Path(os.environ.get("PANDAS_CAM_DATA", ROOT.parent / "shared" / "data")) / f"{name}.csv"
+    if not path.exists():
+        pytest.skip(f"{name}.csv is not distributed; set PANDAS_CAM_DATA to a folder that has it")
+    return pd.read_csv(path)
+
+
+def assert_same(left, right, rtol=1e-8, fields=FIELDS):
+    for name in fields:
+        if name in left.coords or name in getattr(left, "data_vars", ()):
+            scale = np.nanmax(np.abs(right[name].values), initial=0)
+            np.testing.assert_allclose(left[name], right[name], rtol, rtol * scale, err_msg=name)
+
+
+def assert_identity(result):
+    step = (result.gamma * result.contrast).sum("pattern")
+    np.testing.assert_allclose(result.estimate, result.cc_estimate - step, 1e-9, 1e-12)
+
+
+def trimmed_mean(frame):
+    values = np.sort(frame.iloc[:, 0].to_numpy())
+    return values[len(values) // 10 : -(len(values) // 10) or None].mean()
+
+
+GRID = {"y": np.linspace(-2, 2, 5), "x": np.linspace(-1, 1, 4)}
+
+# One call of every estimator, on a frame like scattered()'s.
+CALLS = {
+    "mean": lambda cam, **o: cam.mean("y", aux=["a", "b"], **o),
+    "means": lambda cam, **o: cam.mean(["y", "x"], aux=["a", "b"], **o),
+    "var": lambda cam, **o: cam.var("y", aux=["a", "b"], **o),
+    "std": lambda cam, **o: cam.std("y", aux="a", **o),
+    "cov": lambda cam, **o: cam.cov("y", "x", aux="a", **o),
+    "corr": lambda cam, **o: cam.corr("y", "x", aux="a", **o),
+    "ustat": lambda cam, **o: cam.ustat("kendall", ["y", "x"], aux="a", **o),
+    "quantile": lambda cam, **o: cam.quantile("y", [0.3, 0.5], aux="a", **o),
+    "ols": lambda cam, **o: cam.ols("y ~ x", aux="a", **o),
+    "glm": lambda cam, **o: cam.glm("I(y > 0) ~ x", "binomial", aux="a", **o),
+    "estimate": lambda cam, **o: cam.estimate(weighted_mean, "y", aux="a", n_boot=50, **o),
+    "density": lambda cam, **o: cam.density(["y", "x"], grid=GRID, full_output=True, **o),
+    "regress": lambda cam, **o: cam.regress("b", ["y", "x"], grid=GRID, full_output=True, **o),
+}
+
+
+def weighted_mean(frame, weights=None):
+    return np.average(frame.iloc[:, 0], weights=weights)

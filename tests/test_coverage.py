@@ -1,0 +1,115 @@
+"""Quick coverage simulations. The long ones are in docs/studies.
+
+The bounds are 95% give or take three Monte Carlo standard errors.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.special import expit
+from scipy.stats import norm
+from sklearn.tree import DecisionTreeRegressor
+from support import gaussian, trimmed_mean
+
+pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
+
+
+def check(results, truth, mse_ratio):
+    runs = xr.concat(results, "run", join="outer") if isinstance(results, list) else results
+    covered = ((runs.ci_low <= truth) & (truth <= runs.ci_high)).mean("run")
+    assert (abs(covered - 0.95) <= 3 * np.sqrt(0.95 * 0.05 / runs.sizes["run"])).all(), (
+        covered.values
+    )
+    errors = [((runs[name] - truth) ** 2).mean() for name in ("estimate", "cc_estimate")]
+    assert errors[0] < mse_ratio * errors[1]
+
+
+def runs(count, rows, **design):
+    """Independent repeats, as the groups of one frame."""
+    return gaussian(count * rows, **design).assign(run=np.arange(count * rows) // rows)
+
+
+@pytest.mark.parametrize(
+    ("rows", "helpers", "rho", "gaps", "mse_ratio"),
+    [
+        (330, 1, 0.975, {"y": 10 / 11}, 0.2),
+        (440, 10, 0.55, {"y": 10 / 11}, 0.8),
+        (440, 10, 0.0, {"y": 10 / 11}, 1.08),
+        (1000, 6, 0.7, {"y": 0.4} | dict.fromkeys("abcdef", 0.25), 0.82),
+    ],
+)
+def test_mean(rows, helpers, rho, gaps, mse_ratio):
+    aux = list("abcdefghij"[:helpers])
+    frame = runs(1000, rows, rho=rho, columns=["y", *aux], **gaps)
+    result = frame.cam.groupby("run").mean("y", aux=aux)
+    check(result, 0, mse_ratio)
+    assert (result.mcar_pvalue < 0.05).mean() < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 1000)
+
+
+def test_mean_missing_at_random():
+    frame = runs(1000, 500, rho=0.775)
+    frame["y"] = frame["y"].mask(
+        np.random.default_rng(1).random(len(frame)) < expit(-1.5 * frame["a"])
+    )
+    result = frame.cam.groupby("run").mean("y", aux="a")
+    check(result, 0, 0.05)
+    assert abs(result.estimate.mean()) < 0.02
+
+
+@pytest.mark.parametrize("gaps", [{"y": 0.5}, {"y": 0.4, "x": 0.15, "a": 0.2, "b": 0.2}])
+def test_second_moments(gaps):
+    groups, aux = runs(1000, 400, **gaps).cam.groupby("run"), ["a", "b"]
+    check(groups.var("y", aux), 1, 1)
+    check(groups.std("y", aux), 1, 1)
+    check(groups.cov("y", "x", aux), 0.7, 1)
+    check(groups.corr("y", "x", aux), 0.7, 1)
+
+
+def per_term(*values):
+    return xr.DataArray(list(values), dims="term")
+
+
+CASES = {
+    "gini": (lambda g: g.ustat("gini", "y", aux="a"), 2 / np.sqrt(np.pi)),
+    "median": (lambda g: g.quantile("y", 0.5, aux="a"), 0),
+    "tail quantile": (lambda g: g.quantile("y", 0.9, aux="a"), norm.ppf(0.9)),
+    "ols, outcome": (lambda g: g.ols("y ~ x", aux=["a", "b"]), per_term(0, 0.9)),
+    "ols, predictor": (lambda g: g.ols("x ~ y", aux=["a", "b"]), per_term(0, 0.9)),
+    "logistic": (lambda g: g.glm("I(y > 0) ~ 1", "binomial", aux="a"), 0),
+    "tree": (lambda g: g.mean("y", aux="a", model=DecisionTreeRegressor()), 0),
+    "density": (
+        lambda g: g.density("y", aux="a", grid={"y": [0.0]}, bandwidth=0.3, full_output=True),
+        norm.pdf(0, scale=np.sqrt(1.09)),
+    ),
+    "regress": (
+        lambda g: g.regress("a", "y", grid={"y": [0.5]}, bandwidth=0.3, full_output=True),
+        0.9 * 0.5 / 1.09,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_other_statistics(name):
+    call, truth = CASES[name]
+    check(call(runs(400, 400, rho=0.9, y=0.5).cam.groupby("run")), truth, 1)
+
+
+def test_bootstrap():
+    groups = runs(120, 200, rho=0.9, y=0.5).cam.groupby("run")
+    check(groups.estimate(trimmed_mean, "y", aux="a", n_boot=60), 0, 1)
+
+
+def test_clusters_weights_and_propensity():
+    rng, frame = np.random.default_rng(1), runs(400, 500, rho=0.9)
+    frame["c"], frame["w"] = frame.index // 10, rng.uniform(1, 4, len(frame))
+    shared = pd.Series(rng.normal(size=len(frame) // 10)[frame["c"]])
+    gaps = rng.random(len(frame))
+    clustered = frame.assign(y=(frame["y"] + shared).mask(gaps < 0.7), a=frame["a"] + shared)
+    check(clustered.cam.groupby("run").mean("y", aux="a", cluster="c", weights="w"), 0, 1)
+
+    curved = frame["y"] + 0.3 * (frame["a"] ** 2 - 1)
+    selected = frame.assign(y=curved.mask(gaps < expit(-0.5 - 0.5 * frame["a"])))
+    result = selected.cam.groupby("run").mean("y", aux="a", propensity="a")
+    check(result, 0, 1.05)
+    assert abs(result.estimate.mean()) < 0.1 * selected["y"].mean()

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_identity, gaussian
+
+from pandas_cam import CamError, CamWarning
+
+LEVELS = [0.1, 0.5, 0.75]
+
+
+def test_baseline_is_pandas_and_its_interval_is_the_binomial_one():
+    y = (frame := np.exp(gaussian(1000, y=0.3)))["y"].dropna()
+    result = frame.cam.quantile("y", LEVELS)
+    np.testing.assert_allclose(result.estimate, y.quantile(LEVELS))
+    for level in LEVELS:
+        exact = stats.quantile_test(y, p=level).confidence_interval()
+        found = result.sel(quantile=level)
+        for ours, theirs in zip([found.ci_low, found.ci_high], exact, strict=True):
+            assert abs((y <= float(ours)).sum() - (y <= theirs).sum()) <= 2
+
+
+def test_a_perfect_helper_recovers_the_full_data_quantiles():
+    frame = np.exp(gaussian(5000, y=0.8, rho=0.99999))
+    result = frame.cam.quantile("y", LEVELS, aux="a")
+    assert (abs(result.estimate - frame["a"].quantile(LEVELS).to_numpy()) < 0.4 * result.se).all()
+    assert (result.efficiency > 4).all()
+    assert_identity(result)
+
+
+def test_a_monotone_transform_carries_over():
+    frame = gaussian(2000, y=0.5)
+    plain, skewed = (f.cam.quantile("y", 0.9, aux="a") for f in (frame, np.exp(frame)))
+    for name in ("estimate", "ci_low", "ci_high"):
+        assert np.log(skewed[name]) == pytest.approx(plain[name], abs=1e-3)
+
+
+@pytest.mark.parametrize("top", [0, 1, 4])
+def test_tied_data_gives_real_values(top):
+    frame = gaussian(400, y=0.5)
+    frame["y"] = (frame["y"] + 1).round().clip(0, top)
+    result = frame.cam.quantile("y", LEVELS, aux="a")
+    assert set(np.ravel([result.ci_low, result.ci_high])) <= set(frame["y"].dropna())
+    assert ((result.ci_low <= result.estimate) & (result.estimate <= result.ci_high)).all()
+    assert np.isfinite([result.se, result.efficiency]).all()
+    assert_identity(result)
+
+
+def test_extreme_and_impossible_levels():
+    cam = gaussian(60).cam
+    with pytest.warns(CamWarning, match="less extreme q"):
+        assert cam.quantile("y", 0.99).attrs["q"] == 0.99
+    for level in (0, 1, 50, [], "median"):
+        with pytest.raises(CamError, match="between 0 and 1"):
+            cam.quantile("y", level)
