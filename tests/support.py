@@ -33,6 +33,11 @@ def real_data(name):
     return pd.read_csv(path)
 
 
+def approx(expected, **tolerances):
+    """pytest.approx for anything that NumPy reads as floats, DataArrays included."""
+    return pytest.approx(np.asarray(expected, float).tolist(), **tolerances)
+
+
 def assert_same(left, right, rtol=1e-8, fields=FIELDS):
     for name in fields:
         if name in left.coords or name in getattr(left, "data_vars", ()):

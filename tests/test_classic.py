@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from support import assert_identity, gaussian
+from support import approx, assert_identity, gaussian
 
 from pandas_cam import CamError
 
@@ -37,9 +37,9 @@ def test_mean_follows_the_papers_formulas(frame):
     assert sorted(result.pattern.values) == sorted(patterns)
     np.testing.assert_allclose(result.gamma.sel(pattern=list(patterns)), gamma)
     assert result.n_complete == n0
-    assert result.estimate == pytest.approx(complete["y"].mean() - gamma @ contrast)
-    assert result.se == pytest.approx(np.sqrt((psi - omega @ gamma) / n0))
-    assert result.ci_high - result.estimate == pytest.approx(1.959964 * result.se)
+    assert result.estimate == approx(complete["y"].mean() - gamma @ contrast)
+    assert result.se == approx(np.sqrt((psi - omega @ gamma) / n0))
+    assert result.ci_high - result.estimate == approx(1.959964 * result.se)
 
 
 def test_min_count_and_integrate(frame):

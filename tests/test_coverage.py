@@ -111,5 +111,5 @@ def test_clusters_weights_and_propensity():
     curved = frame["y"] + 0.3 * (frame["a"] ** 2 - 1)
     selected = frame.assign(y=curved.mask(gaps < expit(-0.5 - 0.5 * frame["a"])))
     result = selected.cam.groupby("run").mean("y", aux="a", propensity="a")
-    check(result, 0, 1.05)
+    check(result.assign(cc_estimate=selected.groupby("run")["y"].mean()), 0, 0.25)
     assert abs(result.estimate.mean()) < 0.1 * selected["y"].mean()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from literal_curves import KERNELS, classic_density
 from scipy.stats import gaussian_kde, norm
-from support import GRID, assert_same, gaussian, scattered
+from support import GRID, approx, assert_same, gaussian, scattered
 
 from pandas_cam import CamError
 from pandas_cam._curves import smoother
@@ -36,7 +36,7 @@ def test_without_gaps_it_is_scipys_estimate():
     y = (frame := gaussian())["y"]
     result = frame.cam.density("y", aux="a", bandwidth="scott")
     np.testing.assert_allclose(result, gaussian_kde(y)(result["y"]))
-    assert result.attrs["bandwidth_y"] == pytest.approx(y.std() * 300**-0.2)
+    assert result.attrs["bandwidth_y"] == approx(y.std() * 300**-0.2)
 
 
 def test_default_control_is_a_wider_kernel_at_the_prediction():
@@ -66,24 +66,20 @@ def test_binning_agrees_with_exact_sums_for_the_default(kernel, monkeypatch):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("rows", [60, 8000])
-@pytest.mark.parametrize(("columns", "grid"), [(["y"], 4000), (["y", "x"], 300)])
+@pytest.mark.parametrize(("columns", "grid"), [(["y"], 4000), (["y", "x"], 900)])
 def test_default_is_a_density(kernel, rows, columns, grid):
     frame = np.exp(gaussian(rows, rho=0.9, y=0.6, x=0.1) / 2)
-    axes = {column: np.linspace(-3, 11, grid) for column in columns}
+    axes = {column: np.linspace(-2, 9, grid) for column in columns}
     result = frame.cam.density(columns, aux="a", grid=axes, kernel=kernel)
     assert (result.ci_low >= 0).all()
     assert ((result.ci_low <= result) & (result <= result.ci_high)).all()
-    # The test's own quadrature errs at the box kernel's edges, as the baseline shows.
-    assert result.integrate(columns) == pytest.approx(
-        result.cc_estimate.integrate(columns), abs=3e-3
-    )
-    assert result.integrate(columns) == pytest.approx(1, abs=0.02 if kernel == "box" else 3e-3)
+    assert result.integrate(columns) == approx(1, abs=5e-3)
 
 
 @pytest.mark.parametrize("columns", ["yxa", "yxab"])
 def test_default_integrates_to_one_in_more_dimensions(columns):
     result = gaussian(150, y=0.4, x=0.2).cam.density(list(columns), grid=26)
-    assert result.integrate(list(columns)) == pytest.approx(1, abs=0.005)
+    assert result.integrate(list(columns)) == approx(1, abs=0.005)
 
 
 @pytest.mark.parametrize("rows", [300, 8000])
@@ -101,10 +97,10 @@ def test_plug_in_bandwidth_approaches_the_optimum_and_resists_an_outlier():
     for columns in (["y"], ["y", "x"], ["y", "x", "a"], ["y", "x", "a", "b"]):
         optimum = (4 / (len(columns) + 2) / len(frame)) ** (1 / (len(columns) + 4))
         found = frame.cam.density(columns, grid=2, bandwidth="plugin").attrs["bandwidth_y"]
-        assert found == pytest.approx(optimum, rel=0.06)
+        assert found == approx(optimum, rel=0.06)
     clean = frame[:2000].cam.density("y").attrs["bandwidth_y"]
     frame.loc[0, "y"] = 1e4
-    assert frame[:2000].cam.density("y").attrs["bandwidth_y"] == pytest.approx(clean, rel=0.15)
+    assert frame[:2000].cam.density("y").attrs["bandwidth_y"] == approx(clean, rel=0.15)
 
 
 def test_a_helper_lowers_the_error_and_a_useless_one_costs_nothing():

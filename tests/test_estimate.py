@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_identity, assert_same, gaussian, trimmed_mean
+from support import approx, assert_identity, assert_same, gaussian, trimmed_mean
 
 from pandas_cam import CamError, _progress
 
@@ -10,9 +10,9 @@ def test_the_bootstrap_agrees_with_the_closed_form_mean():
     frame = gaussian(600, y=0.6, rho=0.85)
     result = frame.cam.estimate(lambda d: d["y"].mean(), "y", aux="a", n_boot=1000)
     exact = frame.cam.mean("y", aux="a")
-    assert result.cc_estimate == pytest.approx(exact.cc_estimate)
+    assert result.cc_estimate == approx(exact.cc_estimate)
     assert abs(result.estimate - exact.estimate) < 0.2 * exact.se
-    assert [result.se, result.cc_se] == pytest.approx([exact.se, exact.cc_se], rel=0.1)
+    assert [result.se, result.cc_se] == approx([exact.se, exact.cc_se], rel=0.1)
 
 
 def test_a_series_gives_terms_and_categories_reach_the_statistic():
@@ -29,9 +29,7 @@ def test_own_controls_get_their_own_columns():
     frame = gaussian(y=0.5)
     options = {"controls": {("a",): trimmed_mean}, "subsample": False, "n_boot": 50}
     near, far = (trimmed_mean(part[["a"]]) for _, part in frame.groupby(frame["y"].isna()))
-    assert frame.cam.estimate(trimmed_mean, "y", **options).contrast.item() == pytest.approx(
-        near - far
-    )
+    assert frame.cam.estimate(trimmed_mean, "y", **options).contrast.item() == approx(near - far)
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")

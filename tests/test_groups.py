@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import CALLS, assert_same, scattered
+from support import CALLS, approx, assert_same, scattered
 
 from pandas_cam import CamError, CamWarning, MissingnessWarning
 
@@ -78,7 +78,7 @@ def test_curves_share_one_grid_and_record_each_bandwidth(frame):
     assert result.dims == ("site", "y")
     np.testing.assert_allclose(result.integrate("y"), 1, atol=1e-3)
     alone = frame.query("site == 'east'").cam.density("y")
-    assert result.bandwidth_y.sel(site="east") == pytest.approx(alone.attrs["bandwidth_y"])
+    assert result.bandwidth_y.sel(site="east") == approx(alone.attrs["bandwidth_y"])
     with pytest.raises(CamError, match="both split the data"):
         frame.cam.groupby("year").density("year")
 

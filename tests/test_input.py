@@ -5,7 +5,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same, gaussian, scattered
+from support import approx, assert_same, gaussian, scattered
 
 from pandas_cam import CamError
 
@@ -103,7 +103,7 @@ def test_the_accessor_sees_later_changes(frame):
     accessor = frame.cam
     accessor.mean("y")
     frame["y"] += 1
-    assert accessor.mean("y").estimate == pytest.approx(frame["y"].mean())
+    assert accessor.mean("y").estimate == approx(frame["y"].mean())
 
 
 def test_results_share_nothing(frame):

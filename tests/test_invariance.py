@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import CALLS, GRID, assert_identity, assert_same, scattered
+from support import CALLS, GRID, approx, assert_identity, assert_same, scattered
 
 every_call = pytest.mark.parametrize("name", CALLS)
 both_methods = pytest.mark.parametrize("method", ["pooled", "classic"])
@@ -74,7 +74,7 @@ def test_units_and_shifts_of_curves_and_slopes(method):
         curve, CALLS["regress"](frame.cam, method=method).estimate, atol=1e-5
     )
     slope, plain = (CALLS["ols"](f.cam, method=method).sel(term="x") for f in (moved, frame))
-    assert [slope.estimate / 1e7, slope.se / 1e7] == pytest.approx([plain.estimate, plain.se])
+    assert [slope.estimate / 1e7, slope.se / 1e7] == approx([plain.estimate, plain.se])
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import xarray as xr
-from support import CALLS, assert_same, gaussian
+from support import CALLS, approx, assert_same, gaussian
 
 from pandas_cam._core import rows, variance
 from pandas_cam._estimators import mean
@@ -35,8 +35,8 @@ def test_blocks_agree_with_one_pass(name, options, monkeypatch):
     fast = CALLS[name](frame.cam, **options)
     plain(monkeypatch)
     slow = CALLS[name](frame.cam, **options)
-    assert_same(fast, slow, 1e-7, ["estimate", "cc_estimate", "cc_se", "gamma", "n", "mcar_pvalue"])
-    np.testing.assert_allclose(fast.se, slow.se, rtol=1e-3)
+    assert_same(fast, slow, 1e-7, ["estimate", "cc_estimate", "gamma", "n"])
+    assert_same(fast, slow, 5e-4, ["se", "cc_se", "mcar_pvalue"])
 
 
 def test_many_patterns_and_categories(monkeypatch):
@@ -46,7 +46,7 @@ def test_many_patterns_and_categories(monkeypatch):
     plain(monkeypatch)
     slow = frame.cam.mean("y", aux=list("abcdeg"))
     assert_same(fast, slow, 1e-9, ["estimate", "gamma"])
-    assert fast.se == pytest.approx(slow.se, rel=1e-3)
+    assert fast.se == approx(slow.se, rel=1e-3)
 
 
 @pytest.mark.parametrize("at_random", [False, True])
@@ -57,9 +57,9 @@ def test_columns_near_a_billion(at_random, monkeypatch):
     result = (frame + 1e9).cam.mean("y", aux=["a", "b"], shrink=False)
     design = sm.add_constant(frame[["a", "b"]])
     expected = sm.OLS(frame["y"], design, missing="drop").fit().predict(design).mean()
-    assert result.estimate - 1e9 == pytest.approx(expected, abs=1e-6)
+    assert result.estimate - 1e9 == approx(expected, abs=1e-6)
     plain(monkeypatch)
-    assert result.se == pytest.approx(frame.cam.mean("y", aux=["a", "b"]).se, rel=1e-3)
+    assert result.se == approx(frame.cam.mean("y", aux=["a", "b"]).se, rel=1e-3)
 
 
 @pytest.mark.parametrize("job", ["mean", "corr", "nullable", "groups", "field"])

@@ -46,7 +46,7 @@ def test_weights_and_clusters_are_statsmodels(frame):
     fit = fit.fit(cov_type="cluster", cov_kwds={"groups": frame["c"]}, use_t=True)
     result = frame.cam.ols("y ~ x + g", weights="w", cluster="c")
     np.testing.assert_allclose(
-        [result.estimate, result.se, result.pvalue], [fit.params, fit.bse, fit.pvalues]
+        np.array([result.estimate, result.se, result.pvalue]), [fit.params, fit.bse, fit.pvalues]
     )
 
 

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.stats.proportion import proportion_confint
-from support import assert_identity, assert_same, gaussian, scattered
+from support import approx, assert_identity, assert_same, gaussian, scattered
 
 import pandas_cam
 from pandas_cam import CamError, CamWarning, MissingnessWarning
@@ -16,8 +16,8 @@ def test_without_help_it_is_the_pandas_mean_and_t_interval(options):
     y = (frame := scattered())["y"]
     result = frame.cam.mean("y", **options)
     interval = stats.t.interval(0.95, y.count() - 1, y.mean(), y.sem())
-    assert [result.estimate, result.se] == pytest.approx([y.mean(), y.sem()])
-    assert [result.ci_low, result.ci_high] == pytest.approx(interval)
+    assert [result.estimate, result.se] == approx([y.mean(), y.sem()])
+    assert [result.ci_low, result.ci_high] == approx(interval)
     assert (result.n_complete, result.efficiency) == (y.count(), 1)
 
 
@@ -34,14 +34,14 @@ def test_unshrunk_mean_is_the_survey_regression_estimator(model):
     frame = gaussian(y=0.6)
     fit = smf.ols("y ~ " + ("a + b" if model == "linear" else model), frame).fit()
     result = frame.cam.mean("y", aux=["a", "b"], model=model, shrink=False)
-    assert result.estimate == pytest.approx(fit.predict(frame).mean())
-    assert result.gamma.item() == pytest.approx(frame["y"].isna().mean())
+    assert result.estimate == approx(fit.predict(frame).mean())
+    assert result.gamma.item() == approx(frame["y"].isna().mean())
 
     shrunk = frame.cam.mean("y", aux=["a", "b"], model=model)
-    assert shrunk.gamma.item() == pytest.approx(result.gamma.item() * (1 - 1 / fit.fvalue))
+    assert shrunk.gamma.item() == approx(result.gamma.item() * (1 - 1 / fit.fvalue))
     (shown,) = frame.cam.models("y", aux=["a", "b"], model=model).values()
     pd.testing.assert_series_equal(shown.params, fit.params)
-    assert (shown.nobs, shown.rsquared) == pytest.approx((fit.nobs, fit.rsquared))
+    assert (shown.nobs, shown.rsquared) == approx((fit.nobs, fit.rsquared))
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
@@ -55,7 +55,7 @@ def test_standard_error_matches_the_jackknife_when_missing_at_random():
         return x.mean(axis=0) @ np.linalg.lstsq(x[z == z], z[z == z], rcond=None)[0]
 
     jackknife = np.sqrt(399 * np.var([without(row) for row in range(400)]))
-    assert frame.cam.mean("y", aux="a", shrink=False).se == pytest.approx(jackknife, rel=0.015)
+    assert frame.cam.mean("y", aux="a", shrink=False).se == approx(jackknife, rel=0.015)
 
 
 def test_pooled_weights_match_a_literal_computation():
@@ -99,14 +99,14 @@ def test_own_control_with_fixed_gamma(gamma):
     base, other = frame.dropna(), frame[frame["y"].isna()]
     result = frame.cam.mean("y", controls={("a",): lambda row: row["a"]}, gamma=gamma)
     residual = base["y"] - 0.4 * base["a"]
-    assert result.estimate == pytest.approx(residual.mean() + 0.4 * other["a"].mean())
-    assert result.se == pytest.approx(np.hypot(residual.sem(), 0.4 * other["a"].sem()), rel=2e-3)
+    assert result.estimate == approx(residual.mean() + 0.4 * other["a"].mean())
+    assert result.se == approx(np.hypot(residual.sem(), 0.4 * other["a"].sem()), rel=2e-3)
 
 
 def test_a_control_gets_categories_as_the_caller_has_them():
     frame = gaussian(y=0.5).assign(g=lambda f: np.where(f["a"] > 0, "high", "low"))
     result = frame.cam.mean("y", controls={"g": lambda row: row["g"] == "high"}, shrink=False)
-    assert result.estimate == pytest.approx(frame.cam.mean("y", aux="g", shrink=False).estimate)
+    assert result.estimate == approx(frame.cam.mean("y", aux="g", shrink=False).estimate)
 
 
 def test_a_list_of_columns_equals_separate_calls():
@@ -123,7 +123,7 @@ def test_a_proportion_gets_a_wilson_interval(hits):
     result = pd.DataFrame({"y": np.arange(200) < hits}).cam.mean("y")
     assert result.estimate == hits / 200
     expected = proportion_confint(hits, 200, method="wilson")
-    assert [result.ci_low, result.ci_high] == pytest.approx(expected, abs=1e-3)
+    assert [result.ci_low, result.ci_high] == approx(expected, abs=1e-3)
 
 
 def test_constant_and_collinear_helpers_do_no_harm():
@@ -167,7 +167,7 @@ def test_one_warning_when_gaps_depend_on_a_helper():
 def test_missingness_test_is_the_two_sample_test_for_one_helper():
     frame = gaussian(2000, y=0.5)
     expected = stats.ttest_ind(*(part for _, part in frame["a"].groupby(frame["y"].isna()))).pvalue
-    assert frame.cam.mean("y", aux="a").mcar_pvalue == pytest.approx(expected, abs=0.005)
+    assert frame.cam.mean("y", aux="a").mcar_pvalue == approx(expected, abs=0.005)
 
 
 def test_too_few_complete_rows():
@@ -177,7 +177,7 @@ def test_too_few_complete_rows():
             frame.assign(y=frame["y"][:rows]).cam.mean("y", aux="a")
     frame = frame.assign(y=frame["y"][:6], g=[*"abcdef"] * 10)
     with pytest.warns(CamWarning, match="The estimate is the baseline"):
-        assert frame.cam.mean("y", aux="g").estimate == pytest.approx(frame["y"].mean())
+        assert frame.cam.mean("y", aux="g").estimate == approx(frame["y"].mean())
 
 
 def test_the_cohort_has_the_truth_that_it_claims():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from support import assert_identity, assert_same, gaussian, scattered
+from support import approx, assert_identity, assert_same, gaussian, scattered
 
 from pandas_cam import CamWarning
 
@@ -10,10 +10,10 @@ def test_baselines_are_pandas_own():
     frame = scattered()
     y, x = frame["y"], frame["x"]
     for name in ("var", "std"):
-        assert getattr(frame.cam, name)("y").estimate == pytest.approx(getattr(y, name)())
+        assert getattr(frame.cam, name)("y").estimate == approx(getattr(y, name)())
     for name in ("cov", "corr"):
         result = getattr(frame.cam, name)("y", "x", aux="a")
-        assert result.cc_estimate == pytest.approx(getattr(y, name)(x))
+        assert result.cc_estimate == approx(getattr(y, name)(x))
         assert_identity(result)
 
 
@@ -21,7 +21,7 @@ def test_covariance_contrast_plugs_in_the_prediction():
     frame = gaussian(y=0.5)
     frame["fit"] = smf.ols("y ~ x + a", frame).fit().predict(frame)
     near, far = (part["fit"].cov(part["x"]) for _, part in frame.groupby(frame["y"].isna()))
-    assert frame.cam.cov("y", "x", aux="a").contrast.item() == pytest.approx(near - far)
+    assert frame.cam.cov("y", "x", aux="a").contrast.item() == approx(near - far)
 
 
 @pytest.mark.parametrize("method", ["pooled", "classic"])
@@ -39,7 +39,7 @@ def test_std_is_the_root_of_var():
     frame = scattered()
     var, std = frame.cam.var("y", aux="a"), frame.cam.std("y", aux="a")
     for name in ("estimate", "ci_low", "ci_high"):
-        assert std[name] == pytest.approx(np.sqrt(var[name]))
+        assert std[name] == approx(np.sqrt(var[name]))
     assert_identity(std)
 
 
@@ -47,8 +47,8 @@ def test_standard_errors_reach_the_gaussian_closed_forms():
     rows, rho = 40_000, 0.7
     cam = gaussian(rows, y=0.5).cam
     # Half of the rows are missing, and the control explains ρ⁴ of the squares.
-    assert cam.var("y", aux="a").se == pytest.approx(np.sqrt(4 / rows * (1 - rho**4 / 2)), rel=0.03)
-    assert cam.corr("y", "x").cc_se == pytest.approx((1 - rho**2) / np.sqrt(rows / 2), rel=0.03)
+    assert cam.var("y", aux="a").se == approx(np.sqrt(4 / rows * (1 - rho**4 / 2)), rel=0.03)
+    assert cam.corr("y", "x").cc_se == approx((1 - rho**2) / np.sqrt(rows / 2), rel=0.03)
 
 
 def test_estimates_stay_in_range_in_tiny_samples():
@@ -62,6 +62,6 @@ def test_estimates_stay_in_range_in_tiny_samples():
 def test_a_constant_column():
     frame = gaussian(y=0.5).assign(y=lambda f: f["y"] * 0 + 0.1)
     for result, value in [(frame.cam.mean("y", aux="a"), 0.1), (frame.cam.std("y", aux="a"), 0)]:
-        assert [result.estimate, result.se, result.efficiency] == pytest.approx([value, 0, 1])
+        assert [result.estimate, result.se, result.efficiency] == approx([value, 0, 1])
     with pytest.warns(CamWarning, match="constant"):
         assert np.isnan(frame.cam.corr("y", "x", aux="a").estimate)

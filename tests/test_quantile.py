@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_identity, gaussian
+from support import approx, assert_identity, gaussian
 
 from pandas_cam import CamError, CamWarning
 
@@ -31,7 +31,7 @@ def test_a_monotone_transform_carries_over():
     frame = gaussian(2000, y=0.5)
     plain, skewed = (f.cam.quantile("y", 0.9, aux="a") for f in (frame, np.exp(frame)))
     for name in ("estimate", "ci_low", "ci_high"):
-        assert np.log(skewed[name]) == pytest.approx(plain[name], abs=1e-3)
+        assert np.log(skewed[name]) == approx(plain[name], abs=1e-3)
 
 
 @pytest.mark.parametrize("top", [0, 1, 4])

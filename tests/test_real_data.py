@@ -1,7 +1,7 @@
 """Reference values for the paper's data sets, computed independently in R and NumPy."""
 
 import pytest
-from support import real_data
+from support import approx, real_data
 
 BOTH = {"aux": ["wgt.z", "sex"], "model": "Q('wgt.z') * sex", "method": "classic"}
 
@@ -26,22 +26,22 @@ def visits():
 def test_terneuzen(visits, statistic, options, estimate, width):
     columns = ["bmi.z"] if statistic == "mean" else ["hgt.z", "wgt.z"]
     result = getattr(visits.cam, statistic)(*columns, **options)
-    assert result.estimate == pytest.approx(estimate, abs=0.005)
-    assert result.ci_high - result.ci_low == pytest.approx(width, rel=0.06)
+    assert result.estimate == approx(estimate, abs=0.005)
+    assert result.ci_high - result.ci_low == approx(width, rel=0.06)
 
 
 def test_plug_in_bandwidths_are_near_those_of_ks(visits):
     pairs = visits[["hgt.z", "wgt.z"]].dropna()
     joint, single = pairs.cam.density(list(pairs)).attrs, pairs.cam.density("hgt.z").attrs
     found = [joint["bandwidth_hgt.z"], joint["bandwidth_wgt.z"], single["bandwidth_hgt.z"]]
-    assert found == pytest.approx([0.2911, 0.3954, 0.2957], rel=0.15)
+    assert found == approx([0.2911, 0.3954, 0.2957], rel=0.15)
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 def test_brandsma_mean_is_near_maximum_likelihood():
     result = real_data("brandsma").cam.mean("lpo", aux=["lpr", "iqv", "ses", "apr", "apo"])
-    assert result.estimate == pytest.approx(41.168, abs=0.04)
-    assert result.se == pytest.approx(0.142, abs=0.002)
+    assert result.estimate == approx(41.168, abs=0.04)
+    assert result.se == approx(0.142, abs=0.002)
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")

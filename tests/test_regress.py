@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from literal_curves import KERNELS, classic_regression
 from statsmodels.nonparametric.kernel_regression import KernelReg
-from support import assert_identity, assert_same, gaussian, scattered
+from support import approx, assert_identity, assert_same, gaussian, scattered
 
 GRID = {"y": [-0.5, 0.0, 0.8], "x": [-0.3, 0.4]}
 POINTS = pd.MultiIndex.from_product(GRID.values(), names=list(GRID)).to_frame(index=False)
@@ -35,7 +35,7 @@ def test_baseline_and_bandwidths_match_statsmodels():
     result = frame.cam.regress("b", list(GRID), at=POINTS)
     widths = [result.attrs["bandwidth_y"], result.attrs["bandwidth_x"]]
     peer = KernelReg(frame["b"], frame[list(GRID)], "cc", reg_type="lc", bw="cv_ls")
-    assert widths == pytest.approx(peer.bw, rel=0.01)
+    assert widths == approx(peer.bw, rel=0.01)
     peer.bw = np.array(widths)
     np.testing.assert_allclose(result, peer.fit(POINTS)[0])
 

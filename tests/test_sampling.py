@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import ExtraTreeRegressor
-from support import CALLS, assert_same, gaussian, scattered
+from support import CALLS, approx, assert_same, gaussian, scattered
 
 from pandas_cam import CamError, CamWarning
 
@@ -61,12 +61,10 @@ def test_weighted_baselines_match_numpy():
     frame = gaussian(y=0.4).assign(w=1 + np.arange(300) % 3)
     rows = frame.dropna()
     repeated = rows.loc[rows.index.repeat(rows["w"])]
-    assert frame.cam.mean("y", weights="w").estimate == pytest.approx(repeated["y"].mean())
+    assert frame.cam.mean("y", weights="w").estimate == approx(repeated["y"].mean())
     covariance = np.cov(rows["y"], rows["x"], aweights=rows["w"])[0, 1]
-    assert frame.cam.cov("y", "x", weights="w").cc_estimate == pytest.approx(covariance)
-    assert frame.cam.quantile("y", weights="w").estimate == pytest.approx(
-        repeated["y"].median(), abs=0.02
-    )
+    assert frame.cam.cov("y", "x", weights="w").cc_estimate == approx(covariance)
+    assert frame.cam.quantile("y", weights="w").estimate == approx(repeated["y"].median(), abs=0.02)
     for name in ("density", "regress"):
         ours = CALLS[name](frame.cam, weights="w", bandwidth=0.5)
         np.testing.assert_allclose(
@@ -81,16 +79,14 @@ def test_propensity_gives_the_augmented_weighting_estimator(selected, propensity
     chance = smf.logit(f"seen ~ {terms}", selected.assign(seen=seen * 1)).fit(disp=0).predict()
     fitted = smf.wls("y ~ x", selected[seen], weights=1 / chance[seen]).fit().predict(selected)
     result = selected.cam.mean("y", aux="x", propensity=propensity)
-    assert result.cc_estimate == pytest.approx(
-        np.average(selected["y"][seen], weights=1 / chance[seen])
-    )
-    assert result.estimate == pytest.approx(fitted.mean())
+    assert result.cc_estimate == approx(np.average(selected["y"][seen], weights=1 / chance[seen]))
+    assert result.estimate == approx(fitted.mean())
 
     classic = selected.cam.mean(
         "y", controls={"x": lambda r: r["x"]}, propensity=propensity, method="classic"
     )
     near = np.average(selected["x"], weights=seen / chance)
-    assert classic.contrast.item() == pytest.approx(
+    assert classic.contrast.item() == approx(
         near - np.average(selected["x"], weights=~seen / (1 - chance))
     )
 
@@ -109,7 +105,7 @@ def test_the_standard_error_includes_fitting_the_propensities(selected):
         for step in 1e-6 * np.eye(3)
     ]
     sandwich = np.linalg.solve(np.transpose(slopes), equations(theta).T)[2]
-    assert result.se == pytest.approx(np.sqrt(sandwich @ sandwich), rel=2e-3)
+    assert result.se == approx(np.sqrt(sandwich @ sandwich), rel=2e-3)
 
 
 @pytest.mark.parametrize("name", sorted(CALLS.keys() - {"means"}))

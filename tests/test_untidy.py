@@ -65,19 +65,29 @@ REFUSED = {
     "word for a gap": (lambda: saved(na_rep="missing"), "na_values="),
     "space for a gap": (lambda: saved(na_rep=" "), "numbers as text"),
     "upper case header": (lambda: saved(CLEAN.rename(columns=str.upper)), "Did you mean 'BMI'"),
-    "padded header": (lambda: saved(edit=lambda text: text.replace(",", ", ")), "Did you mean ' bmi'"),
+    "padded header": (
+        lambda: saved(edit=lambda text: text.replace(",", ", ")),
+        "Did you mean ' bmi'",
+    ),
     "mark read as Latin-1": (
-        lambda: saved(encoding="utf-8-sig", read={"encoding": "latin-1"}), "Did you mean 'ï»¿sex'",
+        lambda: saved(encoding="utf-8-sig", read={"encoding": "latin-1"}),
+        "Did you mean 'ï»¿sex'",
     ),
     "mark in a label": (lambda: CLEAN.rename(columns={"sex": "\ufeffsex"}), "byte-order mark"),
-    "UTF-16 read as Latin-1": (lambda: saved(encoding="utf-16", read={"encoding": "latin-1"}), "utf-16"),
+    "UTF-16 read as Latin-1": (
+        lambda: saved(encoding="utf-16", read={"encoding": "latin-1"}),
+        "utf-16",
+    ),
     "title line": (lambda: saved(edit=lambda text: "Cohort,,,,\n" + text), "skiprows="),
     "repeated header": (lambda: saved(edit=lambda text: text + text), "numbers as text, such as '"),
     "all text": (lambda: saved(read={"dtype": str}), "pd.to_numeric"),
     "all categories": (lambda: saved(read={"dtype": "category"}), "numbers as text"),
-    "below a limit": (lambda: saved(spoilt("wgt", "<5")), "'wgt' holds numbers as text, such as '<5'"),
+    "below a limit": (
+        lambda: saved(spoilt("wgt", "<5")),
+        "'wgt' holds numbers as text, such as '<5'",
+    ),
     "word in Excel": (lambda: through_excel(spoilt("wgt", "unknown")), "such as 'unknown'"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", SAME)

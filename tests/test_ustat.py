@@ -4,7 +4,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_identity, assert_same, gaussian
+from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamError
 from pandas_cam._estimators import tuples
@@ -23,22 +23,22 @@ def test_any_order_matches_a_loop_over_tuples(order):
     projection = [values[(picks == row).any(axis=1)].mean() for row in range(len(rows))]
 
     result = frame.cam.ustat(spread, "y", aux="a", order=order)
-    assert result.cc_estimate == pytest.approx(values.mean())
-    assert result.cc_se == pytest.approx(order * stats.sem(projection))
+    assert result.cc_estimate == approx(values.mean())
+    assert result.cc_se == approx(order * stats.sem(projection))
     assert_identity(result)
     weighted = frame.cam.ustat(spread, "y", order=order, weights="w")
-    assert weighted.estimate == pytest.approx(np.average(values, weights=weights.prod(axis=1)))
+    assert weighted.estimate == approx(np.average(values, weights=weights.prod(axis=1)))
 
 
 def test_built_in_kernels_and_order_one():
     frame = gaussian(y=0.4)
     y, x = frame.dropna()["y"].to_numpy(), frame.dropna()["x"]
     kendall = frame.cam.ustat("kendall", ["y", "x"])
-    assert kendall.cc_estimate == pytest.approx(stats.kendalltau(y, x).statistic)
+    assert kendall.cc_estimate == approx(stats.kendalltau(y, x).statistic)
     gini = np.abs(y[:, None] - y).sum() / (len(y) * (len(y) - 1))
-    assert frame.cam.ustat("gini", "y").estimate == pytest.approx(gini)
+    assert frame.cam.ustat("gini", "y").estimate == approx(gini)
     mean = frame.cam.ustat(lambda row: row["y"], "y", aux="a")
-    assert mean.estimate == pytest.approx(frame.cam.mean("y", aux="a").estimate)
+    assert mean.estimate == approx(frame.cam.mean("y", aux="a").estimate)
 
 
 def test_sampled_tuples_are_seeded_close_and_small():

@@ -29,7 +29,7 @@ def test_each_cell_equals_the_frame_answer(field, name):
     result = CALLS[name](field.cam, dim="time")
     assert result.estimate.dims[:2] == ("lat", "lon")
     assert result.lat.attrs == field.lat.attrs
-    assert result.height.equals(field.height)
+    assert result.height.variable.equals(field.height.variable)
     assert np.isnan(result.estimate[1, 2].values.ravel()[0])
     for lat, lon in [(0, 0), (0, 2), (1, 1)]:
         alone = CALLS[name](field.isel(lat=lat, lon=lon).to_dataframe().cam)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.linalg import (
+    ROUNDING,
     apply,
     cross,
     diagonal,
@@ -53,6 +54,22 @@ def _products(block: Block, parts: list[tuple[Array, Array]], present: bool) -> 
         stack[:, :, size + start : size + stop] = weights[:, None]
         start = stop
     return cross(block.counted(stack), stack)
+
+
+def without_noise(near: Array, far: Array) -> tuple[Array, Array]:
+    """The tallies less any control that is only rounding error beside the influence.
+
+    A prediction of a residual from the terms that it is orthogonal to is such a control, and
+    γ would scale its noise up to full size.
+    """
+    slots = far.shape[-1] // 2
+    squares = divide(diagonal(near)[..., : slots + 1], diagonal(near)[..., slots + 1 : -1])
+    real = squares[..., 1:] >= ROUNDING * squares[..., :1]
+    if real.all():
+        return near, far
+    keep = np.ones(near.shape[:-1])
+    keep[..., 1 : slots + 1] = real
+    return near * outer(keep, keep), far * outer(keep[..., 1:-1], keep[..., 1:-1])
 
 
 class Side:

@@ -15,6 +15,7 @@ from pandas_cam._core.contrasts import (
     pooled_weights,
     robust_weights,
     tally,
+    without_noise,
 )
 from pandas_cam._core.estimates import Estimates, critical_value, gather
 from pandas_cam._core.plan import Plan, fixed_gamma
@@ -101,7 +102,9 @@ def correct(plan: Plan, baseline: Baseline, controls: Controls) -> Correction:
 
     units = Units(plan, baseline.parameters)
     source = plan if controls.held_out is None else plan.condensed
-    moments = Moments.of(*source.total(lambda block: tally(block, terms(block, values))))
+    tallies = source.total(lambda block: tally(block, terms(block, values)))
+    # The caller's controls may be in any units, so their size proves nothing.
+    moments = Moments.of(*(without_noise(*tallies) if options.controls is None else tallies))
     weights = _weights(plan, moments, controls)
     estimate = baseline.value - (weights.gamma * moments.contrast).sum(axis=-1)
     impossible = (estimate < baseline.bounds[0]) | (estimate > baseline.bounds[1])

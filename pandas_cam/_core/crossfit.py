@@ -1,6 +1,7 @@
 """Out-of-fold predictions from a scikit-learn style regressor."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def cross_fit(plan: Plan) -> Plan:
             name = f"predicted {layout.labels[target]}"
             variables.append(Variable(name, tuple(columns.nonzero()[0]), "tied"))
             arrays.append(predicted - predicted[near].mean())
-    return plan.keep(usable).extend(table.extend(variables, arrays))
+    return replace(plan.keep(usable).extend(table.extend(variables, arrays)), cross_fitted=True)
 
 
 def _folds(plan: Plan, values: Array, rng: np.random.Generator) -> Array:

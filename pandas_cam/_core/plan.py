@@ -28,13 +28,15 @@ class Plan:
     centre: Array
     propensity: Propensity | None
     stand_ins: Chunk | None = None
+    # Whether the variables already include a learner's predictions.
+    cross_fitted: bool = False
 
-    @cached_property
+    @property
     def condensed(self) -> "Plan":
         """The same plan, on stand-in rows if it has them. Exact for sums up to quadratics."""
-        return (
-            self if self.stand_ins is None else replace(self, rows=self.stand_ins, stand_ins=None)
-        )
+        if self.stand_ins is None:
+            return self
+        return replace(self, rows=self.stand_ins, stand_ins=None)
 
     @property
     def table(self) -> Table:
@@ -105,14 +107,15 @@ def make_plan(rows: Rows, layout: Layout, options: Options, order: int = 1) -> P
         base = row_weights(chunk, seen[:, required], propensity)[0]
         if chunk.repeats is not None:
             base = base * chunk.repeats
-        return Census.of(seen[:, :width], chunk.repeats), apply(values, base), base.sum(axis=1)
+        census = Census.of(seen[:, :width], chunk.repeats)
+        return census, apply(values, base), apply(seen.astype(float), base)
 
     stand_ins = None
     if options.weights is None and options.propensity is None:
         stand_ins = condense(rows, width)
     census, sums, weight = (stand_ins or rows).total(survey)
     sets = choose_sets(*census.table(), layout, options, order)
-    return Plan(rows, layout, options, sets, divide(sums, weight[:, None]), propensity, stand_ins)
+    return Plan(rows, layout, options, sets, divide(sums, weight), propensity, stand_ins)
 
 
 def require_rows(plan: Plan, needed: int) -> None:

@@ -109,7 +109,7 @@ def features_by_set(plan: Plan) -> tuple[Array, Array]:
 
 def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressions]:
     """Fit every set. The plan comes back without the sets that have too few rows."""
-    if plan.options.learner is not None:
+    if plan.options.learner is not None and not plan.cross_fitted:
         plan = cross_fit(plan)
     targets = list(targets)
     available, features = features_by_set(plan)

@@ -64,7 +64,8 @@ class Units:
 
         rows = len(self._clusters)
         members = csr_array((np.ones(rows), (self._clusters, np.arange(rows))))
-        return (members @ total.reshape(-1, rows).T).T.reshape(*total.shape[:-1], -1)
+        sums = (members @ total.reshape(-1, rows).T).T
+        return sums.reshape(*total.shape[:-1], members.shape[0])
 
 
 def spread(
@@ -134,6 +135,7 @@ def spread(
     common = moments.contrast * (1 - moments.near_share) * (not plan.options.doubly_robust)
     near = (near + common[..., None] * plan.whole.near[:, None]) * per_near[..., 1:, None]
     contrasts = units.combine(near, -far * per_far[..., None])
+    contrasts *= diagonal(moments.empirical_lambda())[..., None] > 0
     df = np.broadcast_to(np.maximum(units.df, 1.0), variance.shape)
     return Spread(variance, df, cross(contrasts, contrasts)), baseline
 

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pandas_cam._curves.exact import Sum, coefficients, spans
-from pandas_cam._curves.kernels import GAUSSIAN, normal_density
+from pandas_cam._curves.kernels import normal_density
 from pandas_cam._curves.lattice import linear_bin
 from pandas_cam._curves.terms import OWN, Drawn, Model
 from pandas_cam._typing import Array
 
 # Spacings in bandwidths. The finest whose lattice stays in cache is used.
-_SPACINGS = [1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 3, 1 / 2]
+_SPACINGS = [1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 3, 1 / 2]
 _CACHED_NODES, _MAX_NODES = 2**16, 2**23
 # A Gaussian counts as zero this many standard deviations out.
 _CUTOFF = 12
@@ -43,10 +43,12 @@ class Lattice:
     @classmethod
     def fitting(cls, model: Model) -> "Lattice | None":
         """The finest affordable lattice; None if the data span too many bandwidths."""
+        # A kernel with an edge needs the finer lattice more than it needs the speed.
+        budget = _CACHED_NODES if model.kernel.smooth else _MAX_NODES // 2
         for spacing in (s for s in _SPACINGS if s**2 <= model.kernel.variance / 3):
             nodes = [int(span / spacing) + 2 for span in model.limits.high - model.limits.low]
             lattice = cls(model, spacing, nodes)
-            if math.prod(nodes) <= _CACHED_NODES:
+            if math.prod(nodes) <= budget:
                 break
         return lattice if math.prod(nodes) <= _MAX_NODES else None
 
@@ -117,7 +119,7 @@ class Lattice:
         a, b = (self._variance(column, slot) for slot in slots)
         overlap = normal_density(first - second, a + b)
         kernel = self._model.kernel
-        if slots[0] == OWN and kernel is not GAUSSIAN:
+        if slots[0] == OWN and not kernel.smooth:
             # A Gaussian stands in for the kernel here, which only standard errors feel.
             # This factor makes their average product right.
             nodes = (np.arange(400) + 0.5) / 200 - 1
@@ -159,7 +161,7 @@ class Lattice:
 
     def _profile(self, column: int, slots: tuple[int, ...], distance: Array) -> Array:
         kernel = self._model.kernel
-        if kernel is not GAUSSIAN and set(slots) == {OWN}:
+        if not kernel.smooth and set(slots) == {OWN}:
             # The average over a node's cell, so that the kernel's edge cannot alias.
             shifted = (kernel.evaluate(distance + self._spacing * step) for step in _CELL_SAMPLES)
             return np.sum([values ** len(slots) for values in shifted], axis=0) / len(_CELL_SAMPLES)
@@ -167,7 +169,10 @@ class Lattice:
         # Linear binning has already smoothed with a variance of spacing²/6.
         variance = 1 / sum(1 / v for v in variances) - self._spacing**2 / 6
         # Subnormal numbers would slow the exponential and the matrix product a hundredfold.
-        values, near = np.zeros(distance.shape), np.abs(distance) < _CUTOFF * math.sqrt(variance)
+        values, near = (
+            np.zeros(distance.shape),
+            np.abs(distance) < _CUTOFF * math.sqrt(min(variances)),
+        )
         values[near] = normal_density(distance[near], variance)
         squared = len(slots) == 2 and slots[0] == slots[1]
         return values / math.sqrt(4 * math.pi * variances[0]) if squared else values

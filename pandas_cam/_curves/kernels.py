@@ -22,6 +22,10 @@ class Kernel(NamedTuple):
     # Beyond this distance it has next to no mass.
     reach: float
 
+    @property
+    def smooth(self) -> bool:
+        return self.name == "gaussian"
+
     def from_gaussian(self, dimensions: int) -> float:
         """What turns a Gaussian bandwidth into one that smooths as much with this kernel."""
         ratio = (self.roughness / GAUSSIAN.roughness) ** dimensions / self.variance**2

@@ -10,8 +10,9 @@ from pandas_cam._curves.points import Points
 from pandas_cam._curves.terms import Model
 from pandas_cam._typing import Array
 
-# The most nodes per axis, by number of columns. More columns get quasi-random points.
-_MAX_NODES = {1: 2048, 2: 160, 3: 48}
+# The most nodes per axis by number of columns, for the Gaussian and for the other kernels.
+# More columns get quasi-random points.
+_MAX_NODES = {1: (2048, 4096), 2: (160, 500), 3: (48, 80)}
 _SOBOL_WORK = 2**25
 
 
@@ -21,9 +22,13 @@ def quadrature(model: Model, extent: Extent) -> tuple[Points, Array]:
     if size not in _MAX_NODES:
         return _sobol(model, extent)
     spread, margin = np.sqrt(model.kernel.variance), model.kernel.reach
+    # A kernel with an edge needs far closer nodes than the Gaussian does.
+    per_spread, most = (
+        (2, _MAX_NODES[size][0]) if model.kernel.smooth else (40, _MAX_NODES[size][1])
+    )
     axes, steps = [], []
     for low, high in zip(model.limits.low - margin, model.limits.high + margin, strict=True):
-        nodes = min(int((high - low) / spread * (8 if size == 1 else 2)) + 2, _MAX_NODES[size])
+        nodes = min(int((high - low) / spread * per_spread) + 2, most)
         # Where even steps would be too long, they stay short in the bulk and grow in the tails.
         knee = 8 * spread if (high - low) / nodes > 1.5 * spread else 1e3 * (high - low)
         warped = np.linspace(np.arcsinh(low / knee), np.arcsinh(high / knee), nodes)

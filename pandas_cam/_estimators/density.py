@@ -131,5 +131,6 @@ def _integral(setup: Setup, extent: Extent) -> float:
 def _interval(estimate: Array, margin: Array) -> tuple[Array, Array]:
     """Symmetric in the square root, on which a count's variance is steady."""
     lift = divide(margin**2, 4 * np.maximum(estimate, margin / 2))
-    low = np.where(2 * estimate > margin, estimate - margin + lift, np.minimum(estimate, 0.0))
+    squared = np.maximum(estimate - margin + lift, 0.0)
+    low = np.where(2 * estimate > margin, squared, np.minimum(estimate, 0.0))
     return low, estimate + margin + lift

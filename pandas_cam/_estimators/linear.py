@@ -121,7 +121,8 @@ def _generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, _Fit]:
 
     # Incomplete rows may lie beyond the range in which the link is safe.
     linear = slopes @ terms
-    linear = np.clip(linear, linear[complete].min(), linear[complete].max())
+    limits = linear[complete].min(), linear[complete].max()
+    linear = np.clip(linear, *limits)
     mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
     residual, weight = (
         (response - mean) * slope / family.variance(mean),
@@ -141,7 +142,18 @@ def _generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, _Fit]:
 
     targets = [*basis.terms, len(values), len(values) + 1]
     fit = _Fit(basis.back @ slopes, hessian, targets, parts)
-    return plan.extend(table.extend(added, [residual, weight, mean])), fit
+    plan = plan.extend(table.extend(added, [residual, weight, mean]))
+
+    # Where a predictor is missing, the mean at its predicted value stands in as a feature:
+    # the residual is far from linear in the helpers when the link bends.
+    plan, fits = fit_regressions(plan, basis.terms)
+    lacking = np.flatnonzero(plan.sets.active[0] & ~fits.known[0].all(axis=1))
+    guesses = np.clip(slopes @ basis.of(fits.predict(plan.whole)[0, lacking]), *limits)
+    added = [
+        Variable("predicted mean", tuple(np.flatnonzero(plan.sets.observed[0, slot])), "tied")
+        for slot in lacking
+    ]
+    return plan.extend(plan.table.extend(added, list(family.link.inverse(guesses)))), fit
 
 
 def _predicted_scores(plan: Plan, basis: Basis, fit: _Fit) -> tuple[Plan, Controls]:

@@ -19,6 +19,8 @@ from pandas_cam._typing import Array
 
 # Less kernel weight than this is none: about 21 Gaussian bandwidths from every row.
 _NO_WEIGHT = 1e-100
+# With less than this part of one row's weight, a point is as uncertain as a single response.
+_ISOLATED = 0.01
 _BASELINE = Atom(0, 0)
 # Rows' worth of trust in the working model, and the most that the data may scale it up.
 _PRIOR_ROWS, _MAX_SLOPE = 2.0, 1.5
@@ -104,6 +106,9 @@ class Regression(Curve):
             divide(local.sum(_BASELINE, _BASELINE), local.sum(_BASELINE) * (mass > 0)),
             local.sum(_BASELINE),
         )
+
+        isolated = mass * extent.rows < _ISOLATED * self.kernel.roughness ** len(features)
+        concentration = np.where(isolated, 1.0, concentration)
 
         def standard_error(influence: dict[Atom, tuple[Array, Array]]) -> Array:
             pieces: dict[Atom, Array] = {}

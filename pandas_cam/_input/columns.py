@@ -125,8 +125,12 @@ def _seconds(series: pd.Series) -> Array:
 
 def factorize(series: pd.Series) -> tuple[Array, pd.Index]:
     """Codes and the distinct values that occur. Blank strings are left to the caller."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf":
+        # Given a Series, pandas sizes its hash table for the rows and not for the values.
+        codes, values = pd.factorize(series.to_numpy(), size_hint=1024)
+        return codes, pd.Index(values)
     try:
-        return pd.factorize(series, size_hint=1024)
+        return pd.factorize(series)
     except (TypeError, NotImplementedError):
         raise ColumnTypeError(
             f"Column {series.name!r} holds lists or other containers. "

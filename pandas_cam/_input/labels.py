@@ -58,6 +58,8 @@ def _plain(label: Any) -> str:
 
 def _hint(frame: pd.DataFrame, label: Hashable) -> str:
     wanted, columns = _plain(label), list(frame.columns)
+    if any(re.search("ÿþ|þÿ|\x00", str(column)) for column in columns):
+        return "The header looks like UTF-16. Read the file again with encoding='utf-16'."
     by_plain = {_plain(column): column for column in columns}
     for column in columns:
         if _plain(column).replace(" ", "") == wanted.replace(" ", ""):
@@ -72,8 +74,6 @@ def _hint(frame: pd.DataFrame, label: Hashable) -> str:
                     f"The column {column!r} looks like a whole header line. "
                     f"Read the file again with sep={separator!r}."
                 )
-    if any(re.search("ÿþ|þÿ|\x00", str(column)) for column in columns):
-        return "The header looks like UTF-16. Read the file again with encoding='utf-16'."
     top = frame.head(10).reset_index(allow_duplicates=True).to_numpy().ravel()
     cells = (part for cell in top if isinstance(cell, str) for part in re.split("[;\t|,]", cell))
     if wanted in map(_plain, cells):

@@ -39,6 +39,9 @@ class Request:
             raise CamError(f"{statistic.name} needs at least one column.")
         own = [reader.position(label) for label in statistic.columns]
 
+        for label in (options.weights, options.cluster):
+            if label is not None:
+                reader.position(label)
         self.left_out: dict[Hashable, str] = {}
         if aux is ...:
             taken = [*statistic.columns, *reserved, options.weights, options.cluster]
@@ -84,7 +87,7 @@ class Request:
         if options.controls is not None or not self.statistic.numeric:
             frame = reader.frame.iloc[:, [reader.position(label) for label in self.labels]]
             table = replace(table, frame=frame)
-        if (options.weights, options.cluster, options.propensity) != (None, None, None):
+        if any(each is not None for each in (options.weights, options.cluster, options.propensity)):
             table = _with_sampling(table, reader, columns, options)
         if self.statistic.response is not None:
             absent = ~present(reader.column(self.statistic.response))

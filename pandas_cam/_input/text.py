@@ -44,7 +44,10 @@ def refuse_disguised(label: Hashable, levels: Sequence[Any], declared: bool) -> 
     texts = {level: _plain(level) for level in levels[:_SAMPLE]}
     words = {level: text for level, text in texts.items() if text not in _GAP_WORDS}
     many = len(words) > MAX_CODES
-    if not words or (declared and not (many and all(isinstance(w, str) for w in words))):
+    if declared and not all(isinstance(word, str | float) for word in words):
+        return []
+    whole = all(isinstance(word, float) and word.is_integer() for word in words)
+    if not words or (declared and (not many or whole)):
         return []
     dates = [level for level, text in words.items() if _DATE.fullmatch(text)]
     if 2 * len(dates) >= len(words):

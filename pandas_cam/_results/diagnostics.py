@@ -29,10 +29,11 @@ def check_single(found: Estimates, columns: str) -> None:
 
 def check_cells(found: Estimates, expected: Array, name: Callable[[int], Any]) -> None:
     """List the cells that fell back or failed, among those where a result was ``expected``."""
-    failed = expected & np.isnan(found.fields["estimate"]).all(axis=1)
+    empty = np.isnan(found.fields["estimate"]).all(axis=1)
+    failed = expected & empty
     failed &= found.unhelped | (found.n_complete < MIN_ROWS_TO_LEARN) | bool(found.reason)
     parts = []
-    for cells, outcome in [(found.unhelped & ~failed, "the baseline"), (failed, "NaN")]:
+    for cells, outcome in [(found.unhelped & ~empty, "the baseline"), (failed, "NaN")]:
         if cells.any():
             names = listing(map(name, cells.nonzero()[0].tolist()), limit=20)
             parts.append(f"The estimate is {outcome} for {names}.")
