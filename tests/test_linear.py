@@ -58,7 +58,10 @@ def test_without_gaps_glm_is_statsmodels(frame, outcome, name, family):
     fit = smf.glm(f"{outcome} ~ x + g", frame, family=family).fit(cov_type="HC0")
     result = frame.cam.glm(f"{outcome} ~ x + g", name, aux="b")
     np.testing.assert_allclose(result.estimate, fit.params, 1e-6)
-    np.testing.assert_allclose(result.se, fit.bse * np.sqrt(500 / 496), 1e-5)
+    scores = np.asarray(fit.model.score_obs(fit.params.to_numpy()) @ fit.normalized_cov_params)
+    if name == "poisson":
+        scores = scores / (1 - fit.get_hat_matrix_diag()[:, None])
+    np.testing.assert_allclose(result.se, np.sqrt((scores**2).sum(axis=0) * 500 / 496), 1e-4)
     assert_same(frame.cam.glm(f"{outcome} ~ x + g", family=family), result)
 
 

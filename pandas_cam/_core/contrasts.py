@@ -31,6 +31,7 @@ class Terms(NamedTuple):
     influence: Array
     near: Array
     far: Array
+    leverage: Array | None = None
 
 
 def tally(block: Block, terms: Terms) -> tuple[Array, Array]:
@@ -167,11 +168,14 @@ def shrinkage(explained: Array, total: Array, parameters: Array, rows: Array) ->
     return np.maximum(1 - divide(noise * parameters, explained, fill=1.0), 0.0)
 
 
-def pooled_weights(moments: Moments, plan: Plan, rank: Array, regression: bool) -> Weights:
-    """γ from the baseline rows' covariances alone.
+def pooled_weights(
+    moments: Moments, plan: Plan, rank: Array, regression: bool, products: bool
+) -> Weights:
+    """γ from the baseline rows' covariances.
 
     ``rank`` counts each φ_m's slopes. ``regression`` says that the control is a regression
-    of the influence itself, so that γ's scale is not one more thing to estimate.
+    of the influence itself, so that γ's scale is not one more thing to estimate. ``products``
+    says that it multiplies predictions together.
     """
     near_overlap, far_overlap = moments.overlaps
     near_lambda, rows = moments.near_lambda, plan.sets.n_baseline[:, None]
@@ -179,7 +183,14 @@ def pooled_weights(moments: Moments, plan: Plan, rank: Array, regression: bool) 
     # Nested sets make Λ nearly singular; a ridge of order 1/n keeps their weights apart.
     ridge = np.maximum(live - 1, 0) / np.maximum(rows, 1) if plan.options.shrink else 0.0
     far_lambda = near_lambda * divide(far_overlap, near_overlap)
-    covariance = near_lambda + positive_part(far_lambda, diagonal(far_lambda))
+    far_lambda = positive_part(far_lambda, diagonal(far_lambda))
+    if products:
+        # Products have long tails, which the baseline may not have met. A linear control goes
+        # without this guard, since it would cost the consistency under missingness at random.
+        actual = diagonal(moments.far.scatter(moments.far.mean) * moments.far.scale)
+        stretch = np.sqrt(np.maximum(divide(actual, diagonal(far_lambda)), 1.0))
+        far_lambda = far_lambda * outer(stretch, stretch)
+    covariance = near_lambda + far_lambda
     gamma, root = solve(moments.omega, covariance, ridge)
 
     use = np.minimum(np.abs(gamma) * divide(rows, plan.sets.n_near)[:, None], 1.0)
@@ -193,7 +204,7 @@ def pooled_weights(moments: Moments, plan: Plan, rank: Array, regression: bool) 
         root = root * np.sqrt(factor)[..., None, None]
     if regression:
         if (live <= 1).all():
-            return Weights(gamma, spent)
+            return Weights(gamma, spent, slopes)
         root = root * np.sqrt(divide(np.maximum(live - 1, 0), live))[..., None, None]
     return Weights(gamma, spent, slopes, root)
 

@@ -35,6 +35,8 @@ class Baseline:
     influence: Callable[[Block], Array]
     parameters: int = 1
     bounds: tuple[float, float] | tuple[Array, Array] = (-np.inf, np.inf)
+    # Each row's leverage (cell, 1, row), for a fit in which a few rows can have most of it.
+    leverage: Callable[[Block], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,12 @@ class Controls:
     values: ControlValues
     # Slopes fitted for each (cell, slot).
     rank: Array
-    # For a control that is the least-squares prediction of the influence itself: the values
-    # behind the standard error, in which no baseline row gets credit for fitting itself.
+    # Whether the control is a least-squares prediction of the influence, on its own scale.
+    regression: bool = False
+    # Whether it multiplies predictions together, which gives it long tails.
+    products: bool = False
+    # For a regression that is linear in the features: the values behind the standard error,
+    # in which no baseline row gets credit for fitting itself.
     held_out: ControlValues | None = None
     # Whether those are so near to linear in the rows that stand-in rows give the variance.
     linear_variance: bool = False
@@ -95,10 +101,12 @@ class Correction:
 def correct(plan: Plan, baseline: Baseline, controls: Controls) -> Correction:
     """Weigh the contrasts, subtract them, and work out the uncertainty."""
     influence, values, options = baseline.influence, controls.values, plan.options
-    honest = controls.held_out or values
+    honest, leverage = controls.held_out or values, baseline.leverage
 
     def terms(block: Block, control: ControlValues = honest) -> Terms:
-        return Terms(influence(block), *control(block))
+        return Terms(
+            influence(block), *control(block), None if leverage is None else leverage(block)
+        )
 
     units = Units(plan, baseline.parameters)
     source = plan if controls.held_out is None else plan.condensed
@@ -167,12 +175,12 @@ def _weights(plan: Plan, moments: Moments, controls: Controls) -> Weights:
     fixed = fixed_gamma(plan)
     if fixed is not None:
         return given_weights(np.broadcast_to(fixed[:, None], moments.contrast.shape), controls.rank)
-    regression = controls.held_out is not None
+    regression = controls.regression
     if plan.options.doubly_robust and plan.propensity is not None:
         return robust_weights(moments, controls.rank, regression)
     if plan.options.classic:
         return classic_weights(moments, plan)
-    return pooled_weights(moments, plan, controls.rank, regression)
+    return pooled_weights(moments, plan, controls.rank, regression, controls.products)
 
 
 def rescale(found: Correction, estimate: Array, cc_estimate: Array) -> Correction:

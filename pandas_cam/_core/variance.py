@@ -101,6 +101,9 @@ def spread(
             leverage = np.einsum("gqkn,gqkn->gqn", whitened, whitened)
             own /= 1 - np.minimum(leverage, _MAX_LEVERAGE)
         own += _weighted(near_lift, block.near[:, None])
+        if values.leverage is not None:
+            left = 1 - np.minimum(values.leverage, _MAX_LEVERAGE)
+            own, base = own / left, base / left
         return own, base, near
 
     def on_far(block: Block, values: Terms) -> tuple[Array, Array]:
@@ -112,20 +115,20 @@ def spread(
 
         def squares(block: Block) -> tuple[Array, ...]:
             values, nothing = terms(block), np.zeros((*gamma.shape[:2], 1))
-            near = on_near(block, values)[0] if block.has_near else nothing
+            near = on_near(block, values)[:2] if block.has_near else (nothing, nothing)
             far = on_far(block, values)[0] if block.has_far else nothing
             return tuple(
-                np.einsum("gqn,gqn->gq", block.counted(side), side) for side in (near, far)
+                np.einsum("gqn,gqn->gq", block.counted(side), side) for side in (*near, far)
             )
 
-        near_part, far_part = plan.total(squares)
+        near_part, baseline, far_part = plan.total(squares)
         near_part = near_part * units.factor * optimism
         variance = near_part + far_part
         near_df = np.maximum(units.df - weights.spent, 1.0)
         # Satterthwaite, on shares so that no unit of measurement can overflow.
         share = divide(near_part, variance, fill=1.0)
         df = 1 / (share**2 / near_df + (1 - share) ** 2 / np.maximum(units.far - 1, 1))
-        return Spread(variance, df, pooled_covariance(moments)), moments.variance * units.factor
+        return Spread(variance, df, pooled_covariance(moments)), baseline * units.factor
 
     values = terms(plan.whole)
     (own, base, near), (other, far) = on_near(plan.whole, values), on_far(plan.whole, values)

@@ -102,7 +102,7 @@ def _correct(setup: Setup, extent: Extent, sums: dict[Sum, Array]) -> _Corrected
     means = {a: sums[smoother.request(a)] / setup.weight(a.side, a.term) for a in smoother.atoms()}
     estimate = baseline = means[Atom(0, 0)]
     prior = _PRIOR_ROWS * model.kernel.roughness ** len(model.columns) / extent.rows
-    gamma, contrast = {}, {}
+    gamma, contrast, robust = {}, {}, smoother.plan.options.doubly_robust
     for slot in smoother.slots:
         near, far = means[Atom(0, slot + 1)], means[Atom(smoother.far_side[slot], slot + 1)]
         share = setup.share[slot]
@@ -113,7 +113,9 @@ def _correct(setup: Setup, extent: Extent, sums: dict[Sum, Array]) -> _Corrected
             gamma[slot] = share * divide(baseline, near + share * (far - near))
         else:
             # The ratio rescales the control wherever the working model misjudges the density.
-            gamma[slot] = share * (baseline + prior) / (near + prior)
+            # Double robustness needs it on the baseline rows alone.
+            modelled = near if robust else near + min(share, 1.0) * (far - near)
+            gamma[slot] = share * (baseline + prior) / (modelled + prior)
         contrast[slot] = near - far
         estimate = estimate - gamma[slot] * contrast[slot]
     return _Corrected(estimate, means, gamma, contrast)

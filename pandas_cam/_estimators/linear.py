@@ -14,7 +14,7 @@ from scipy.special import stdtr
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.correction import Baseline, Controls, correct
 from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.linalg import apply, cross, divide
+from pandas_cam._core.linalg import apply, cross, divide, inverse_root
 from pandas_cam._core.plan import Plan, make_plan, require_rows
 from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._core.rows import Layout, Rows, Variable
@@ -22,6 +22,7 @@ from pandas_cam._errors import CamError, listing
 from pandas_cam._estimators.base import Axis, Statistic
 from pandas_cam._estimators.linear_fit import (
     Basis,
+    has_unbounded_weights,
     least_squares,
     make_basis,
     maximum_likelihood,
@@ -72,12 +73,17 @@ class LinearModel(Statistic):
             terms, residual, _ = fit.parts(block.values[:, fit.targets])
             return bread @ (terms * residual)
 
+        leverage = None
+        if self._family is not None and has_unbounded_weights(self._family):
+            leverage = _leverage(plan, fit)
         if options.controls is not None:
             controls = user_controls(plan, order=1).repeated(len(self._names))
         else:
             plan, controls = _predicted_scores(plan, basis, fit)
         found = correct(
-            plan, Baseline(fit.coefficients[None], influence, len(basis.whiten)), controls
+            plan,
+            Baseline(fit.coefficients[None], influence, len(basis.whiten), leverage=leverage),
+            controls,
         )
         estimates = found.estimates()
         ratio = divide(np.abs(found.estimate), found.se, fill=np.inf)
@@ -156,6 +162,17 @@ def _generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, _Fit]:
     return plan.extend(plan.table.extend(added, list(family.link.inverse(guesses)))), fit
 
 
+def _leverage(plan: Plan, fit: _Fit) -> Callable[[Block], Array]:
+    """A large count has a large working weight, bends the fit, and hides its own residual."""
+    root = inverse_root(fit.hessian * plan.whole.base.sum())
+
+    def leverage(block: Block) -> Array:
+        terms, _, weight = fit.parts(block.values[:, fit.targets])
+        return ((root @ terms) ** 2).sum(axis=1, keepdims=True) * weight * block.base[:, None]
+
+    return leverage
+
+
 def _predicted_scores(plan: Plan, basis: Basis, fit: _Fit) -> tuple[Plan, Controls]:
     plan, fits = fit_regressions(plan, fit.targets)
 
@@ -186,4 +203,5 @@ def _predicted_scores(plan: Plan, basis: Basis, fit: _Fit) -> tuple[Plan, Contro
 
     # The model's own terms are already paid for in the baseline's degrees of freedom.
     extra = np.maximum(fits.rank - len(basis.whiten) + 1, 1)
-    return plan, Controls(values, extra)
+    only_outcome = fits.known[plan.sets.active][:, : len(basis.terms)].all()
+    return plan, Controls(values, extra, regression=bool(only_outcome), products=True)

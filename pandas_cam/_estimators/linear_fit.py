@@ -102,6 +102,12 @@ def resolve_family(family: Any) -> Any:
     return family
 
 
+def has_unbounded_weights(family: Any) -> bool:
+    from statsmodels.genmod import families
+
+    return not isinstance(family, families.Binomial | families.Gaussian)
+
+
 def maximum_likelihood(
     family: Any, name: str, response: Array, design: Array, weights: Array
 ) -> Array:

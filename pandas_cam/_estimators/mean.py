@@ -94,7 +94,8 @@ def _predictions(plan: Plan, fits: Regressions) -> Controls:
 
     shortcut = plan.stand_ins is not None and plan.independent
     distance = np.sqrt(shift * fits.near_weight)
-    return Controls(values, fits.rank, held_out, shortcut and _large_and_balanced(plan, distance))
+    shortcut = shortcut and _large_and_balanced(plan, distance)
+    return Controls(values, fits.rank, regression=True, held_out=held_out, linear_variance=shortcut)
 
 
 def _large_and_balanced(plan: Plan, shift: Array) -> bool:
