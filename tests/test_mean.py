@@ -185,3 +185,11 @@ def test_the_cohort_has_the_truth_that_it_claims():
     truth, numbers = frame.attrs["truth"], frame[["hgt", "wgt", "bmi"]]
     np.testing.assert_allclose(numbers.mean(), pd.Series(truth["mean"]), atol=0.01)
     np.testing.assert_allclose(numbers.cov(), pd.DataFrame(truth["cov"]), atol=0.015)
+
+
+@pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
+def test_weak_helpers_that_differ_between_the_sides_leave_the_interval_alone():
+    frame = gaussian(1000, rho=0.02, columns="yabcdef", a=0.1, b=0.05, c=0.02)
+    frame["rare"] = (frame["f"] > 1.8) * 1.0
+    frame["y"] = frame["y"].mask((frame["f"] > 1.9) | (frame.index < 20))
+    assert frame.cam.mean("y", aux=[*"abcde", "rare"]).efficiency > 0.9

@@ -143,6 +143,8 @@ def test_dates_as_text_never_become_categories(spelling):
     [
         ("Male", "case or spaces"),
         (" male", "case or spaces"),
+        ("fe\u0301minin", "case or spaces"),
+        ("male.", "case or spaces"),
         ("n/a", "counts as observed"),
         ("  ", "blank"),
     ],
@@ -157,6 +159,11 @@ def test_doubtful_categories_get_a_warning(value, message):
     with pytest.warns(CamWarning) as caught:
         frame.cam.groupby("sex").mean("wgt")
     assert message in str(caught[0].message)
+
+
+def test_a_line_of_totals_gets_a_warning():
+    with pytest.warns(CamWarning, match="sums the others"):
+        analyse(saved(edit=lambda text: text + "Total,30.1,90.2,150.3,\n"))
 
 
 def test_patterns_point_out_hidden_gaps():

@@ -1,6 +1,7 @@
 """Where an accessor's rows come from, and the steps that every call shares."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,9 @@ class Source:
             self._warn(found.notes)
             self._check(found, own if several else [], listing(own))
             pvalues = found.fields["mcar_pvalue"][:, : 1 if listed[0].one_test else None]
-            diagnostics.check_missingness(pvalues, listing(own), options)
+            low = (pvalues < diagnostics.MCAR_THRESHOLD).reshape(-1, len(parts), pvalues.shape[1])
+            suspects = list(compress(own, low.any(axis=(0, 2)))) if several else own
+            diagnostics.check_missingness(pvalues, listing(suspects), options)
         return result
 
     def _attrs(

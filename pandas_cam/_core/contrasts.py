@@ -31,7 +31,10 @@ class Terms(NamedTuple):
     influence: Array
     near: Array
     far: Array
+    # Each row's leverage in the baseline's own fit.
     leverage: Array | None = None
+    # The near controls that γ was fitted to, if ``near`` holds held-out ones.
+    fitted: Array | None = None
 
 
 def tally(block: Block, terms: Terms) -> tuple[Array, Array]:

@@ -48,8 +48,8 @@ class Controls:
     regression: bool = False
     # Whether it multiplies predictions together, which gives it long tails.
     products: bool = False
-    # For a regression that is linear in the features: the values behind the standard error,
-    # in which no baseline row gets credit for fitting itself.
+    # For a regression that is linear in the features: near values in which no baseline row
+    # gets credit for fitting itself, for the standard error; and the plain predictions.
     held_out: ControlValues | None = None
     # Whether those are so near to linear in the rows that stand-in rows give the variance.
     linear_variance: bool = False
@@ -101,16 +101,19 @@ class Correction:
 def correct(plan: Plan, baseline: Baseline, controls: Controls) -> Correction:
     """Weigh the contrasts, subtract them, and work out the uncertainty."""
     influence, values, options = baseline.influence, controls.values, plan.options
-    honest, leverage = controls.held_out or values, baseline.leverage
+    held_out, leverage = controls.held_out, baseline.leverage
 
-    def terms(block: Block, control: ControlValues = honest) -> Terms:
-        return Terms(
-            influence(block), *control(block), None if leverage is None else leverage(block)
-        )
+    def terms(block: Block) -> Terms:
+        return Terms(influence(block), *values(block))
+
+    def honest_terms(block: Block) -> Terms:
+        near, far = (held_out or values)(block)
+        own = None if leverage is None else leverage(block)
+        return Terms(influence(block), near, far, own, None if held_out is None else far)
 
     units = Units(plan, baseline.parameters)
     source = plan if controls.held_out is None else plan.condensed
-    tallies = source.total(lambda block: tally(block, terms(block, values)))
+    tallies = source.total(lambda block: tally(block, terms(block)))
     # The caller's controls may be in any units, so their size proves nothing.
     moments = Moments.of(*(without_noise(*tallies) if options.controls is None else tallies))
     weights = _weights(plan, moments, controls)
@@ -126,7 +129,7 @@ def correct(plan: Plan, baseline: Baseline, controls: Controls) -> Correction:
         optimism = 1 + 2 * weights.slopes / np.maximum(plan.sets.n_baseline[:, None], 1)
     found, cc_variance = spread(
         plan.condensed if controls.linear_variance else plan,
-        terms,
+        honest_terms,
         moments,
         weights,
         units,

@@ -97,7 +97,10 @@ def spread(
         near *= block.near[:, None]
         own = base - _weighted(gamma * per_near[..., 1:], near)
         if root is not None:
-            whitened = (root * per_near[..., None, 1:]) @ near
+            fitted = near
+            if values.fitted is not None:
+                fitted = (values.fitted - near_mean[:, :, 1:]) * block.near[:, None]
+            whitened = (root * per_near[..., None, 1:]) @ fitted
             leverage = np.einsum("gqkn,gqkn->gqn", whitened, whitened)
             own /= 1 - np.minimum(leverage, _MAX_LEVERAGE)
         own += _weighted(near_lift, block.near[:, None])

@@ -158,6 +158,7 @@ def check_levels(label: Hashable, found: list[Any], dtype: Any) -> tuple[list[An
             "an identifier or free text, leave it out; otherwise merge the rare levels."
         )
     notes += text.hidden_gaps(label, found) + text.near_duplicates(label, found)
+    notes += text.summary_rows(label, found)
     return sorted(levels, key=dtype.categories.get_loc if declared else str), notes
 
 

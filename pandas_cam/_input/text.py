@@ -1,6 +1,7 @@
 """Tell real categories from numbers, dates and gaps that arrived as text."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ _GAP_WORDS = frozenset(
      "null", "nil", "missing", "<na>", "nat", "#n/a", "#null!", "#value!", "#div/0!", "#ref!",
      "#num!", "n/d", "n.d.", "k.a.", "\\n"}
 )  # fmt: skip
+_TOTAL_WORDS = frozenset({"total", "totals", "subtotal", "grand total", "sum"})
 _DIGITS = r"(\d[\d\s.,'’]*|[.,]\d+)(e[-+]?\d+)?"
 _NUMBER = re.compile(rf"['=]?\"?[-+−(]?\s*[$€£¥]?\s*[-+−]?{_DIGITS}\s*[-%$€£¥)\"]?|[-+]?inf")
 _MEASUREMENT = re.compile(rf"([<>≤≥~≈]=?|[a-z]{{3}}\s)?\s*[-+−]?{_DIGITS}\s*[^\d\s]{{0,8}}\d?")
@@ -102,17 +104,30 @@ def hidden_gaps(label: Hashable, levels: Sequence[Any]) -> list[str]:
     return notes
 
 
+def summary_rows(label: Hashable, levels: Sequence[Any]) -> list[str]:
+    """A warning about a spreadsheet's line of totals."""
+    found = [level for level in levels if _plain(level).rstrip(":") in _TOTAL_WORDS]
+    message = (
+        f"Column {label!r} has the value {listing(found)}. If that row sums the others, "
+        "drop it, for example with skipfooter=1."
+    )
+    return [message] if found else []
+
+
 def near_duplicates(label: Hashable, levels: Sequence[Any]) -> list[str]:
-    """A warning about categories that differ only in case or spaces."""
+    """A warning about categories that differ only in case, spaces or how a letter is encoded."""
     spellings = defaultdict(list)
     for level in levels:
         if not is_blank(level):
-            spellings[_plain(level).replace(" ", "")].append(level)
+            folded = unicodedata.normalize("NFKC", _plain(level))
+            spellings["".join(filter(str.isprintable, folded)).replace(" ", "").rstrip(".")].append(
+                level
+            )
     clashes = [names for names in spellings.values() if len(names) > 1]
     if not clashes:
         return []
     return [
-        f"Column {label!r} has categories that differ only in case or spaces "
-        f"({listing(clashes[0])}), and they are kept apart. If they are the same, merge them "
-        "with .str.strip().str.lower()."
+        f"Column {label!r} has categories that differ only in case or spaces, or in a like "
+        f"detail ({listing(clashes[0])}), and they are kept apart. If they are the same, merge "
+        "them with .str.strip().str.lower() or .replace()."
     ]
