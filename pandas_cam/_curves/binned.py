@@ -107,7 +107,8 @@ class Lattice:
             elif slots:
                 centre = drawn.centres[column, slots[0]]
             if slots:
-                positions.append((centre - self._model.limits.low[column]) * (1 / self._spacing))
+                positions.append(centre - self._model.limits.low[column])
+                positions[-1] *= 1 / self._spacing
         if not positions:
             return [np.full(shape, drawn.size if w is None else w.sum(), float) for w in weights]
         counts = linear_bin(positions, [nodes for nodes in shape if nodes > 1], weights)

@@ -38,16 +38,19 @@ def term_values(
     model: Model, drawn: Drawn, rows: slice, points: Sequence[Array]
 ) -> Callable[[int], Array]:
     """Each term's values (row, point) at scattered points, computed once and on demand."""
-    factor_values = cache(lambda factor: model.evaluate(factor, drawn, rows, points[factor[0]]))
+    # Factors that always occur together are evaluated together, which saves exponentials.
+    bundles = defaultdict(list)
+    for factor in sorted(drawn.centres):
+        bundles[tuple(term for term in drawn.weights if factor in model.factors(term))].append(
+            factor
+        )
+    joint = cache(lambda terms: model.evaluate_jointly(bundles[terms], drawn, rows, points))
 
     @cache
     def values(term: int) -> Array:
-        parts = [factor_values(factor) for factor in model.factors(term)]
-        return (
-            reduce(np.multiply, parts)
-            if parts
-            else np.ones((len(range(drawn.size)[rows]), len(points[0])))
-        )
+        parts = [joint(terms) for terms in bundles if term in terms]
+        shape = len(range(drawn.size)[rows]), len(points[0])
+        return reduce(np.multiply, parts) if parts else np.ones(shape)
 
     return values
 

@@ -11,11 +11,14 @@ from pandas_cam._typing import Array
 def linear_bin(
     positions: Sequence[Array], shape: Sequence[int], weights: Sequence[Array | None]
 ) -> list[Array]:
-    """Share each weight among the nodes around its position, given in units of nodes."""
+    """Share each weight among the nodes around its position, given in units of nodes.
+
+    The positions are overwritten.
+    """
     corner, shares = np.zeros(()), {0: np.ones(())}
     for position, nodes in zip(positions, shape, strict=True):
         below = np.floor(position)
-        upper = position - below
+        upper = np.subtract(position, below, out=position)
         if corner.ndim:
             corner *= nodes
             below += corner

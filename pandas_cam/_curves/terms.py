@@ -6,6 +6,7 @@ factor, and the pooled one has the kernel's expected value given what the row do
 Positions are in bandwidths from the baseline mean.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
@@ -96,8 +97,8 @@ class Model:
         slots, values = block.near[0] if side.near else block.far[0], block.values[0]
         weights = {term: slots[term - 1] if term else block.base[0] for term in side.terms}
         # The baseline, term 0, includes every near row.
-        inside = reduce(np.add, [weights[0]] if side.near else weights.values()) > 0
-        rows = slice(None) if inside.all() else np.flatnonzero(inside)
+        inside = reduce(np.add, [weights[0]] if side.near else weights.values())
+        rows = slice(None) if inside.min() > 0 else np.flatnonzero(inside > 0)
         centres = {
             (j, slot): values[self.columns[j], rows] * (1 / self.bandwidth[j])
             if predicted is None or slot == OWN
@@ -120,3 +121,22 @@ class Model:
             values *= share
             values += shares[drawn.rows][rows] @ self.kernel.evaluate(positions[:, None] - points)
         return values
+
+    def evaluate_jointly(
+        self, factors: list[Factor], drawn: Drawn, rows: slice, points: Sequence[Array]
+    ) -> Array:
+        """The product of several factors at scattered points, (row, point)."""
+        from scipy.spatial.distance import cdist
+
+        if len(factors) == 1 or not self.kernel.smooth or self.donors.keys() & factors:
+            return reduce(
+                np.multiply, (self.evaluate(f, drawn, rows, points[f[0]]) for f in factors)
+            )
+        widths = np.sqrt(
+            [2.0 if slot == OWN else 2 * self.variance[slot, j] for j, slot in factors]
+        )
+        centres = np.column_stack([drawn.centres[factor][rows] for factor in factors]) / widths
+        targets = np.column_stack([points[j] for j, _ in factors]) / widths
+        exponent = cdist(centres, targets, "sqeuclidean")
+        np.subtract(-np.log(np.sqrt(np.pi) * widths).sum(), exponent, out=exponent)
+        return np.exp(exponent, out=exponent)

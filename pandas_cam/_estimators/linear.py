@@ -129,7 +129,10 @@ def _generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, _Fit]:
     linear = slopes @ terms
     limits = linear[complete].min(), linear[complete].max()
     linear = np.clip(linear, *limits)
-    mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
+    with np.errstate(all="ignore"):
+        mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
+    # Far out on a link's flat tail the slope can come out as inf/inf, where it is zero.
+    slope = np.where(np.isnan(slope) & ~np.isnan(linear), 0.0, slope)
     residual, weight = (
         (response - mean) * slope / family.variance(mean),
         slope**2 / family.variance(mean),

@@ -185,6 +185,12 @@ def _contours(result: xr.Dataset, features: list[str], ax: "Axes") -> "Axes":
             linestyles=style,
             linewidths=1.1,
         )
+    if result.attrs.get("statistic") == "density" and levels:
+        # A default grid reaches far into the empty tails.
+        shown = result["estimate"] > levels[0] / 5
+        for dim, other, set_limits in [(x, y, ax.set_xlim), (y, x, ax.set_ylim)]:
+            places = result[dim].values[shown.any(other).values]
+            set_limits((places[0], places[-1]) if len(places) > 1 else None)
     ax.clabel(lines, fontsize=7, fmt="%g")
     handles = [Line2D([], [], color=_CAM), Line2D([], [], color=_BASELINE, ls="--")]
     _legend(ax, handles, ["CAM", "complete cases"], title=_quantity(result))
