@@ -35,7 +35,7 @@ def estimate(reader: Reader, request: Request, cells: Cells | None, lenient: boo
     else:
         places = list(cells.sizes.nonzero()[0][:, None])
     parts = []
-    for step in steps(len(places), statistic.name):
+    for step in steps(len(places), "groups", statistic.progress):
         place = places[step]
         if len(place) == 1:
             parts.append(_or_blank(statistic, table.take(cells.rows(place)[0]), options))

@@ -60,7 +60,8 @@ def main() -> None:
             setting = "skewed" if skewed else "Gaussian"
             setting += ", scattered" if scattered else ", one pattern"
             for name, truth in truths(skewed).items():
-                found = score(simulate(partial(run, name, scattered, skewed), count), truth)
+                runs = count // 2 if name in ("kendall", "gini") else count
+                found = score(simulate(partial(run, name, scattered, skewed), runs), truth)
                 rows[name][setting] = f"{found['coverage %']:.1f}% ({found['MSE ratio']:.2f})"
     show("coverage (MSE ratio)", rows)
     show("sampled tuples", {"median of three": score(simulate(sampled, count // 4), 0.0)})

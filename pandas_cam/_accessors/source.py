@@ -123,7 +123,7 @@ class Source:
             self._check(found, own if several else [], listing(own))
             pvalues = found.fields["mcar_pvalue"][:, : 1 if listed[0].one_test else None]
             low = (pvalues < diagnostics.MCAR_THRESHOLD).reshape(-1, len(parts), pvalues.shape[1])
-            suspects = list(compress(own, low.any(axis=(0, 2)))) if several else own
+            suspects = list(compress(own, low.sum(axis=(0, 2)))) if several else own
             diagnostics.check_missingness(pvalues, listing(suspects), options)
         return result
 

@@ -172,13 +172,12 @@ def shrinkage(explained: Array, total: Array, parameters: Array, rows: Array) ->
 
 
 def pooled_weights(
-    moments: Moments, plan: Plan, rank: Array, regression: bool, products: bool
+    moments: Moments, plan: Plan, rank: Array, regression: bool, long_tailed: bool
 ) -> Weights:
     """γ from the baseline rows' covariances.
 
     ``rank`` counts each φ_m's slopes. ``regression`` says that the control is a regression
-    of the influence itself, so that γ's scale is not one more thing to estimate. ``products``
-    says that it multiplies predictions together.
+    of the influence itself, so that γ's scale is not one more thing to estimate.
     """
     near_overlap, far_overlap = moments.overlaps
     near_lambda, rows = moments.near_lambda, plan.sets.n_baseline[:, None]
@@ -187,9 +186,9 @@ def pooled_weights(
     ridge = np.maximum(live - 1, 0) / np.maximum(rows, 1) if plan.options.shrink else 0.0
     far_lambda = near_lambda * divide(far_overlap, near_overlap)
     far_lambda = positive_part(far_lambda, diagonal(far_lambda))
-    if products:
-        # Products have long tails, which the baseline may not have met. A linear control goes
-        # without this guard, since it would cost the consistency under missingness at random.
+    if long_tailed:
+        # The baseline may not have met such a row. Other controls go without this guard: it
+        # drops corrections on one side only, which biases a variance downward.
         actual = diagonal(moments.far.scatter(moments.far.mean) * moments.far.scale)
         stretch = np.sqrt(np.maximum(divide(actual, diagonal(far_lambda)), 1.0))
         far_lambda = far_lambda * outer(stretch, stretch)

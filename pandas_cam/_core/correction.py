@@ -46,8 +46,8 @@ class Controls:
     rank: Array
     # Whether the control is a least-squares prediction of the influence, on its own scale.
     regression: bool = False
-    # Whether it multiplies predictions together, which gives it long tails.
-    products: bool = False
+    # Whether a single far row can outweigh all the near ones, as under a log link.
+    long_tailed: bool = False
     # For a regression that is linear in the features: near values in which no baseline row
     # gets credit for fitting itself, for the standard error; and the plain predictions.
     held_out: ControlValues | None = None
@@ -183,7 +183,7 @@ def _weights(plan: Plan, moments: Moments, controls: Controls) -> Weights:
         return robust_weights(moments, controls.rank, regression)
     if plan.options.classic:
         return classic_weights(moments, plan)
-    return pooled_weights(moments, plan, controls.rank, regression, controls.products)
+    return pooled_weights(moments, plan, controls.rank, regression, controls.long_tailed)
 
 
 def rescale(found: Correction, estimate: Array, cc_estimate: Array) -> Correction:

@@ -34,6 +34,8 @@ class Statistic(ABC):
     numeric = True
     # Whether its outputs all share one test of the missingness.
     one_test = False
+    # Whether to report progress through the cells: always, never, or (None) in a long run.
+    progress: bool | None = False
     # A regression formula whose response and terms it wants among the variables.
     formula: str | None = None
     # A column without which a row is of no use.

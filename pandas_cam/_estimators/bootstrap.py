@@ -54,7 +54,7 @@ class General(Statistic):
             raise CamError(
                 f"n_boot must be an integer of at least {MIN_REPLICATES}, not {n_boot!r}."
             )
-        self._function, self._subsample, self._progress = statistic, subsample, progress
+        self._function, self._subsample, self.progress = statistic, subsample, progress
         self._replicates = self.attrs["n_boot"] = int(n_boot)
 
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
@@ -79,8 +79,8 @@ class General(Statistic):
         if self._index is not None or np.ndim(first) == 1:
             names = range(len(first)) if self._index is None else self._index
             self.axis = Axis.of("term", coordinate(names))
-        if cells > 1 and self._progress is None:
-            self._progress = False
+        # Among groups, progress counts the groups.
+        self._show_replicates = self.progress if cells == 1 else False
 
     def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
         plan = make_plan(rows, layout, options)
@@ -119,7 +119,7 @@ class General(Statistic):
                 plan.sets.n_baseline[0],
             )
         draws, replicates = _resamples(plan, order, rng), []
-        for _ in steps(self._replicates, "bootstrap", self._progress):
+        for _ in steps(self._replicates, "bootstrap", self._show_replicates):
             drawn = next(draws)
             weights = _row_weights(plan, drawn)
             replicates.append(statistics(drawn, *weights, REPLICATE_SUBSAMPLES * subsample))

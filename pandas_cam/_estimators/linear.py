@@ -73,13 +73,12 @@ class LinearModel(Statistic):
             terms, residual, _ = fit.parts(block.values[:, fit.targets])
             return bread @ (terms * residual)
 
-        leverage = None
-        if self._family is not None and has_unbounded_weights(self._family):
-            leverage = _leverage(plan, fit)
+        long_tailed = self._family is not None and has_unbounded_weights(self._family)
+        leverage = _leverage(plan, fit) if long_tailed else None
         if options.controls is not None:
             controls = user_controls(plan, order=1).repeated(len(self._names))
         else:
-            plan, controls = _predicted_scores(plan, basis, fit)
+            plan, controls = _predicted_scores(plan, basis, fit, long_tailed)
         found = correct(
             plan,
             Baseline(fit.coefficients[None], influence, len(basis.whiten), leverage=leverage),
@@ -176,7 +175,9 @@ def _leverage(plan: Plan, fit: _Fit) -> Callable[[Block], Array]:
     return leverage
 
 
-def _predicted_scores(plan: Plan, basis: Basis, fit: _Fit) -> tuple[Plan, Controls]:
+def _predicted_scores(
+    plan: Plan, basis: Basis, fit: _Fit, long_tailed: bool
+) -> tuple[Plan, Controls]:
     plan, fits = fit_regressions(plan, fit.targets)
 
     def summarise(block: Block) -> tuple[Array, ...]:
@@ -207,4 +208,4 @@ def _predicted_scores(plan: Plan, basis: Basis, fit: _Fit) -> tuple[Plan, Contro
     # The model's own terms are already paid for in the baseline's degrees of freedom.
     extra = np.maximum(fits.rank - len(basis.whiten) + 1, 1)
     only_outcome = fits.known[plan.sets.active][:, : len(basis.terms)].all()
-    return plan, Controls(values, extra, regression=bool(only_outcome), products=True)
+    return plan, Controls(values, extra, regression=bool(only_outcome), long_tailed=long_tailed)

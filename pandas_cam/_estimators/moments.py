@@ -115,7 +115,7 @@ def _plugged_in(fits: Regressions, form: Array) -> Controls:
         near, far = (_quadratic(form, predicted - mean) * unbiased for mean, unbiased in sides)
         return near[:, None], far[:, None]
 
-    return Controls(values, fits.rank, products=True)
+    return Controls(values, fits.rank)
 
 
 def _square_root(found: Correction) -> Correction:

@@ -19,7 +19,7 @@ class Projector:
     """Computes pseudo-values on any subset of the rows, in an order that ignores the frame's."""
 
     def __init__(self, plan: Plan, order: int) -> None:
-        self.order = order
+        self._order = order
         self._rows = canonical_order(plan.table.chunk().values[0])
         self._rng = np.random.default_rng(plan.options.seed)
 
@@ -27,7 +27,7 @@ class Projector:
         rows = self._rows[weights[self._rows] > 0]
         chosen = {label: values[rows] for label, values in columns.items()}
         values = np.zeros(len(weights))
-        values[rows] = pseudo_values(kernel, chosen, weights[rows], self.order, self._rng)
+        values[rows] = pseudo_values(kernel, chosen, weights[rows], self._order, self._rng)
         return values
 
 
@@ -45,7 +45,7 @@ def kernel_controls(plan: Plan, sources: Sources, project: Projector, rank: Arra
     def values(block: Block) -> tuple[Array, Array]:
         return near[..., block.span], far[..., block.span]
 
-    return Controls(values, rank, products=project.order > 1)
+    return Controls(values, rank)
 
 
 def functions_by_slot(plan: Plan) -> dict[int, tuple[tuple[Hashable, ...], Callable[..., Any]]]:

@@ -73,7 +73,7 @@ class Partitions:
                 if values.dtype.kind in "OU":
                     levels[label], notes = check_levels(label, values.tolist(), values.dtype)
                     reader.notes += notes
-            example = _example(columns, samples)
+            example = _example(columns, samples).astype(dict.fromkeys(levels, object))
         table = request.read(Reader(example, levels))
         self.layout = table.layout
         self._read = partial(_read, request, levels, (example, table) if has_formula else None)

@@ -94,6 +94,8 @@ def curve_array(result: xr.Dataset) -> xr.DataArray:
     """The estimate alone, with its uncertainty and baseline as coordinates."""
     curve = result.set_coords(CURVE_COORDINATES)["estimate"].rename(result.attrs["statistic"])
     curve.attrs = result.attrs | curve.attrs
+    if "response" in result.attrs:
+        curve.attrs["long_name"] = result.attrs["response"]
     return curve
 
 

@@ -188,9 +188,9 @@ def _contours(result: xr.Dataset, features: list[str], ax: "Axes") -> "Axes":
     if result.attrs.get("statistic") == "density" and levels:
         # A default grid reaches far into the empty tails.
         shown = result["estimate"] > levels[0] / 5
-        for dim, other, set_limits in [(x, y, ax.set_xlim), (y, x, ax.set_ylim)]:
-            places = result[dim].values[shown.any(other).values]
-            set_limits((places[0], places[-1]) if len(places) > 1 else None)
+        xs, ys = result[x].values[shown.any(y).values], result[y].values[shown.any(x).values]
+        if min(len(xs), len(ys)) > 1:
+            ax.set(xlim=(xs[0], xs[-1]), ylim=(ys[0], ys[-1]))
     ax.clabel(lines, fontsize=7, fmt="%g")
     handles = [Line2D([], [], color=_CAM), Line2D([], [], color=_BASELINE, ls="--")]
     _legend(ax, handles, ["CAM", "complete cases"], title=_quantity(result))
