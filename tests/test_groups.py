@@ -83,6 +83,14 @@ def test_curves_share_one_grid_and_record_each_bandwidth(frame):
         frame.cam.groupby("year").density("year")
 
 
+def test_fixed_weights_go_by_label(frame):
+    groups = frame.cam.groupby("site")
+    gamma = groups.mean("y", aux=["a", "b"], gamma={"y+a": 0.25}).gamma
+    assert (gamma == 0.25 * (gamma.pattern == "y+a")).all()
+    with pytest.raises(CamError, match="pattern label"):
+        groups.mean("y", aux=["a", "b"], gamma=[0.1, 0.2, 0.3])
+
+
 def test_patterns_and_describe_by_group(frame):
     groups = frame[["y", "a", "site"]].cam.groupby("site")
     alone = frame.query("site == 'east'")[["y", "a"]].cam

@@ -24,9 +24,10 @@ def problem(name: str, rng: Rng) -> tuple[Callable[..., Any], Callable[[np.ndarr
         )
     at = REGRESSIONS[name].features(rng, 500)
     truth = REGRESSIONS[name].curve(at).to_numpy()
+    # A point beyond the data's reach is NaN, and is scored as a prediction of zero.
     return (
         lambda frame, **options: frame.cam.regress("y", list(at), at=at, **options),
-        lambda curve: (np.nan, np.mean((curve - truth) ** 2)),
+        lambda curve: (np.nan, np.mean((np.nan_to_num(curve) - truth) ** 2)),
     )
 
 

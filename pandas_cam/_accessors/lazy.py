@@ -108,8 +108,6 @@ def _made_up(rng: np.random.Generator, dtype: np.dtype, cell_dims: int) -> Array
     values = rng.uniform(1, 9, (1,) * cell_dims + (_TRIAL_ROWS,))
     if dtype.kind in "OUS":
         return np.where(values > 5, "a", "b")
-    return (
-        values > 5
-        if dtype.kind == "b"
-        else values.astype(np.int64 if dtype.kind in "mM" else dtype).astype(dtype)
-    )
+    if dtype.kind == "b":
+        return values > 5
+    return values.astype(np.int64 if dtype.kind in "mM" else dtype).astype(dtype)

@@ -99,6 +99,11 @@ class Source:
         options = parse_options(keywords)
         several = not isinstance(statistics, Statistic)
         listed = [statistics] if isinstance(statistics, Statistic) else statistics
+        if (several or self.cells) and isinstance(options.gamma, list) and len(options.gamma) > 1:
+            raise CamError(
+                "A list for gamma cannot follow patterns that differ between groups or columns. "
+                "Pass {pattern label: number}."
+            )
         requests = [Request(self.reader, each, aux, options, self.keys) for each in listed]
         parts = [self.compute(request, lenient) for request in requests]
         for request in requests:

@@ -112,7 +112,7 @@ def correct(plan: Plan, baseline: Baseline, controls: Controls) -> Correction:
         return Terms(influence(block), near, far, own, None if held_out is None else far)
 
     units = Units(plan, baseline.parameters)
-    source = plan if controls.held_out is None else plan.condensed
+    source = plan if held_out is None else plan.condensed
     tallies = source.total(lambda block: tally(block, terms(block)))
     # The caller's controls may be in any units, so their size proves nothing.
     moments = Moments.of(*(without_noise(*tallies) if options.controls is None else tallies))
@@ -124,7 +124,7 @@ def correct(plan: Plan, baseline: Baseline, controls: Controls) -> Correction:
         weights = weights._replace(gamma=weights.gamma * ~impossible[..., None])
 
     optimism: Array | float = 1.0
-    if controls.held_out is None:
+    if held_out is None:
         # Each slope fitted on the baseline hides about 2/n of those rows' variance.
         optimism = 1 + 2 * weights.slopes / np.maximum(plan.sets.n_baseline[:, None], 1)
     found, cc_variance = spread(

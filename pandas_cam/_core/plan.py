@@ -141,12 +141,12 @@ def fixed_gamma(plan: Plan) -> Array | None:
         by_pattern[:] = [gamma.get(label, 0.0) for label in plan.pattern_labels]
     elif isinstance(gamma, list):
         used = np.unique(sets.index[sets.active])
-        if len(used) != len(gamma):
+        if len(used) not in (0, len(gamma)):
             raise CamError(
                 f"gamma has {len(gamma)} values for {len(used)} patterns "
                 f"({listing(plan.pattern_labels[i] for i in used)}). Give one for each."
             )
-        by_pattern[used] = gamma
+        by_pattern[used] = gamma[: len(used)]
     else:
         by_pattern[:] = gamma
     return by_pattern[sets.index] * sets.active

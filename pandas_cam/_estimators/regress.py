@@ -21,6 +21,8 @@ from pandas_cam._typing import Array
 _NO_WEIGHT = 1e-100
 # With less than this part of one row's weight, a point is as uncertain as a single response.
 _ISOLATED = 0.01
+# Degrees of freedom that the overall noise level adds to the effective rows at a point.
+_NOISE_DF = 4
 _BASELINE = Atom(0, 0)
 # Rows' worth of trust in the working model, and the most that the data may scale it up.
 _PRIOR_ROWS, _MAX_SLOPE = 2.0, 1.5
@@ -102,13 +104,9 @@ class Regression(Curve):
 
         # Residuals about a local mean lack one degree of freedom, which is all there is where
         # one row has the weight. The overall noise level supplies it.
-        concentration = divide(
-            divide(local.sum(_BASELINE, _BASELINE), local.sum(_BASELINE) * (mass > 0)),
-            local.sum(_BASELINE),
-        )
-
+        total = local.sum(_BASELINE)
         isolated = mass * extent.rows < _ISOLATED * self.kernel.roughness ** len(features)
-        concentration = np.where(isolated, 1.0, concentration)
+        concentration = divide(local.sum(_BASELINE, _BASELINE), total**2 * ~isolated, fill=1.0)
 
         def standard_error(influence: dict[Atom, tuple[Array, Array]]) -> Array:
             pieces: dict[Atom, Array] = {}
@@ -117,7 +115,9 @@ class Regression(Curve):
             return np.sqrt(smoother.variance(pieces, sums, points) + noise * concentration**2)
 
         se = standard_error(fit.influence)
-        df = np.minimum(divide(1.0, concentration) + 4, np.maximum(smoother.units.df.item(), 1))
+        df = np.minimum(
+            divide(1.0, concentration) + _NOISE_DF, np.maximum(smoother.units.df.item(), 1)
+        )
         margin = se * critical_value(df, plan.options.level)
         offset = np.where(mass > 0, plan.centre[0, response], np.nan)
         blank = offset * 0

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 MAX_PATTERNS, MAX_INTERVALS, MAX_CURVES = 30, 60, 10
 _CAM, _BASELINE, _MISSING = "#1b6ca8", "#777777", "#f0e6d8"
+_ABOVE: dict[str, Any] = {"ncols": 2, "loc": "lower left", "bbox_to_anchor": (0, 1)}
 _TEXT: dict[str, Any] = {"parse_math": False}
 
 
@@ -108,7 +109,7 @@ def _patterns(result: xr.Dataset, ax: "Axes | None") -> "Axes":
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     patches = [Patch(color=_CAM), Patch(color=_MISSING)]
-    _legend(ax, patches, ["observed", "missing"], ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    _legend(ax, patches, ["observed", "missing"], **_ABOVE)
     return ax
 
 
@@ -131,14 +132,7 @@ def _intervals(result: xr.Dataset, ax: "Axes | None") -> "Axes":
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_ylabel(", ".join(_name(result[dim]) for dim in result["estimate"].dims), **_TEXT)
     ax.set_xlabel(f"{_quantity(result)}, with {100 * _level(result):g}% intervals", **_TEXT)
-    _legend(
-        ax,
-        [before, after],
-        ["complete cases", "CAM"],
-        ncols=2,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-    )
+    _legend(ax, [before, after], ["complete cases", "CAM"], **_ABOVE)
     return ax
 
 
@@ -193,7 +187,7 @@ def _contours(result: xr.Dataset, features: list[str], ax: "Axes") -> "Axes":
             ax.set(xlim=(xs[0], xs[-1]), ylim=(ys[0], ys[-1]))
     ax.clabel(lines, fontsize=7, fmt="%g")
     handles = [Line2D([], [], color=_CAM), Line2D([], [], color=_BASELINE, ls="--")]
-    _legend(ax, handles, ["CAM", "complete cases"], title=_quantity(result))
+    _legend(ax, handles, [f"CAM {_quantity(result)}", "complete cases"], **_ABOVE)
     ax.set_xlabel(_name(result[x]), **_TEXT)
     ax.set_ylabel(_name(result[y]), **_TEXT)
     return ax
