@@ -64,7 +64,7 @@ def main() -> None:
     rows = {}
     for name, (draw, size, cov, control, gamma, formula) in cases.items():
         options = {"controls": {("y",): control}, "gamma": gamma}
-        runs = simulate(partial(run, draw, size, cov, options), repeats(4000))
+        runs = simulate(partial(run, draw, size, cov, options), repeats(2000))
         rows[name] = {
             "formula": formula,
             "simulated": size / 2 * runs["estimate"].var(),

@@ -153,6 +153,8 @@ class Weights(NamedTuple):
     root: Array | None = None
     # The paper's ψ - Ω'Λ⁻¹Ω.
     variance: Array | None = None
+    # Rows' worth of variance that shrinking hides from a full regression's leverage.
+    hidden: Array | float = 0.0
 
 
 def solve(omega: Array, covariance: Array, ridge: Array | float = 0.0) -> tuple[Array, Array]:
@@ -200,15 +202,19 @@ def pooled_weights(
     spent = slopes + ((root @ near_lambda) * root).sum(axis=(-1, -2))
     gain, spread = _inner(gamma, moments.omega), _inner(gamma, apply(near_lambda, gamma))
     slope = divide(gain, spread)
+    hidden: Array | float = 0.0
     if plan.options.shrink:
         factor = shrinkage(gain * slope, moments.variance, spent * slope, rows)
         gamma, spent, slopes = gamma * factor[..., None], spent * factor, slopes * factor
         root = root * np.sqrt(factor)[..., None, None]
+        # The first term is the fit's noise. The second is Stein's: the factor itself adapts
+        # to the data, which takes 2(1 - factor) degrees of freedom, each hiding 2γ rows.
+        hidden = (1 - factor) * (spent + 4 * np.minimum(divide(1.0, slope), 1.0) * (factor > 0))
     if regression:
         if (live <= 1).all():
-            return Weights(gamma, spent, slopes)
+            return Weights(gamma, spent, slopes, hidden=hidden)
         root = root * np.sqrt(divide(np.maximum(live - 1, 0), live))[..., None, None]
-    return Weights(gamma, spent, slopes, root)
+    return Weights(gamma, spent, slopes, root, hidden=hidden)
 
 
 def robust_weights(moments: Moments, rank: Array, regression: bool) -> Weights:

@@ -123,10 +123,9 @@ def correct(plan: Plan, baseline: Baseline, controls: Controls) -> Correction:
         estimate = np.where(impossible, baseline.value, estimate)
         weights = weights._replace(gamma=weights.gamma * ~impossible[..., None])
 
-    optimism: Array | float = 1.0
-    if held_out is None:
-        # Each slope fitted on the baseline hides about 2/n of those rows' variance.
-        optimism = 1 + 2 * weights.slopes / np.maximum(plan.sets.n_baseline[:, None], 1)
+    # Without held-out values, each slope fitted on the baseline hides two rows' variance.
+    hidden = 2 * weights.slopes if held_out is None else weights.hidden
+    optimism = 1 + hidden / np.maximum(plan.sets.n_baseline[:, None], 1)
     found, cc_variance = spread(
         plan.condensed if controls.linear_variance else plan,
         honest_terms,
