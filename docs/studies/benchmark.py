@@ -88,11 +88,13 @@ def field(rows: int) -> Case:
     )
 
 
-def density(method: str, bandwidth: float | None) -> Callable[[int], Case]:
+def density(method: str, bandwidth: float | None, order: Any = "F") -> Callable[[int], Case]:
+    """FFTKDE is several times quicker on points stored by column, as a frame's are."""
+
     def case(rows: int) -> Case:
         rng = np.random.default_rng(0)
         full = equicorrelated(rng, rows, ["x", "z"], 0.7)
-        frame, points = punch(rng, full, {"x": 0.5}), full.to_numpy()
+        frame, points = punch(rng, full, {"x": 0.5}), np.asarray(full, order=order)
         return Case(
             lambda: frame.cam.density(["x", "z"], grid=128, bandwidth=bandwidth, method=method),
             lambda: FFTKDE(bw=0.1).fit(points).evaluate(128),
@@ -138,6 +140,7 @@ JOBS: list[tuple[str, int, str, Callable[[int], Case]]] = [
     ("`mean`, 20 helpers, 15% missing", 10**6, "`df.cov()`", many_helpers),
     ("grouped `mean`, 1,000 groups", 10**6, "`groupby.cov()`", grouped),
     ("`ds.cam.mean`, 100 × 100 × 365", 3_650_000, "`xr.cov`", field),
+    ("classic `density`, 128 × 128", 10**6, "`FFTKDE`, by row", density("classic", 0.1, "C")),
     ("classic `density`, 128 × 128", 10**6, "`FFTKDE`", density("classic", 0.1)),
     ("default `density`, 128 × 128", 10**6, "`FFTKDE`", density("pooled", 0.1)),
     ("default `density` with its bandwidth rule", 10**6, "`FFTKDE`", density("pooled", None)),

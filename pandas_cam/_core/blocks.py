@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.condense import rows_by_pattern
 from pandas_cam._core.propensity import Propensity
 from pandas_cam._core.rows import BLOCK_VALUES, Chunk
 from pandas_cam._core.sets import Sets
+from pandas_cam._core.sorting import Alike
 from pandas_cam._typing import Array
 
 _ONES = np.ones((1, BLOCK_VALUES // 2))
@@ -93,30 +93,34 @@ class Blocker:
 
     def pieces(self, chunk: Chunk) -> Iterator[Block]:
         """The same rows, sorted into blocks that each lie on one side, which halves the work."""
-        if self._propensity is not None or not chunk.values.size:
+        groups = None if self._propensity is not None else chunk.by_pattern(len(self._required))
+        if groups:
+            yield from (self._of_pattern(chunk, group) for group in groups)
+        elif self._propensity is not None or not chunk.values.size:
             yield self.whole(chunk)
-            return
-        groups = rows_by_pattern(chunk, len(self._required))
-        uniform = groups is not None
-        if groups is None:
-            gaps = np.isnan(chunk.values[0, self._required.nonzero()[0]]).any(axis=0)
-            groups = [np.flatnonzero(~gaps), np.flatnonzero(gaps)]
-        yield from (self._piece(chunk, rows, uniform) for rows in groups if len(rows))
-
-    def _piece(self, chunk: Chunk, rows: Array, uniform: bool) -> Block:
-        if uniform:
-            seen = ~np.isnan(chunk.values[..., rows[:1]])
-            values = np.empty((*chunk.values.shape[:2], len(rows)))
-            for variable, out in enumerate(values[0]):
-                if seen[0, variable, 0]:
-                    chunk.values[0, variable].take(rows, out=out, mode="clip")
-                    out -= self._centre[0, variable, 0]
-                else:
-                    out.fill(0.0)
         else:
-            values = chunk.values.take(rows, axis=2)
-            values -= self._centre
-            values, seen = without_gaps(values, overwrite=True)
+            gaps = np.isnan(chunk.values[0, self._required.nonzero()[0]]).any(axis=0)
+            sides = np.flatnonzero(~gaps), np.flatnonzero(gaps)
+            yield from (self._of_side(chunk, rows) for rows in sides if len(rows))
+
+    def _of_pattern(self, chunk: Chunk, group: Alike) -> Block:
+        values = np.empty((1, len(group.seen), len(group.rows)))
+        for variable, out in enumerate(values[0]):
+            if group.seen[variable]:
+                group.fill(variable, out)
+                out -= self._centre[0, variable, 0]
+            else:
+                out.fill(0.0)
+        return self._piece(chunk, group.rows, values, group.seen[None, :, None])
+
+    def _of_side(self, chunk: Chunk, rows: Array) -> Block:
+        values = chunk.values.take(rows, axis=2)
+        values -= self._centre
+        return self._piece(chunk, rows, *without_gaps(values, overwrite=True))
+
+    def _piece(self, chunk: Chunk, rows: Array, values: Array, seen: Array) -> Block:
+        """A block on one side. ``seen`` has one row if all share a pattern."""
+        uniform = seen.shape[2] == 1
         complete = bool(seen[0, self._required.nonzero()[0], 0].all())
         members = self._members(seen)[not complete]
         weights = _ones(len(rows)) if chunk.weights is None else chunk.weights[:, rows]

@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.linalg import cross, diagonal, divide, outer
+from pandas_cam._core.linalg import diagonal, divide, gram, outer
 from pandas_cam._core.rows import Chunk, Rows, is_one_block
+from pandas_cam._core.sorting import MAX_GAPPY_COLUMNS, Alike
 from pandas_cam._typing import Array
-
-# With more columns that have gaps, patterns are too many for this to pay.
-MAX_GAPPY_COLUMNS = 4
 
 
 class _Moments(NamedTuple):
@@ -24,17 +22,17 @@ class _Moments(NamedTuple):
     high: Array
 
     @classmethod
-    def of(cls, values: Array, seen: Array, rows: Array) -> "_Moments":
-        part = np.empty((seen.sum(), len(rows)))
-        for out, variable in zip(part, seen.nonzero()[0], strict=True):
-            values[variable].take(rows, out=out, mode="clip")
+    def of(cls, group: Alike) -> "_Moments":
+        size, seen = len(group.rows), group.seen.nonzero()[0].tolist()
+        part = np.empty((len(seen), size))
+        for variable, out in zip(seen, part, strict=True):
+            group.fill(variable, out)
         low, high = part.min(axis=1), part.max(axis=1)
         # Taking off a real value leaves a constant column exactly zero.
         origin = part[:, 0].copy()
         part -= origin[:, None]
-        mean = part.sum(axis=1) / len(rows)
-        scatter = cross(part, part) - outer(mean, mean) * len(rows)
-        return cls(len(rows), origin + mean, scatter, low, high)
+        mean = part.sum(axis=1) / size
+        return cls(size, origin + mean, gram(part) - outer(mean, mean) * size, low, high)
 
     def merge(self, other: "_Moments") -> "_Moments":
         size, step = self.size + other.size, other.mean - self.mean
@@ -63,23 +61,11 @@ class _Summary:
         return _Summary(merged if len(merged) <= 2**MAX_GAPPY_COLUMNS else None)
 
 
-def rows_by_pattern(chunk: Chunk, columns: int) -> list[Array] | None:
-    """The rows of each pattern in a chunk of one cell; None if there are too many."""
-    gappy = [gaps for gaps in np.isnan(chunk.values[0, :columns]) if gaps.any()]
-    if len(gappy) > MAX_GAPPY_COLUMNS:
-        return None
-    masks = [~gappy[0], gappy[0]] if gappy else [np.ones(chunk.values.shape[2], bool)]
-    for gaps in gappy[1:]:
-        masks = [part for mask in masks for part in (mask & ~gaps, mask & gaps)]
-    return [rows for mask in masks if len(rows := mask.nonzero()[0])]
-
-
 def _summarise(chunk: Chunk, columns: int) -> _Summary:
-    groups, values = rows_by_pattern(chunk, columns), chunk.values[0]
+    groups = chunk.by_pattern(columns)
     if groups is None:
         return _Summary(None)
-    patterns = [(~np.isnan(values[:, rows[0]]), rows) for rows in groups]
-    return _Summary({seen.tobytes(): _Moments.of(values, seen, rows) for seen, rows in patterns})
+    return _Summary({group.seen.tobytes(): _Moments.of(group) for group in groups})
 
 
 def condense(rows: Rows, columns: int) -> Chunk | None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
+from pandas_cam._core.sorting import Alike, sort_by_pattern
 from pandas_cam._typing import Array
 
 Summary = TypeVar("Summary")
@@ -58,14 +59,27 @@ class Layout:
         return replace(self, variables=(*self.variables, *variables))
 
 
-class Chunk(NamedTuple):
+@dataclass
+class Chunk:
     """Some rows, with NaN for gaps."""
 
-    values: Array
+    # An array, or one cell's variables in a list. Those may be views of the caller's data.
+    source: Array | list[Array]
     weights: Array | None = None
-    span: slice = slice(None)
+    span: slice = field(default_factory=lambda: slice(None))
     # How many real rows each one stands for, after condensing.
     repeats: Array | None = None
+
+    @property
+    def values(self) -> Array:
+        if isinstance(self.source, list):
+            self.source = np.array([self.source])
+        return self.source
+
+    def by_pattern(self, columns: int) -> list[Alike] | None:
+        """The first cell's rows, sorted. This needs no copy into ``values``."""
+        variables = self.source if isinstance(self.source, list) else list(self.source[0])
+        return sort_by_pattern(variables, columns)
 
     @property
     def memo(self) -> dict[str, Any]:
@@ -109,9 +123,7 @@ class Table:
         return len(self.arrays[0])
 
     def chunk(self, span: slice = slice(None)) -> Chunk:
-        values = np.empty((1, len(self.arrays), len(range(len(self))[span])))
-        for row, array in zip(values[0], self.arrays, strict=True):
-            row[:] = array[span]
+        values = [np.ascontiguousarray(array[span], float) for array in self.arrays]
         return Chunk(values, None if self.weights is None else self.weights[None, span], span)
 
     def spans(self) -> Iterator[slice]:

@@ -24,6 +24,8 @@ _CACHED_NODES, _MAX_NODES = 2**16, 2**23
 _CUTOFF = 12
 # On an axis with more nodes, long tails leave most of them empty.
 _SPARSE_AXIS = 512
+# A few points at a time meet only the nodes within their reach.
+_BAND_POINTS = 32
 _CELL_SAMPLES = (np.arange(16) + 0.5) / 16 - 0.5
 
 
@@ -154,10 +156,13 @@ class Lattice:
             occupied = np.any([a.reshape(-1, len(nodes)).any(axis=0) for a in arrays], axis=0)
             nodes, arrays = nodes[occupied], [array[..., occupied] for array in arrays]
         smoothed = [np.empty((*array.shape[:-1], len(axis))) for array in arrays]
-        for points in spans(len(axis), 2**18 // max(len(nodes), 1)):
-            profile = self._profile(column, slots, nodes[:, None] - axis[points])
+        reach = _CUTOFF * math.sqrt(min(self._variance(column, slot) for slot in slots))
+        for points in spans(len(axis), min(2**18 // max(len(nodes), 1), _BAND_POINTS)):
+            at = axis[points]
+            band = slice(*nodes.searchsorted([at.min() - reach, at.max() + reach]))
+            profile = self._profile(column, slots, nodes[band, None] - at)
             for array, out in zip(arrays, smoothed, strict=True):
-                out[..., points] = array @ profile
+                out[..., points] = array[..., band] @ profile
         return smoothed
 
     def _profile(self, column: int, slots: tuple[int, ...], distance: Array) -> Array:

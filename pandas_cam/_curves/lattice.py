@@ -15,9 +15,11 @@ def linear_bin(
 
     The positions are overwritten.
     """
-    corner, shares = np.zeros(()), {0: np.ones(())}
+    corner: Array = np.zeros(())
+    shares = {0: np.ones(())}
     for position, nodes in zip(positions, shape, strict=True):
-        below = np.floor(position)
+        # Positions are not negative, so this rounds down. 32 bits convert fastest.
+        below = position.astype(np.int32)
         upper = np.subtract(position, below, out=position)
         if corner.ndim:
             corner *= nodes
