@@ -86,8 +86,8 @@ def main() -> None:
         ]:
             cases[f"{name}, gaps in {which}"] = partial(regression, family, gaps), BETA, count
     cases |= {
-        "trimmed mean through `estimate`": (trimmed, 0.0, count // 4),
-        "mean with a random forest": (forest, 0.0, count // 2),
+        "trimmed mean through `estimate`": (trimmed, 0.0, count // 2),
+        "mean with a random forest": (forest, 0.0, count),
         "mean with `weights=`": (weighted, 0.0, count),
         "mean with 50 clusters, gaps by row": (partial(clustered, False), 0.0, count),
         "mean with 50 clusters, gaps by cluster": (partial(clustered, True), 0.0, count),
