@@ -134,7 +134,7 @@ class Table:
     def total(self, summarise: Callable[[Chunk], Summary]) -> Summary:
         return reduce(add, (summarise(self.chunk(span)) for span in self.spans()))
 
-    def take(self, rows: Array) -> "Table":
+    def take(self, rows: Array | slice) -> "Table":
         optional = (self.weights, self.clusters, self.covariates)
         weights, clusters, covariates = (None if a is None else a[rows] for a in optional)
         frame = None if self.frame is None else self.frame.iloc[rows]

@@ -41,7 +41,11 @@ class _Values:
 
     @classmethod
     def of(cls, series: pd.Series) -> "_Values":
-        distinct = factorize(restore_dtype(series))[1]
+        series = restore_dtype(series)
+        # A measured column fills the sample in its first rows, and hashing the rest is slow.
+        distinct = factorize(series.iloc[: 20 * _SAMPLE])[1]
+        if len(distinct) < _SAMPLE:
+            distinct = factorize(series)[1]
         return cls(pd.Series(distinct[:_SAMPLE], name=series.name))
 
     def __add__(self, other: "_Values") -> "_Values":
@@ -117,4 +121,4 @@ def _read(
             "at the whole column, as center(), standardize() and bs() without fixed knots do. "
             "Compute that term as a column first."
         )
-    return table.take(np.arange(len(frame), len(joined)))
+    return table.take(slice(len(frame), None))
