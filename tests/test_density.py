@@ -146,3 +146,17 @@ def test_rows_times_points_is_never_held():
 def test_bad_arguments(options, message):
     with pytest.raises(CamError, match=message):
         scattered().assign(c=0.1).cam.density(**{"columns": ["y", "x"]} | options)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_binned_bands_lose_no_nodes(kernel):
+    # In order, a band of points meets few nodes. Shuffled, it meets them all.
+    cam, axis = gaussian(6000, y=0.4).cam, np.linspace(-4, 11, 300)
+    order = np.random.default_rng(0).permutation(len(axis))
+    ordered, shuffled = (
+        cam.density("y", aux="a", grid={"y": values}, bandwidth=0.05, kernel=kernel)
+        for values in (axis, axis[order])
+    )
+    assert ordered.max() > 0.1
+    np.testing.assert_allclose(shuffled, ordered[order], 1e-9, 1e-15)
+    np.testing.assert_allclose(shuffled["se"], ordered["se"][order], 1e-7, 1e-12)

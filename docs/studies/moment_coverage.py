@@ -64,7 +64,7 @@ def main() -> None:
                 found = score(simulate(partial(run, name, scattered, skewed), runs), truth)
                 rows[name][setting] = f"{found['coverage %']:.1f}% ({found['MSE ratio']:.2f})"
     show("coverage (MSE ratio)", rows)
-    show("sampled tuples", {"median of three": score(simulate(sampled, count // 8), 0.0)})
+    show("sampled tuples", {"median of three": score(simulate(sampled, count // 2), 0.0)})
 
 
 if __name__ == "__main__":
