@@ -93,10 +93,11 @@ class Blocker:
 
     def pieces(self, chunk: Chunk) -> Iterator[Block]:
         """The same rows, sorted into blocks that each lie on one side, which halves the work."""
-        groups = None if self._propensity is not None else chunk.by_pattern(len(self._required))
-        if groups:
+        if self._propensity is not None:
+            yield self.whole(chunk)
+        elif groups := chunk.by_pattern(len(self._required)):
             yield from (self._of_pattern(chunk, group) for group in groups)
-        elif self._propensity is not None or not chunk.values.size:
+        elif not chunk.values.size:
             yield self.whole(chunk)
         else:
             gaps = np.isnan(chunk.values[0, self._required.nonzero()[0]]).any(axis=0)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.linalg import diagonal, divide, gram, outer
+from pandas_cam._core.linalg import cross, diagonal, divide, outer
 from pandas_cam._core.rows import Chunk, Rows, is_one_block
 from pandas_cam._core.sorting import MAX_GAPPY_COLUMNS, Alike
 from pandas_cam._typing import Array
@@ -32,7 +32,8 @@ class _Moments(NamedTuple):
         origin = part[:, 0].copy()
         part -= origin[:, None]
         mean = part.sum(axis=1) / size
-        return cls(size, origin + mean, gram(part) - outer(mean, mean) * size, low, high)
+        scatter = cross(part, part) - outer(mean, mean) * size
+        return cls(size, origin + mean, scatter, low, high)
 
     def merge(self, other: "_Moments") -> "_Moments":
         size, step = self.size + other.size, other.mean - self.mean

@@ -1,6 +1,5 @@
 """Small matrix tools. All of them work on stacks and ignore the columns' units."""
 
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,6 @@ from pandas_cam._typing import Array
 ROUNDING = 1e-12
 # Eigenvalues of a correlation matrix below this are collinearity.
 COLLINEAR = 1e-10
-# BLAS is slow on matrices with fewer rows, and quick on single vectors.
-_THIN = 6
 
 
 def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
@@ -33,19 +30,10 @@ def outer(left: Array, right: Array) -> Array:
 
 def cross(left: Array, right: Array) -> Array:
     """Sums of products along the last axis, for every pair of rows."""
-    if left.ndim == 2 and 0 < len(right) < _THIN:
+    if left.ndim == 2 and 0 < len(right) < 6:
+        # BLAS is slow on very thin matrices, and quick on single vectors.
         return np.array([left @ row for row in right]).T
     return left @ right.swapaxes(-1, -2)
-
-
-def gram(matrix: Array) -> Array:
-    """``cross(matrix, matrix)`` for one matrix, with each product of a thin one taken once."""
-    if len(matrix) >= _THIN:
-        return matrix @ matrix.T
-    products = np.empty((len(matrix), len(matrix)))
-    for i, j in combinations_with_replacement(range(len(matrix)), 2):
-        products[i, j] = products[j, i] = matrix[i] @ matrix[j]
-    return products
 
 
 def apply(matrix: Array, vector: Array) -> Array:

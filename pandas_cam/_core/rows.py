@@ -123,8 +123,18 @@ class Table:
         return len(self.arrays[0])
 
     def chunk(self, span: slice = slice(None)) -> Chunk:
-        values = [np.ascontiguousarray(array[span], float) for array in self.arrays]
-        return Chunk(values, None if self.weights is None else self.weights[None, span], span)
+        """Rows stacked a variable at a time, so that a whole table is never held twice."""
+        values = np.empty((1, len(self.arrays), len(range(len(self))[span])))
+        for row, array in zip(values[0], self.arrays, strict=True):
+            row[:] = array[span]
+        return Chunk(values, self._weights_in(span), span)
+
+    def _unstacked(self, span: slice) -> Chunk:
+        variables = [np.ascontiguousarray(array[span], float) for array in self.arrays]
+        return Chunk(variables, self._weights_in(span), span)
+
+    def _weights_in(self, span: slice) -> Array | None:
+        return None if self.weights is None else self.weights[None, span]
 
     def spans(self) -> Iterator[slice]:
         fewest, most = (values // len(self.arrays) for values in (MIN_BLOCK_VALUES, BLOCK_VALUES))
@@ -132,7 +142,7 @@ class Table:
         return (slice(start, start + step) for start in range(0, max(len(self), 1), step))
 
     def total(self, summarise: Callable[[Chunk], Summary]) -> Summary:
-        return reduce(add, (summarise(self.chunk(span)) for span in self.spans()))
+        return reduce(add, (summarise(self._unstacked(span)) for span in self.spans()))
 
     def take(self, rows: Array | slice) -> "Table":
         optional = (self.weights, self.clusters, self.covariates)

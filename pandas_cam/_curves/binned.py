@@ -80,6 +80,9 @@ class Lattice:
         model = self._model
         return model.kernel.variance if slot == OWN else float(model.variance[slot, column])
 
+    def _reach(self, column: int, slots: tuple[int, ...]) -> float:
+        return _CUTOFF * math.sqrt(min(self._variance(column, slot) for slot in slots))
+
     def bin(self, drawn: Drawn, wanted: Sequence[Binning]) -> dict[Binning, Array]:
         if not drawn.size:
             return dict.fromkeys(wanted, np.zeros(()))
@@ -156,7 +159,7 @@ class Lattice:
             occupied = np.any([a.reshape(-1, len(nodes)).any(axis=0) for a in arrays], axis=0)
             nodes, arrays = nodes[occupied], [array[..., occupied] for array in arrays]
         smoothed = [np.empty((*array.shape[:-1], len(axis))) for array in arrays]
-        reach = _CUTOFF * math.sqrt(min(self._variance(column, slot) for slot in slots))
+        reach = self._reach(column, slots)
         for points in spans(len(axis), min(2**18 // max(len(nodes), 1), _BAND_POINTS)):
             at = axis[points]
             band = slice(*nodes.searchsorted([at.min() - reach, at.max() + reach]))
@@ -175,10 +178,7 @@ class Lattice:
         # Linear binning has already smoothed with a variance of spacing²/6.
         variance = 1 / sum(1 / v for v in variances) - self._spacing**2 / 6
         # Subnormal numbers would slow the exponential and the matrix product a hundredfold.
-        values, near = (
-            np.zeros(distance.shape),
-            np.abs(distance) < _CUTOFF * math.sqrt(min(variances)),
-        )
+        values, near = np.zeros(distance.shape), np.abs(distance) < self._reach(column, slots)
         values[near] = normal_density(distance[near], variance)
         squared = len(slots) == 2 and slots[0] == slots[1]
         return values / math.sqrt(4 * math.pi * variances[0]) if squared else values

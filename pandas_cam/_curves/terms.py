@@ -98,8 +98,7 @@ class Model:
         weights = {term: slots[term - 1] if term else block.base[0] for term in side.terms}
         # The baseline, term 0, includes every near row.
         inside = reduce(np.add, [weights[0]] if side.near else weights.values())
-        everyone = (side.near and not block.has_far) or inside.min(initial=1.0) > 0
-        rows = slice(None) if everyone else np.flatnonzero(inside > 0)
+        rows = slice(None) if inside.min(initial=1.0) > 0 else np.flatnonzero(inside > 0)
         centres = {
             (j, slot): values[self.columns[j], rows] * (1 / self.bandwidth[j])
             if predicted is None or slot == OWN
