@@ -29,6 +29,7 @@ class Keywords(TypedDict, total=False):
     cluster: Hashable | None
     level: float
     seed: int | None
+    dim: Any
 
 
 @dataclass(frozen=True)
@@ -61,16 +62,16 @@ class Options:
         return self.propensity is not None and not self.classic and self.controls is None
 
     @property
-    def streams(self) -> bool:
-        """Whether sums over blocks of rows are enough, so that no step needs all rows at once."""
-        return all(
-            option is None
-            for option in (self.learner, self.controls, self.propensity, self.cluster)
-        )
+    def needing_all_rows(self) -> list[str]:
+        """The options for which sums over blocks of rows are not enough."""
+        names = [
+            f"{n}=" for n in ("controls", "propensity", "cluster") if vars(self)[n] is not None
+        ]
+        return names + ["A regressor as model="] * (self.learner is not None)
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
-    unknown = given.keys() - Keywords.__annotations__.keys()
+    unknown = given.keys() - (Keywords.__annotations__.keys() - {"dim"})
     if unknown:
         raise TypeError(
             f"Unexpected keyword {listing(sorted(unknown))}. "

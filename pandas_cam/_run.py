@@ -8,9 +8,10 @@ import xarray as xr
 
 from pandas_cam._core.census import Census, distinct
 from pandas_cam._core.estimates import Estimates, blank, merge
+from pandas_cam._core.names import Axis
 from pandas_cam._core.rows import Table
 from pandas_cam._errors import NotEstimableError
-from pandas_cam._estimators.base import Axis, Statistic
+from pandas_cam._estimators.base import Statistic
 from pandas_cam._input.cells import Cells
 from pandas_cam._input.labels import as_labels
 from pandas_cam._input.reader import Reader
@@ -26,11 +27,11 @@ def estimate(reader: Reader, request: Request, cells: Cells | None, lenient: boo
     table = request.read(reader)
     statistic.prepare(table, table.layout, options, 1 if cells is None else cells.count)
     if cells is None and not lenient:
-        return statistic.estimate(table, table.layout, options)
+        return statistic.run(table, table.layout, options)
     if cells is None:
         return _or_blank(statistic, table, options)
 
-    if statistic.batches and options.streams:
+    if statistic.batches and not options.needing_all_rows:
         places = list(cells.batches(len(table.arrays)))
     else:
         places = list(cells.sizes.nonzero()[0][:, None])
@@ -41,13 +42,13 @@ def estimate(reader: Reader, request: Request, cells: Cells | None, lenient: boo
             parts.append(_or_blank(statistic, table.take(cells.rows(place)[0]), options))
         else:
             batch = table.batch(cells.rows(place))
-            parts.append(statistic.estimate(batch, table.layout, options))
+            parts.append(statistic.run(batch, table.layout, options))
     return merge(parts, places, cells.count, request.labels)
 
 
 def _or_blank(statistic: Statistic, table: Table, options: Options) -> Estimates:
     try:
-        return statistic.estimate(table, table.layout, options)
+        return statistic.run(table, table.layout, options)
     except NotEstimableError as error:
         found = blank(table.layout.labels, statistic.axis.size, error.rows)
         found.reason = str(error)

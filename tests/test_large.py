@@ -8,8 +8,7 @@ import statsmodels.api as sm
 import xarray as xr
 from support import CALLS, approx, assert_same, gaussian
 
-from pandas_cam._core import rows, variance
-from pandas_cam._estimators import mean
+from pandas_cam._core import fit_influence, influence, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 
@@ -18,8 +17,8 @@ def plain(monkeypatch):
     """All rows in one block, and no large-sample shortcut."""
     for name in ("MIN_BLOCK_VALUES", "BLOCK_VALUES"):
         monkeypatch.setattr(rows, name, 10**12)
-    for module in (variance, mean):
-        monkeypatch.setattr(module, "NEGLIGIBLE_LEVERAGE", 10**12)
+    for module in (fit_influence, influence):
+        monkeypatch.setattr(module, "NEGLIGIBLE", 0.0)
 
 
 @pytest.mark.parametrize(

@@ -1,19 +1,22 @@
 """Docstring sections that many methods share."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-Method = TypeVar("Method", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
 
 _SECTIONS = {
+    "{shared}": "{aux}\n{options}\n\n{returns}",
+    "{shared_by_curves}": "{aux}\n{curve}\n{options}\n\n{curve_returns}",
+    "{column}": "column : label or list of labels\n    A list adds the dim ``variable``.",
+    "{pair}": "x, y : label\n    The two columns.",
     "{aux}": """\
 aux : label, list of labels, None or ..., optional
     Helper columns, which may have gaps of their own. ``...`` means every other usable
     column.""",
     "{dim}": """\
 dim : str or list of str, optional
-    The dims that act as rows; by default, all. The others stay in the result.""",
+    On a Dataset, the dims that act as rows; by default, all. The others stay in the result.""",
     "{options}": """\
 **options
     model : "linear", str or regressor, default "linear"
@@ -38,7 +41,9 @@ dim : str or list of str, optional
     level : float, default 0.95
         The confidence level.
     seed : int or None, default 0
-        Seeds anything random.""",
+        Seeds anything random.
+    dim : str or list of str, optional
+        On a Dataset, the dims that act as rows; by default, all. The others stay.""",
     "{returns}": """\
 Returns
 -------
@@ -68,10 +73,10 @@ xarray.DataArray or xarray.Dataset
 }
 
 
-def documented(method: Method) -> Method:
-    """Fill a docstring's placeholders."""
-    text = inspect.cleandoc(method.__doc__ or "")
-    for placeholder, section in _SECTIONS.items():
-        text = text.replace(placeholder, section)
-    method.__doc__ = text
-    return method
+def documented(accessor: Class) -> Class:
+    """Fill the placeholders in its methods' docstrings."""
+    for method in filter(inspect.isfunction, vars(accessor).values()):
+        method.__doc__ = inspect.cleandoc(method.__doc__ or "")
+        for placeholder, section in _SECTIONS.items():
+            method.__doc__ = method.__doc__.replace(placeholder, section)
+    return accessor

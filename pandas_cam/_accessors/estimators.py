@@ -1,4 +1,4 @@
-"""The methods that frames, groups and Dask frames have in common."""
+"""Every estimator, declared once for frames, groups, Datasets and Dask frames."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
@@ -16,21 +16,27 @@ from pandas_cam._estimators.moments import SecondMoment
 from pandas_cam._estimators.quantile import Quantile
 from pandas_cam._estimators.regress import Regression
 from pandas_cam._estimators.ustat import UStatistic
+from pandas_cam._input.points import parse_points
 from pandas_cam._options import Keywords
-from pandas_cam._results.labelled import curve_array
+from pandas_cam._results.labelled import curve_result
 
 
+@documented
 class Estimators(ABC):
     @abstractmethod
     def _source(self) -> Source: ...
 
-    def patterns(self, columns: Any = None) -> xr.Dataset:
+    def _rows(self, options: Keywords) -> Source:
+        return self._source().along(options.pop("dim", None))
+
+    def patterns(self, columns: Any = None, *, dim: Any = None) -> xr.Dataset:
         """Count the rows with each pattern of gaps.
 
         Parameters
         ----------
         columns : label or list of labels, optional
             The columns to look at; by default, all.
+        {dim}
 
         Returns
         -------
@@ -44,20 +50,15 @@ class Estimators(ABC):
         >>> df.cam.patterns().pattern.values.tolist()
         ['complete', 'hgt+bmi']
         """
-        return self._source().patterns(columns)
+        return self._source().along(dim).patterns(columns)
 
-    @documented
     def mean(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate a mean, or the proportion of a boolean column.
 
         Parameters
         ----------
-        column : label or list of labels
-            A list adds the dim ``variable``.
-        {aux}
-        {options}
-
-        {returns}
+        {column}
+        {shared}
 
         Examples
         --------
@@ -66,20 +67,15 @@ class Estimators(ABC):
         >>> bool(result.se < result.cc_se)
         True
         """
-        return self._source().each(Mean, column, aux, options)
+        return self._rows(options).each(Mean, column, aux, options)
 
-    @documented
     def var(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate a variance. The interval is symmetric in its logarithm.
 
         Parameters
         ----------
-        column : label or list of labels
-            A list adds the dim ``variable``.
-        {aux}
-        {options}
-
-        {returns}
+        {column}
+        {shared}
 
         Examples
         --------
@@ -87,20 +83,15 @@ class Estimators(ABC):
         >>> df.cam.var(["hgt", "bmi"], aux="wgt").estimate.dims
         ('variable',)
         """
-        return self._source().each(lambda x: SecondMoment("var", [x]), column, aux, options)
+        return self._rows(options).each(lambda x: SecondMoment("var", [x]), column, aux, options)
 
-    @documented
     def std(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate a standard deviation, as the square root of :meth:`var`.
 
         Parameters
         ----------
-        column : label or list of labels
-            A list adds the dim ``variable``.
-        {aux}
-        {options}
-
-        {returns}
+        {column}
+        {shared}
 
         Examples
         --------
@@ -108,9 +99,8 @@ class Estimators(ABC):
         >>> bool(df.cam.std("bmi", aux="wgt").ci_low > 0)
         True
         """
-        return self._source().each(lambda x: SecondMoment("std", [x]), column, aux, options)
+        return self._rows(options).each(lambda x: SecondMoment("std", [x]), column, aux, options)
 
-    @documented
     def cov(
         self, x: Hashable, y: Hashable, aux: Any = None, **options: Unpack[Keywords]
     ) -> xr.Dataset:
@@ -118,12 +108,8 @@ class Estimators(ABC):
 
         Parameters
         ----------
-        x, y : label
-            The two columns.
-        {aux}
-        {options}
-
-        {returns}
+        {pair}
+        {shared}
 
         Examples
         --------
@@ -131,9 +117,8 @@ class Estimators(ABC):
         >>> df.cam.cov("hgt", "wgt", aux="sex").pattern.values.tolist()
         ['hgt']
         """
-        return self._source().run(SecondMoment("cov", [x, y]), aux, options)
+        return self._rows(options).run(SecondMoment("cov", [x, y]), aux, options)
 
-    @documented
     def corr(
         self, x: Hashable, y: Hashable, aux: Any = None, **options: Unpack[Keywords]
     ) -> xr.Dataset:
@@ -141,12 +126,8 @@ class Estimators(ABC):
 
         Parameters
         ----------
-        x, y : label
-            The two columns.
-        {aux}
-        {options}
-
-        {returns}
+        {pair}
+        {shared}
 
         Examples
         --------
@@ -155,9 +136,8 @@ class Estimators(ABC):
         >>> bool(0 < result.ci_low < result.ci_high < 1)
         True
         """
-        return self._source().run(SecondMoment("corr", [x, y]), aux, options)
+        return self._rows(options).run(SecondMoment("corr", [x, y]), aux, options)
 
-    @documented
     def ustat(
         self,
         kernel: str | Callable[..., Any],
@@ -193,10 +173,9 @@ class Estimators(ABC):
         >>> bool(abs(result.cc_estimate - df["bmi"].var()) < 1e-12)
         True
         """
-        source = self._source()
+        source = self._rows(options)
         return source.run(UStatistic(kernel, source.labels(columns), order), aux, options)
 
-    @documented
     def quantile(
         self, column: Any, q: Any = 0.5, aux: Any = None, **options: Unpack[Keywords]
     ) -> xr.Dataset:
@@ -204,14 +183,10 @@ class Estimators(ABC):
 
         Parameters
         ----------
-        column : label or list of labels
-            A list adds the dim ``variable``.
+        {column}
         q : float or list of float, default 0.5
             Strictly between 0 and 1. A list adds the dim ``quantile``.
-        {aux}
-        {options}
-
-        {returns}
+        {shared}
 
         Examples
         --------
@@ -219,9 +194,8 @@ class Estimators(ABC):
         >>> df.cam.quantile("bmi", q=[0.1, 0.5], aux="wgt").estimate.dims
         ('quantile',)
         """
-        return self._source().each(lambda x: Quantile(x, q), column, aux, options)
+        return self._rows(options).each(lambda x: Quantile(x, q), column, aux, options)
 
-    @documented
     def ols(self, formula: str, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate least-squares coefficients when the outcome or the predictors have gaps.
 
@@ -231,10 +205,7 @@ class Estimators(ABC):
         ----------
         formula : str
             A statsmodels formula, such as ``"bmi ~ age + sex"``.
-        {aux}
-        {options}
-
-        {returns} Also ``pvalue``; the dim is ``term``.
+        {shared} Also ``pvalue``; the dim is ``term``.
 
         Examples
         --------
@@ -242,9 +213,8 @@ class Estimators(ABC):
         >>> df.cam.ols("bmi ~ sex", aux="wgt").term.values.tolist()
         ['Intercept', 'sex[T.male]']
         """
-        return self._source().run(LinearModel(formula), aux, options)
+        return self._rows(options).run(LinearModel(formula), aux, options)
 
-    @documented
     def glm(
         self, formula: str, family: Any = "gaussian", aux: Any = None, **options: Unpack[Keywords]
     ) -> xr.Dataset:
@@ -256,10 +226,7 @@ class Estimators(ABC):
             A statsmodels formula, such as ``"heavy ~ age + sex"``.
         family : str or statsmodels family, default "gaussian"
             "binomial" (or "logistic"), "poisson", "gaussian", or a family object.
-        {aux}
-        {options}
-
-        {returns} Also ``pvalue``; the dim is ``term``.
+        {shared} Also ``pvalue``; the dim is ``term``.
 
         Examples
         --------
@@ -269,9 +236,8 @@ class Estimators(ABC):
         True
         """
         family = "gaussian" if family is None else family
-        return self._source().run(LinearModel(formula, family), aux, options)
+        return self._rows(options).run(LinearModel(formula, family), aux, options)
 
-    @documented
     def estimate(
         self,
         statistic: Callable[..., Any],
@@ -313,11 +279,10 @@ class Estimators(ABC):
         >>> bool(result.efficiency > 1)
         True
         """
-        source = self._source()
+        source = self._rows(options)
         general = General(statistic, source.labels(columns), n_boot, subsample, progress)
         return source.run(general, aux, options)
 
-    @documented
     def density(
         self,
         columns: Any,
@@ -336,11 +301,7 @@ class Estimators(ABC):
         ----------
         columns : label or list of labels
             The numeric columns whose joint density is wanted.
-        {aux}
-        {curve}
-        {options}
-
-        {curve_returns}
+        {shared_by_curves}
 
         Examples
         --------
@@ -349,13 +310,11 @@ class Estimators(ABC):
         >>> round(float(density.integrate(["hgt", "wgt"])), 2)
         1.0
         """
-        source = self._source()
-        result = source.run(
-            Density(source.labels(columns), grid, at, bandwidth, kernel), aux, options
-        )
-        return result if full_output else curve_array(result)
+        source = self._rows(options)
+        labels = source.labels(columns)
+        curve = Density(labels, parse_points(labels, grid, at), bandwidth, kernel)
+        return curve_result(source.run(curve, aux, options), full_output)
 
-    @documented
     def regress(
         self,
         response: Hashable,
@@ -380,11 +339,7 @@ class Estimators(ABC):
             The column to predict.
         columns : label or list of labels
             The numeric features.
-        {aux}
-        {curve}
-        {options}
-
-        {curve_returns}
+        {shared_by_curves}
 
         Examples
         --------
@@ -392,12 +347,11 @@ class Estimators(ABC):
         >>> df.cam.regress("wgt", "hgt", at={"hgt": [-1.0, 0.0, 1.0]}).dims
         ('point',)
         """
-        source = self._source()
-        curve = Regression(response, source.labels(columns), grid, at, bandwidth, kernel)
-        result = source.run(curve, aux, options)
-        return result if full_output else curve_array(result)
+        source = self._rows(options)
+        labels = source.labels(columns)
+        curve = Regression(response, labels, parse_points(labels, grid, at), bandwidth, kernel)
+        return curve_result(source.run(curve, aux, options), full_output)
 
-    @documented
     def describe(
         self, columns: Any = None, aux: Any = ..., **options: Unpack[Keywords]
     ) -> xr.Dataset:
@@ -409,10 +363,7 @@ class Estimators(ABC):
         ----------
         columns : label or list of labels, optional
             The columns to describe; by default, every numeric and boolean one.
-        {aux}
-        {options}
-
-        {returns} Also ``n_missing``; the dim is ``variable``.
+        {shared} Also ``n_missing``; the dim is ``variable``.
 
         Examples
         --------
@@ -420,4 +371,4 @@ class Estimators(ABC):
         >>> df.cam.describe().cam.summary().index.tolist()
         ['hgt', 'wgt', 'bmi']
         """
-        return self._source().describe(columns, aux, options)
+        return self._rows(options).describe(columns, aux, options)

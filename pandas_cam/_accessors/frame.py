@@ -14,6 +14,7 @@ from pandas_cam._options import Keywords
 
 
 @pd.api.extensions.register_dataframe_accessor("cam")
+@documented
 class FrameAccessor(Estimators):
     """Estimates that learn from the incomplete rows of a DataFrame."""
 
@@ -23,7 +24,6 @@ class FrameAccessor(Estimators):
     def _source(self) -> Source:
         return Source(Reader(self._frame))
 
-    @documented
     def models(
         self, column: Hashable, aux: Any = None, **options: Unpack[Keywords]
     ) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """An xarray Dataset as a source: the reduced dims are rows, and the others are cells."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from functools import reduce
 from typing import Any
 
@@ -10,15 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from pandas_cam._accessors.lazy import defer, possible_patterns
-from pandas_cam._accessors.source import Source
+from pandas_cam._accessors.source import Call, Source
+from pandas_cam._core.names import RESERVED, Axis
 from pandas_cam._errors import CamError, UnsupportedError, listing
-from pandas_cam._estimators.base import Axis, Statistic
 from pandas_cam._estimators.curve import Curve
 from pandas_cam._input.cells import GridCells
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
-from pandas_cam._options import parse_options
-from pandas_cam._results.names import RESERVED
 from pandas_cam._results.units import attach_units
 from pandas_cam._run import pattern_columns
 from pandas_cam._typing import Array
@@ -47,38 +45,42 @@ def flat_source(arrays: Mapping[Hashable, Array], axis: Axis, quiet: bool) -> So
 
 
 class GriddedSource(Source):
-    def __init__(self, dataset: xr.Dataset, dim: Any) -> None:
+    def __init__(self, dataset: xr.Dataset) -> None:
         empty = {name: np.empty(0, _plain_dtype(v)) for name, v in dataset.variables.items()}
         super().__init__(Reader(pd.DataFrame(empty)))
-        self._dataset, self._dim = dataset, dim
+        self._dataset, self._dim = dataset, None
+
+    def along(self, dim: Any) -> Source:
+        self._dim = dim
+        return self
 
     def patterns(self, columns: Any) -> xr.Dataset:
         columns = list(self._dataset.data_vars) if columns is None else columns
         names = list(self.reader.frame.columns[pattern_columns(self.reader, columns, [])[0]])
-        return self._apply(
+        return self._over_cells(
             names, lambda source: source.patterns(columns), lambda: possible_patterns(names, None)
         )
 
-    def run(
-        self,
-        statistics: Statistic | Sequence[Statistic],
-        aux: Any,
-        keywords: Mapping[str, Any],
-        lenient: bool = False,
-    ) -> xr.Dataset:
-        listed = [statistics] if isinstance(statistics, Statistic) else statistics
-        options, dataset = parse_options(keywords), self._dataset
-        own = [name for statistic in listed for name in statistic.columns]
-        helpers = aux
+    def describe(self, columns: Any, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
+        raise UnsupportedError("describe needs a DataFrame. Give mean a list of names instead.")
+
+    def apply(self, call: Call) -> xr.Dataset:
+        (listed, aux, options, *_), dataset = call, self._dataset
+        named = None if aux is ... else aux
+        requests = [Request(self.reader, statistic, named, options) for statistic in listed]
+        own = [name for request in requests for name in request.columns]
         if aux is ...:
-            for name in own:
-                self.reader.position(name)
             dims = {dim for name in own for dim in dataset[name].dims}
-            helpers = [name for name, values in dataset.items() if set(values.dims) <= dims]
-        requests = [Request(self.reader, statistic, helpers, options) for statistic in listed]
+            named = [name for name, values in dataset.items() if set(values.dims) <= dims]
+            requests = [Request(self.reader, statistic, named, options) for statistic in listed]
         used = {name for request in requests for name in request.all_columns(self.reader)}
 
         def patterns() -> dict[str, set[Hashable]]:
+            if not listed[0].numeric:
+                raise UnsupportedError(
+                    f"The terms of {listed[0].name} depend on the data, so its result cannot be "
+                    "lazy. Call .compute() first."
+                )
             if aux is ... or (isinstance(listed[0], Curve) and listed[0].needs_range):
                 raise UnsupportedError(
                     "A lazy result must know its shape before it sees the data. On Dask-backed "
@@ -87,15 +89,15 @@ class GriddedSource(Source):
                 )
             found: dict[str, set[Hashable]] = {}
             for request in requests:
-                required = request.labels if options.classic else request.statistic.columns
+                required = request.labels if options.classic else request.columns
                 found |= possible_patterns(request.labels, required, request.statistic.response)
             return found
 
         names = [name for name in dataset.variables if name in used]
-        result = self._apply(names, lambda source: source.run(statistics, aux, keywords), patterns)
-        return attach_units(result, listed[0].name, {name: dataset[name].attrs for name in own})
+        result = self._over_cells(names, lambda source: source.apply(call), patterns)
+        return attach_units(result, listed[0].unit, {name: dataset[name].attrs for name in own})
 
-    def _apply(
+    def _over_cells(
         self,
         names: list[Hashable],
         call: Callable[[Source], xr.Dataset],

@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pandas_cam._core.census import pattern_labels, pattern_order
+from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._errors import UnsupportedError
-from pandas_cam._estimators.base import Axis
-from pandas_cam._results.names import coordinate
 from pandas_cam._typing import Array
 
 # The dim `pattern` must be known in advance, so it lists every pattern that could occur.

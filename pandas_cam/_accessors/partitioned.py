@@ -1,6 +1,6 @@
 """``ddf.cam`` on Dask DataFrames."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from pandas_cam._accessors.estimators import Estimators
-from pandas_cam._accessors.source import Source
+from pandas_cam._accessors.source import Call, Source
 from pandas_cam._core.census import Census
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.names import Axis
 from pandas_cam._errors import UnsupportedError
-from pandas_cam._estimators.base import Axis, Statistic
 from pandas_cam._estimators.curve import Curve
 from pandas_cam._input.partitions import Partitions, reduce_partitions
 from pandas_cam._input.reader import Reader
@@ -20,14 +20,11 @@ from pandas_cam._input.request import Request
 from pandas_cam._results.labelled import patterns_dataset
 from pandas_cam._run import pattern_columns
 
-_STATISTICS = ("mean", "var", "std", "cov", "corr", "ols", "density")
-
 
 def _refuse(what: str) -> NoReturn:
     raise UnsupportedError(
-        f"{what} is not supported on a Dask DataFrame, which offers patterns, "
-        f"{', '.join(_STATISTICS)} (on a grid) and weights=. Select the columns that you need, "
-        "and call .compute() to get a pandas frame."
+        f"{what} is not supported on a Dask DataFrame. Select the columns that you need, and call "
+        ".compute() to get a pandas frame."
     )
 
 
@@ -52,31 +49,22 @@ class _PartitionedSource(Source):
     def describe(self, columns: Any, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
         _refuse("describe")
 
-    def run(
-        self,
-        statistics: Statistic | Sequence[Statistic],
-        aux: Any,
-        keywords: Mapping[str, Any],
-        lenient: bool = False,
-    ) -> xr.Dataset:
-        first = statistics if isinstance(statistics, Statistic) else statistics[0]
-        if first.name not in _STATISTICS:
-            _refuse("ustat" if first.name in ("kendall", "gini") else first.name)
+    def apply(self, call: Call) -> xr.Dataset:
+        first = call.statistics[0]
         if isinstance(first, Curve) and not first.on_grid:
             _refuse("at=")
-        if aux is ...:
+        if not first.streams:
+            _refuse("ustat" if first.name in ("kendall", "gini") else first.name)
+        if call.aux is ...:
             _refuse("aux=...")
-        for name in ("controls", "propensity", "cluster"):
-            if keywords.get(name) is not None:
-                _refuse(f"{name}=")
-        if not isinstance(keywords.get("model"), str | None):
-            _refuse("A regressor as model=")
-        return super().run(statistics, aux, keywords, lenient)
+        for option in call.options.needing_all_rows:
+            _refuse(option)
+        return super().apply(call)
 
     def compute(self, request: Request, lenient: bool) -> Estimates:
         rows = Partitions(self._frame, request, self.reader)
         request.statistic.prepare(rows, rows.layout, request.options, 1)
-        return request.statistic.estimate(rows, rows.layout, request.options)
+        return request.statistic.run(rows, rows.layout, request.options)
 
 
 class DaskAccessor(Estimators):

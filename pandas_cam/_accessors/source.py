@@ -1,16 +1,17 @@
 """Where an accessor's rows come from, and the steps that every call shares."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pandas_cam import _run
 from pandas_cam._core.estimates import Estimates, merge
+from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._errors import CamError, listing, warn
-from pandas_cam._estimators.base import Axis, Statistic
+from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.mean import Mean
 from pandas_cam._estimators.models import fit_models
 from pandas_cam._input.cells import Cells
@@ -22,7 +23,17 @@ from pandas_cam._input.usable import left_out_note, usable_columns
 from pandas_cam._options import Options, parse_options
 from pandas_cam._results import diagnostics
 from pandas_cam._results.labelled import estimates_dataset, joined
-from pandas_cam._results.names import coordinate
+
+
+class Call(NamedTuple):
+    """What was asked for. A container supplies only how to apply it to its rows."""
+
+    statistics: list[Statistic]
+    aux: Any
+    options: Options
+    # Whether the statistics lie along the dim `variable`, and whether too few rows give NaN.
+    several: bool = False
+    lenient: bool = False
 
 
 class Source:
@@ -38,6 +49,11 @@ class Source:
     def keys(self) -> list[Hashable]:
         return [] if self.cells is None else self.cells.keys
 
+    def along(self, dim: Any) -> "Source":
+        if dim is not None:
+            raise TypeError("dim= is for xarray Datasets. On a DataFrame, use groupby.")
+        return self
+
     def patterns(self, columns: Any) -> xr.Dataset:
         result = _run.count_patterns(self.reader, columns, self.cells)
         self._warn([])
@@ -46,13 +62,14 @@ class Source:
     def labels(self, columns: Any) -> list[Hashable]:
         return as_labels(columns, self.reader.frame.columns)
 
-    def each(
-        self, make: Callable[[Any], Statistic], columns: Any, aux: Any, keywords: Mapping[str, Any]
-    ) -> xr.Dataset:
+    def run(self, statistic: Statistic, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
+        return self.apply(Call([statistic], aux, parse_options(keywords)))
+
+    def each(self, make: Callable, columns: Any, aux: Any, keywords: Mapping) -> xr.Dataset:
         """A statistic of one column, or of each in a list."""
-        if is_label(columns, self.reader.frame.columns):
-            return self.run(make(columns), aux, keywords)
-        return self.run([make(label) for label in self._distinct(columns)], aux, keywords)
+        several = not is_label(columns, self.reader.frame.columns)
+        statistics = [make(label) for label in (self._distinct(columns) if several else [columns])]
+        return self.apply(Call(statistics, aux, parse_options(keywords), several))
 
     def _distinct(self, columns: Any) -> list[Hashable]:
         labels = self.labels(columns)
@@ -70,7 +87,7 @@ class Source:
                 reasons = " ".join(self.left_out.values())
                 raise CamError(f"There is no numeric column to describe. {reasons}".strip())
         labels = self._distinct(columns)
-        result = self.run([Mean(label) for label in labels], aux, keywords, lenient=True)
+        result = self.apply(Call([*map(Mean, labels)], aux, parse_options(keywords), True, True))
         codes = np.zeros(len(reader.frame), int) if self.cells is None else self.cells.codes
         count = 1 if self.cells is None else self.cells.count
         gaps = [codes[(codes >= 0) & ~present(reader.column(label))] for label in labels]
@@ -88,17 +105,8 @@ class Source:
     def compute(self, request: Request, lenient: bool) -> Estimates:
         return _run.estimate(self.reader, request, self.cells, lenient)
 
-    def run(
-        self,
-        statistics: Statistic | Sequence[Statistic],
-        aux: Any,
-        keywords: Mapping[str, Any],
-        lenient: bool = False,
-    ) -> xr.Dataset:
-        """Estimate one statistic, or a list of them along the dim ``variable``."""
-        options = parse_options(keywords)
-        several = not isinstance(statistics, Statistic)
-        listed = [statistics] if isinstance(statistics, Statistic) else statistics
+    def apply(self, call: Call) -> xr.Dataset:
+        listed, aux, options, several, lenient = call
         if (several or self.cells) and isinstance(options.gamma, list) and len(options.gamma) > 1:
             raise CamError(
                 "A list for gamma cannot follow patterns that differ between groups or columns. "
@@ -110,7 +118,7 @@ class Source:
             self.left_out |= request.left_out
 
         found, axis = parts[0], Axis({}, {}) if self.cells is None else self.cells.axis
-        own = [label for statistic in listed for label in statistic.columns]
+        own = [label for request in requests for label in request.columns]
         if several:
             labels = {label for part in parts for label in part.labels}
             places = np.arange(axis.size * len(parts)).reshape(-1, len(parts)).T
@@ -120,7 +128,7 @@ class Source:
             axis = Axis(axis.sizes | variable.sizes, axis.coords | variable.coords)
 
         outputs = listed[0].axis
-        result = estimates_dataset(found, axis, outputs, self._attrs(requests, own, options))
+        result = estimates_dataset(found, axis, outputs, self._attrs(requests, own))
         if not self._quiet:
             if isinstance(options.gamma, dict):
                 _check_gamma_labels(options.gamma, result)
@@ -132,10 +140,8 @@ class Source:
             diagnostics.check_missingness(pvalues, listing(suspects), options)
         return result
 
-    def _attrs(
-        self, requests: list[Request], own: list[Hashable], options: Options
-    ) -> dict[str, Any]:
-        statistic = requests[0].statistic
+    def _attrs(self, requests: list[Request], own: list[Hashable]) -> dict[str, Any]:
+        statistic, options = requests[0].statistic, requests[0].options
         helpers = list(dict.fromkeys(label for request in requests for label in request.helpers))
         attrs = {
             "statistic": statistic.name,
@@ -145,7 +151,8 @@ class Source:
             "method": "classic" if options.classic else "pooled",
             "level": options.level,
         }
-        return {name: value for name, value in attrs.items() if value != ""} | statistic.attrs
+        attrs = {name: value for name, value in attrs.items() if value != ""}
+        return attrs | statistic.attrs | requests[0].attrs
 
     def _warn(self, notes: list[str]) -> None:
         left_out = [left_out_note(self.left_out)] if self.left_out else []

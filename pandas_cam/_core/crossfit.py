@@ -60,13 +60,13 @@ def cross_fit(plan: Plan) -> Plan:
 
 def _folds(plan: Plan, values: Array, rng: np.random.Generator) -> Array:
     """Folds that split the baseline evenly and keep each cluster whole."""
-    order = canonical_order(values)
-    if plan.clusters is not None:
+    order, clusters = canonical_order(values), plan.table.design.clusters
+    if clusters is not None:
         order = order[plan.real_rows[order]]
-        units = pd.unique(plan.clusters[order])
-        by_cluster = np.zeros(plan.clusters.max() + 1, int)
+        units = pd.unique(clusters[order])
+        by_cluster = np.zeros(clusters.max() + 1, int)
         by_cluster[units] = rng.permutation(len(units)) % FOLDS
-        return by_cluster[plan.clusters]
+        return by_cluster[clusters]
     folds = np.zeros(len(order), int)
     baseline = plan.whole.base[0] > 0
     for side in (baseline, ~baseline & plan.real_rows):

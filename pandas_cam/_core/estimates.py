@@ -4,23 +4,13 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import stdtrit
 
 from pandas_cam._core.census import distinct, pattern_order
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
 from pandas_cam._typing import Array
 
-FIELDS = (
-    "estimate",
-    "se",
-    "ci_low",
-    "ci_high",
-    "cc_estimate",
-    "cc_se",
-    "efficiency",
-    "mcar_pvalue",
-)
+FIELDS = ("estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se", "mcar_pvalue")
 
 
 @dataclass
@@ -48,7 +38,10 @@ def blank(
 ) -> Estimates:
     """No estimate at all."""
     return Estimates(
-        fields={name: np.full((cells, outputs), np.nan) for name in FIELDS},
+        fields={
+            name: np.full((cells, outputs), np.nan)
+            for name in (*FIELDS[:-1], "efficiency", FIELDS[-1])
+        },
         gamma=np.zeros((cells, outputs, patterns)),
         contrast=np.zeros((cells, outputs, patterns)),
         n=np.zeros((cells, patterns), np.int64),
@@ -59,37 +52,20 @@ def blank(
     )
 
 
-def critical_value(df: Array, level: float) -> Array:
-    return stdtrit(np.minimum(df, 1e12), 0.5 + level / 2)
-
-
-def gather(
-    plan: Plan,
-    *,
-    estimate: Array,
-    se: Array,
-    interval: tuple[Array, Array],
-    cc_estimate: Array,
-    cc_se: Array,
-    mcar_pvalue: Array,
-    gamma: Array,
-    contrast: Array,
-    needed: int = 2,
-) -> Estimates:
-    """Move slots to their patterns, and blank the cells with fewer than ``needed`` rows."""
-    sets = plan.sets
+def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) -> Estimates:
+    """Move slots to their patterns, and blank the cells with too few rows."""
+    sets, se, cc_se = plan.sets, fields["se"], fields["cc_se"]
     efficiency = np.where(se + cc_se == 0, 1.0, divide(cc_se, se, np.inf) ** 2)
-    values = estimate, se, *interval, cc_estimate, cc_se, efficiency, mcar_pvalue
-    fields = dict(zip(FIELDS, values, strict=True))
-    short = sets.n_baseline[:, None] < needed
+    fields = {name: fields[name] for name in FIELDS[:-1]} | {"efficiency": efficiency} | fields
+    short = sets.n_baseline[:, None] < plan.needed
     if short.any():
         fields = {name: np.where(short, np.nan, value) for name, value in fields.items()}
     cells, slots = (sets.active & ~short).nonzero()
     used, where = np.unique(sets.index[cells, slots], return_inverse=True)
-    by_pattern = np.zeros((2, *estimate.shape, len(used)))
+    by_pattern = np.zeros((2, *se.shape, len(used)))
     by_pattern[0][cells, :, where] = gamma[cells, :, slots]
     by_pattern[1][cells, :, where] = contrast[cells, :, slots]
-    n = np.zeros((len(estimate), len(used)), np.int64)
+    n = np.zeros((len(se), len(used)), np.int64)
     n[cells, where] = sets.n_far[cells, slots]
     unhelped = sets.wanted & ~sets.active.any(axis=1)
     notes = [] if plan.propensity is None else list(plan.propensity.notes)

@@ -24,6 +24,10 @@ def diagonal(matrix: Array) -> Array:
     return matrix.diagonal(0, -2, -1)
 
 
+def inner(left: Array, right: Array) -> Array:
+    return (left * right).sum(axis=-1)
+
+
 def outer(left: Array, right: Array) -> Array:
     return left[..., :, None] * right[..., None, :]
 

@@ -9,6 +9,7 @@ import numpy as np
 from pandas_cam._core.blocks import Block, Blocker, row_weights, without_gaps
 from pandas_cam._core.census import Census, pattern_labels
 from pandas_cam._core.condense import condense
+from pandas_cam._core.design import Design
 from pandas_cam._core.linalg import apply, divide
 from pandas_cam._core.propensity import Propensity, fit_propensity
 from pandas_cam._core.rows import Chunk, Layout, Rows, Summary, Table, add, is_one_block
@@ -27,6 +28,8 @@ class Plan:
     # Each variable's baseline mean, taken off so that columns near 1e9 keep their digits.
     centre: Array
     propensity: Propensity | None
+    # Baseline rows without which a cell has no estimate.
+    needed: int
     stand_ins: Chunk | None = None
     # Whether the variables already include a learner's predictions.
     cross_fitted: bool = False
@@ -45,13 +48,24 @@ class Plan:
         return self.rows
 
     @property
-    def clusters(self) -> Array | None:
-        return None if self.options.cluster is None else self.table.clusters
+    def streams(self) -> bool:
+        """Whether a variance is a plain sum over rows, so that blocks of them will do."""
+        return self.rows.design.independent and self.propensity is None
 
     @property
-    def independent(self) -> bool:
-        """Whether a variance is a plain sum over rows."""
-        return self.options.cluster is None and self.propensity is None
+    def doubly_robust(self) -> bool:
+        """Whether the weighted baseline is compared with all rows, and not with the others."""
+        return self.propensity is not None and self.options.doubly_robust
+
+    def design(self, parameters: int = 1) -> Design:
+        """The rows' design, fitted to the baseline."""
+        design = self.rows.design
+        weights = None if design.independent else self.whole.base
+        return design.fitted(self.sets.n_baseline[:, None].astype(float), parameters, weights)
+
+    def total_influence(self, near: Array, far: Array) -> Array:
+        """Influences from both sides, with what each row does through the response model."""
+        return near + far if self.propensity is None else self.propensity.adjust(near, far)
 
     @cached_property
     def pattern_labels(self) -> list[str]:
@@ -93,7 +107,9 @@ class Plan:
         return replace(self, rows=table, layout=table.layout, centre=centre, stand_ins=None)
 
 
-def make_plan(rows: Rows, layout: Layout, options: Options, order: int = 1) -> Plan:
+def make_plan(
+    rows: Rows, layout: Layout, options: Options, order: int = 1, needed: int = 2
+) -> Plan:
     """Count the patterns and choose the sets. ``order`` rows make one term of the statistic."""
     width = len(layout.labels)
     required = list(range(width)) if options.classic else layout.own
@@ -115,20 +131,15 @@ def make_plan(rows: Rows, layout: Layout, options: Options, order: int = 1) -> P
         stand_ins = condense(rows, width)
     census, sums, weight = (stand_ins or rows).total(survey)
     sets = choose_sets(*census.table(), layout, options, order)
-    return Plan(rows, layout, options, sets, divide(sums, weight), propensity, stand_ins)
-
-
-def require_rows(plan: Plan, needed: int) -> None:
-    """Refuse a single frame whose baseline is too small."""
-    sets = plan.sets
     if len(sets.n_baseline) == 1 and sets.n_baseline[0] < needed:
-        labels = [plan.layout.labels[i] for i in sets.required.nonzero()[0]]
-        remedy = "method='pooled', fewer helpers" if plan.options.classic else "fewer columns"
+        labels = [layout.labels[i] for i in sorted(required)]
+        remedy = "method='pooled', fewer helpers" if options.classic else "fewer columns"
         raise NotEstimableError(
             f"Too few complete rows: {sets.n_baseline[0]} observe {listing(labels)}, and at "
             f"least {needed} must. Use {remedy} or more data.",
             sets.n_baseline[0],
         )
+    return Plan(rows, layout, options, sets, divide(sums, weight), propensity, needed, stand_ins)
 
 
 def fixed_gamma(plan: Plan) -> Array | None:

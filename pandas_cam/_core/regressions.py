@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,14 @@ from pandas_cam._typing import Array
 ALONE = 0.999
 
 
+class SideMeans(NamedTuple):
+    """By (cell, slot): the sums of the weights and of their squares, and each variable's mean."""
+
+    weight: Array
+    squares: Array
+    mean: Array
+
+
 @dataclass(frozen=True)
 class Regressions:
     """Fits for every (cell, slot) and target. A target that a set observes predicts itself."""
@@ -35,16 +44,12 @@ class Regressions:
     coefficients: Array
     intercepts: Array
     rank: Array
-    # Per slot: its variables, and a root of the inverse of their centred cross-products.
+    # Per slot: its variables, and roots of their centred cross-products' inverse and of those.
     variables: list[Array]
     roots: list[Array]
-    near_mean: Array
-    far_mean: Array
-    near_weight: Array
-    far_weight: Array
-    # Sums of squared weights.
-    near_squares: Array
-    far_squares: Array
+    factors: list[Array]
+    near: SideMeans
+    far: SideMeans
     residual_variance: Array
     target_variance: Array
 
@@ -64,7 +69,7 @@ class Regressions:
         leverage = np.zeros(block.near.shape)
         for slot, (variables, root) in enumerate(zip(self.variables, self.roots, strict=True)):
             rows, values = _gather(block, slot, variables)
-            whitened = root @ (values - self.near_mean[:, slot, variables, None])
+            whitened = root @ (values - self.near.mean[:, slot, variables, None])
             leverage[:, slot, rows] = np.einsum("gvn,gvn->gn", whitened, whitened)
         leverage *= block.near
         return leverage
@@ -76,13 +81,13 @@ class Regressions:
         the errors' variance without adding that of the fit.
         """
         leverage = self.leverage(block)
-        alone = leverage + divide(block.near, self.near_weight[..., None]) > ALONE
+        alone = leverage + divide(block.near, self.near.weight[..., None]) > ALONE
         left = 1 - np.minimum(leverage, ALONE)
         excess = 1 / (np.sqrt(left) if half else left) - 1
         predicted = predicted - self.residuals(block, predicted) * excess[:, :, None]
         if alone.any():
             blind = alone[:, :, None] & ~self.known[..., None]
-            predicted = np.where(blind, self.near_mean[:, :, self.targets, None], predicted)
+            predicted = np.where(blind, self.near.mean[:, :, self.targets, None], predicted)
         return predicted
 
     def tied(self, block: Block) -> Array:
@@ -90,9 +95,6 @@ class Regressions:
         predicted = self.predict(block)
         step = 1e-9 * np.sqrt(self.target_variance)[..., None]
         return np.where(self.known[..., None], predicted, np.round(divide(predicted, step)) * step)
-
-    def mean_prediction(self, side_mean: Array) -> Array:
-        return apply(self.coefficients, side_mean) + self.intercepts
 
 
 def features_by_set(plan: Plan) -> tuple[Array, Array]:
@@ -120,30 +122,20 @@ def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressio
     gathered = [np.concatenate([own, targets]) for own in variables]
 
     def summarise(block: Block) -> tuple[tuple[Array, ...], ...]:
-        nothing = (
-            np.zeros((cells, slots)),
-            np.zeros((cells, slots)),
-            np.zeros((cells, slots, width)),
-        )
-        near = _side_sums(block, block.near) if block.has_near else nothing
-        far = _side_sums(block, block.far) if block.has_far else nothing
-        return (
-            near,
-            far,
-            tuple(_products(block, slot, which) for slot, which in enumerate(gathered)),
-        )
+        products = tuple(_products(block, slot, which) for slot, which in enumerate(gathered))
+        near = _side_sums(block, block.near, block.has_near)
+        return near, _side_sums(block, block.far, block.has_far), products
 
-    near, far, products = plan.condensed.total(summarise)
-    (near_weight, near_squares, near_sum), (far_weight, far_squares, far_sum) = near, far
-    near_mean = divide(near_sum, near_weight[..., None])
+    *sums, products = plan.condensed.total(summarise)
+    near, far = (SideMeans(w, squares, divide(total, w[..., None])) for w, squares, total in sums)
 
     coefficients = np.zeros((cells, slots, len(targets), width))
     rank = np.zeros((cells, slots), int)
     scatter, explained = np.zeros((2, cells, slots, len(targets)))
-    roots = []
+    roots, factors = [], []
     for slot, (own, raw) in enumerate(zip(variables, products, strict=True)):
-        mean, size = near_mean[:, slot, gathered[slot]], len(own)
-        centred = raw - outer(mean, mean) * near_weight[:, slot, None, None]
+        mean, size = near.mean[:, slot, gathered[slot]], len(own)
+        centred = raw - outer(mean, mean) * near.weight[:, slot, None, None]
         centred = drop_constants(centred, diagonal(raw))
         usable = features[:, slot, own]
         gram = centred[:, :size, :size] * outer(usable, usable)
@@ -154,32 +146,35 @@ def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressio
         scatter[:, slot] = diagonal(centred)[:, size:]
         explained[:, slot] = (rotated**2).sum(axis=1)
         roots.append(root)
+        factors.append(root @ gram)
     coefficients = np.where(known[..., None], np.eye(width)[targets], coefficients)
 
     count = plan.sets.n_near[..., None]
-    per_row = divide(count, near_weight[..., None])
+    per_row = divide(count, near.weight[..., None])
     unexplained = np.maximum(scatter - explained, 0.0) * ~known
     fits = Regressions(
         targets=targets,
         known=known,
         coefficients=coefficients,
-        intercepts=near_mean[:, :, targets] - apply(coefficients, near_mean),
+        intercepts=near.mean[:, :, targets] - apply(coefficients, near.mean),
         rank=rank,
         variables=variables,
         roots=roots,
-        near_mean=near_mean,
-        far_mean=divide(far_sum, far_weight[..., None]),
-        near_weight=near_weight,
-        far_weight=far_weight,
-        near_squares=near_squares,
-        far_squares=far_squares,
+        factors=factors,
+        near=near,
+        far=far,
         residual_variance=unexplained * per_row / np.maximum(count - rank[..., None] - 1, 1),
         target_variance=scatter * per_row / np.maximum(count - 1, 1),
     )
     return plan.keep(plan.sets.n_near >= rows_to_fit(rank)), fits
 
 
-def _side_sums(block: Block, weights: Array) -> tuple[Array, Array, Array]:
+def _side_sums(block: Block, weights: Array, present: bool) -> tuple[Array, Array, Array]:
+    if not present:
+        block, weights = (
+            block._replace(values=block.values[..., :0], repeats=None),
+            weights[..., :0],
+        )
     counted = block.counted(weights)
     squares = np.einsum("gkn,gkn->gk", counted, weights)
     return counted.sum(axis=2), squares, cross(counted, block.values)

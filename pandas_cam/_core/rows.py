@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
+from pandas_cam._core.design import Design
 from pandas_cam._core.sorting import Alike, sort_by_pattern
 from pandas_cam._typing import Array
 
@@ -22,6 +23,7 @@ Summary = TypeVar("Summary")
 MIN_BLOCK_VALUES, BLOCK_VALUES = 65_536, 262_144
 MIN_BLOCK_ROWS = 2048
 FEATURE_ROLES = ("feature", "term", "response")
+INDEPENDENT = Design()
 
 
 class Variable(NamedTuple):
@@ -69,6 +71,7 @@ class Chunk:
     span: slice = field(default_factory=lambda: slice(None))
     # How many real rows each one stands for, after condensing.
     repeats: Array | None = None
+    design: Design = INDEPENDENT
 
     @property
     def values(self) -> Array:
@@ -96,6 +99,9 @@ class Rows(Protocol):
     def memo(self) -> dict[str, Any]:
         """Room for results that several steps need, so that they cost one pass."""
 
+    @property
+    def design(self) -> Design: ...
+
     def total(self, summarise: Callable[[Chunk], Summary]) -> Summary: ...
 
 
@@ -113,7 +119,7 @@ class Table:
     layout: Layout
     arrays: Sequence[Any]
     weights: Array | None = None
-    clusters: Array | None = None
+    design: Design = INDEPENDENT
     covariates: Array | None = None
     # The caller's own values, for the caller's own functions.
     frame: pd.DataFrame | None = None
@@ -145,11 +151,10 @@ class Table:
         return reduce(add, (summarise(self._unstacked(span)) for span in self.spans()))
 
     def take(self, rows: Array | slice) -> "Table":
-        optional = (self.weights, self.clusters, self.covariates)
-        weights, clusters, covariates = (None if a is None else a[rows] for a in optional)
+        weights, covariates = (a if a is None else a[rows] for a in (self.weights, self.covariates))
         frame = None if self.frame is None else self.frame.iloc[rows]
         arrays = [array[rows] for array in self.arrays]
-        return Table(self.layout, arrays, weights, clusters, covariates, frame)
+        return Table(self.layout, arrays, weights, self.design.take(rows), covariates, frame)
 
     def batch(self, rows: Array) -> Chunk:
         """Many cells at once. ``rows`` has shape (cell, row), with -1 as padding."""

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pandas_cam._core.balance import balance_pvalue
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.contrasts import Moments, shrinkage
-from pandas_cam._core.correction import balance
+from pandas_cam._core.contrasts import Moments, tally
+from pandas_cam._core.controls import Controls
+from pandas_cam._core.gamma import shrinkage
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan, fixed_gamma
 from pandas_cam._core.regressions import fit_regressions
@@ -79,13 +81,15 @@ def _compare_sides(plan: Plan, model: Model) -> tuple[Moments, float]:
     own, fits = plan.layout.own, model.fits
     observed = plan.sets.observed[:, :, own].swapaxes(1, 2)[..., None]
 
-    def values(block: Block) -> Array:
+    def values(block: Block, *_: object) -> Array:
         actual = block.values[:, own, None] * observed
         if fits is not None:
             actual[:, : len(fits.targets)] = fits.predict(block).swapaxes(1, 2)
         return actual
 
-    moments, pvalues = balance(plan, values)
+    controls = Controls(values, np.zeros(plan.sets.index.shape), linear=True)
+    moments = tally(plan, lambda block: np.zeros((1, len(own), 1)), controls)
+    pvalues = balance_pvalue(plan, controls, moments)
     tested = pvalues[~np.isnan(pvalues)]
     return moments, min(tested.min() * len(tested), 1.0) if len(tested) else np.nan
 

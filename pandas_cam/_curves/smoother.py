@@ -8,11 +8,11 @@ import numpy as np
 
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.variance import Units
+from pandas_cam._core.uncertainty import critical_value
 from pandas_cam._curves.binned import Binning, Lattice
 from pandas_cam._curves.exact import Sum, coefficients, exact_sums, spans, term_values
 from pandas_cam._curves.points import Points
-from pandas_cam._curves.terms import Model, Side
+from pandas_cam._curves.terms import Model, TermGroup
 from pandas_cam._typing import Array
 
 # Above this many rows, grids go through binning.
@@ -37,12 +37,12 @@ class Smoother:
     """Side 0 is the near side. Far terms that share no rows each get a side of their own."""
 
     def __init__(self, plan: Plan, model: Model, far_overlap: Array) -> None:
-        self.plan, self.model, self.units = plan, model, Units(plan)
+        self.plan, self.model, self._design = plan, model, plan.design()
         self.slots = plan.sets.active[0].nonzero()[0].tolist()
         terms = tuple(slot + 1 for slot in self.slots)
         shared = np.count_nonzero(far_overlap[np.ix_(self.slots, self.slots)]) > len(terms)
         far = [terms] if shared else [(term,) for term in terms]
-        self._sides = [Side(True, (0, *terms)), *(Side(False, group) for group in far)]
+        self._sides = [TermGroup(True, (0, *terms)), *(TermGroup(False, group) for group in far)]
         self.far_side = {term - 1: 1 + i for i, group in enumerate(far) for term in group}
         self._lattice = Lattice.fitting(model) if is_large(plan) else None
         self._binned: dict[Binning, Array] = {}
@@ -67,7 +67,7 @@ class Smoother:
         return term == 0 or sets.n_near[0, term - 1] == sets.n_baseline[0]
 
     def variance_requests(self, atoms: list[Atom]) -> list[Sum]:
-        if not self.plan.independent:
+        if not self.plan.streams:
             return []
         pairs = combinations_with_replacement(atoms, 2)
         return [self.request(a, b) for a, b in pairs if a.side == b.side]
@@ -107,13 +107,13 @@ class Smoother:
         self, influence: dict[Atom, Array], sums: dict[Sum, Array], points: Points
     ) -> Array:
         """The sum over units of (Σ multiplier × atom)², for multipliers that vary by point."""
-        if not self.plan.independent:
+        if not self.plan.streams:
             return self._variance_by_unit(influence, points)
         total = np.zeros(points.shape)
         for a, b in combinations_with_replacement(influence, 2):
             if a.side == b.side:
                 total += (1 + (a != b)) * influence[a] * (influence[b] * sums[self.request(a, b)])
-        return np.maximum(total, 0.0) * self.units.factor.item()
+        return np.maximum(total, 0.0) * np.ravel(self._design.factor)[0]
 
     def _variance_by_unit(self, influence: dict[Atom, Array], points: Points) -> Array:
         """Clusters and fitted propensities need each row's influence, a few points at a time."""
@@ -134,5 +134,9 @@ class Smoother:
                     piece = np.outer(weights, multipliers[atom][columns])
                     part += piece * values(atom.term) if atom.kernel else piece
                 (far if side else near)[drawn.rows] += part
-            total[columns] = (self.units.combine(near.T, far.T) ** 2).sum(axis=-1)
-        return total.reshape(points.shape) * self.units.factor.item()
+            total[columns] = self._design.variance(self.plan.total_influence(near.T, far.T))
+        return total.reshape(points.shape)
+
+    def critical(self, df: Array | float = np.inf) -> Array:
+        """The t quantile, with at most ``df`` degrees of freedom."""
+        return critical_value(np.minimum(df, np.ravel(self._design.df)[0]), self.plan.options.level)

@@ -24,7 +24,7 @@ OWN = -1
 Factor = tuple[int, int]
 
 
-class Side(NamedTuple):
+class TermGroup(NamedTuple):
     """Terms that are summed over the same rows."""
 
     near: bool
@@ -81,17 +81,17 @@ class Model:
         predicted = self.fits.predict(block)
         if self.hold_out:
             predicted = self.fits.held_out(block, predicted)
-        mean = self.fits.near_mean[0][:, self.columns, None]
+        mean = self.fits.near.mean[0][:, self.columns, None]
         centres, trust = predicted[0], self.trust[..., None]
         centres *= trust / self.bandwidth[:, None]
         centres += (1 - trust) * mean / self.bandwidth[:, None]
         return np.clip(centres, self.limits.low[:, None], self.limits.high[:, None], out=centres)
 
-    def draw(self, block: Block, sides: list[Side]) -> list[Drawn]:
+    def draw(self, block: Block, sides: list[TermGroup]) -> list[Drawn]:
         predicted = None if self.fits is None else self.predictions(block)
         return [self._draw(block, side, predicted) for side in sides]
 
-    def _draw(self, block: Block, side: Side, predicted: Array | None) -> Drawn:
+    def _draw(self, block: Block, side: TermGroup, predicted: Array | None) -> Drawn:
         if not (block.has_near if side.near else block.has_far):
             return Drawn(slice(0), 0, {}, {}, None)
         slots, values = block.near[0] if side.near else block.far[0], block.values[0]

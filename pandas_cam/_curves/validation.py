@@ -26,7 +26,7 @@ class Sample:
         order = canonical_order(np.vstack([values, weights]))
         self._x, self._y, self._weights = values[:-1, order], values[-1, order], weights[order]
         # Rows of a cluster resemble each other, so they are left out together.
-        clusters = plan.clusters
+        clusters = plan.table.design.clusters
         self._units = order if clusters is None else clusters[plan.whole.base[0] > 0][order]
         if np.ptp(self._units) == 0:
             self._units = order

@@ -1,35 +1,25 @@
 """What the rest of the package needs to know about a statistic."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.names import Axis
+from pandas_cam._core.plan import Plan, make_plan
 from pandas_cam._core.rows import Layout, Rows
 from pandas_cam._options import Options
-
-
-class Axis(NamedTuple):
-    """Dims of a result, and the coordinates along them as {name: (dims, values, attrs)}."""
-
-    sizes: dict[str, int]
-    coords: dict[str, tuple[Any, ...]]
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.sizes.values())
-
-    @classmethod
-    def of(cls, name: str, values: Any, attrs: dict[str, Any] | None = None) -> "Axis":
-        return cls({name: len(values)}, {name: ((name,), values, attrs or {})})
 
 
 class Statistic(ABC):
     """One request for one statistic. A subclass supplies ``estimate``."""
 
+    # The rows that make up one of its terms, and the complete rows that it needs.
+    order, needed = 1, 2
     # Whether ``estimate`` takes many cells at once.
     batches = False
+    # Whether sums over blocks of rows are all that it needs, so that it runs on Dask.
+    streams = False
     # Whether its own columns must be numbers.
     numeric = True
     # Whether its outputs all share one test of the missingness.
@@ -48,8 +38,22 @@ class Statistic(ABC):
         # The dims of its outputs; none for a single number.
         self.axis = Axis({}, {})
 
+    def unit(self, units: list[str]) -> str:
+        """The estimate's unit, given those of its columns. Empty if it has none, or is unknown."""
+        return ""
+
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:  # noqa: B027
         """Settle what all cells share, from all the rows."""
 
+    def run(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
+        return self.estimate(make_plan(rows, layout, options, self.order, self.needed))
+
     @abstractmethod
-    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates: ...
+    def estimate(self, plan: Plan) -> Estimates: ...
+
+
+def unit_product(units: list[str], powers: list[int]) -> str:
+    """Units multiplied together, in the notation of the CF conventions."""
+    factors = [unit if unit.isalpha() else f"({unit})" for unit in units]
+    written = (f if p == 1 else f"{f}^{p}" for f, p in zip(factors, powers, strict=True))
+    return " ".join(written) if all(units) else ""

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.plan import Plan, make_plan, require_rows
+from pandas_cam._core.names import Axis, coordinate
+from pandas_cam._core.plan import Plan
 from pandas_cam._core.propensity import fit_propensity
-from pandas_cam._core.regressions import fit_regressions
+from pandas_cam._core.refits import refit_influences
+from pandas_cam._core.regressions import Regressions, fit_regressions
 from pandas_cam._core.replicates import correct_by_replicates
 from pandas_cam._core.rows import Layout, Rows, Table, canonical_order
 from pandas_cam._errors import CamError, NotEstimableError, listing
-from pandas_cam._estimators.base import Axis, Statistic
+from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.user_controls import functions_by_slot
 from pandas_cam._options import Options
 from pandas_cam._progress import steps
-from pandas_cam._results.names import coordinate
 from pandas_cam._typing import Array
 
 MIN_REPLICATES = 50
@@ -37,7 +38,7 @@ class _Function(NamedTuple):
 
 
 class General(Statistic):
-    numeric = False
+    numeric, needed = False, 3
 
     def __init__(
         self,
@@ -82,11 +83,10 @@ class General(Statistic):
         # Among groups, progress counts the groups.
         self._show_replicates = self.progress if cells == 1 else False
 
-    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
-        plan = make_plan(rows, layout, options)
-        require_rows(plan, 3)
+    def estimate(self, plan: Plan) -> Estimates:
+        layout, options = plan.layout, plan.options
         plan = plan.keep(np.minimum(plan.sets.n_near, plan.sets.n_far) >= MIN_SIDE_ROWS)
-        plan, controls = self._controls(plan)
+        plan, controls, fits = self._controls(plan)
         own = _Function(self._function, _frame(plan.table, self.columns))
         block, rng = plan.whole, np.random.default_rng(options.seed)
         values = plan.table.chunk().values[0]
@@ -118,19 +118,28 @@ class General(Statistic):
                 "It must be finite on the complete rows, and with gaps filled by predictions.",
                 plan.sets.n_baseline[0],
             )
-        draws, replicates = _resamples(plan, order, rng), []
+        pulls = np.zeros((len(actual) - 1, self.axis.size, len(real)))
+        if fits is not None and not options.classic:
+
+            def moved(slot: int, target: int, change: Array) -> Array:
+                changes = {layout.labels[fits.targets[target]]: change}
+                return self._moved_contrast(plan, controls[slot], slot, changes)
+
+            pulls = refit_influences(plan, fits, self.axis.size, moved)
+        draws, replicates, refits = _resamples(plan, order, rng), [], []
         for _ in steps(self._replicates, "bootstrap", self._show_replicates):
             drawn = next(draws)
             weights = _row_weights(plan, drawn)
             replicates.append(statistics(drawn, *weights, REPLICATE_SUBSAMPLES * subsample))
-        return correct_by_replicates(plan, actual, np.array(replicates))
+            refits.append(pulls @ np.bincount(drawn, minlength=len(real)))
+        return correct_by_replicates(plan, actual, np.array(replicates), np.array(refits))
 
-    def _controls(self, plan: Plan) -> tuple[Plan, dict[int, _Function]]:
+    def _controls(self, plan: Plan) -> tuple[Plan, dict[int, _Function], Regressions | None]:
         """The caller's controls, or else the statistic with predictions in the gaps."""
         layout, table = plan.layout, plan.table
         if plan.options.controls is not None:
             given = functions_by_slot(plan).items()
-            return plan, {slot: _Function(f, _frame(table, key)) for slot, (key, f) in given}
+            return plan, {slot: _Function(f, _frame(table, key)) for slot, (key, f) in given}, None
         numbers = [i for i in layout.own if layout.kinds[i] in ("number", "boolean")]
         others = [i for i in layout.own if i not in numbers]
         # Categories and dates are not predicted, so a set must observe them.
@@ -144,7 +153,22 @@ class General(Statistic):
             for target in (~fits.known[0, slot]).nonzero()[0]:
                 frame[layout.labels[numbers[target]]] = predicted[slot, target]
             controls[slot] = _Function(self._function, frame)
-        return plan, controls
+        return plan, controls, fits
+
+    def _moved_contrast(self, plan: Plan, control: _Function, slot: int, changes: Any) -> Array:
+        """A contrast with ``changes`` added to the columns; NaN outside the statistic's domain."""
+        frame = control.frame.copy()
+        for label, change in changes.items():
+            frame[label] += change
+        sides = plan.whole.near[0, slot], plan.whole.far[0, slot]
+        try:
+            near, far = (
+                self._evaluate(control._replace(frame=frame), w.nonzero()[0], w[w > 0])
+                for w in sides
+            )
+        except (ArithmeticError, ValueError):
+            return np.full(self.axis.size, np.nan)
+        return np.where(np.isfinite(near) & np.isfinite(far), near, np.nan) - far
 
     def _call(self, function: Callable[..., Any], frame: pd.DataFrame, weights: Array) -> Any:
         # A fresh index, since a resample repeats rows and repeated labels break alignment.
@@ -197,10 +221,10 @@ def _subsamples(mask: Array, size: int, limit: int, rng: np.random.Generator) ->
 
 def _resamples(plan: Plan, rows: Array, rng: np.random.Generator) -> Iterator[Array]:
     """Endless draws with replacement, of rows or of whole clusters."""
-    if plan.clusters is None:
+    if plan.table.design.clusters is None:
         while True:
             yield rng.choice(rows, len(rows))
-    codes = pd.factorize(plan.clusters[rows])[0]
+    codes = pd.factorize(plan.table.design.clusters[rows])[0]
     members = np.split(rows[np.argsort(codes, kind="stable")], np.bincount(codes).cumsum()[:-1])
     while True:
         yield np.concatenate([members[i] for i in rng.integers(len(members), size=len(members))])

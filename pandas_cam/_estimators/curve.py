@@ -8,42 +8,37 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._core.estimates import Estimates, gather
-from pandas_cam._core.plan import Plan, make_plan, require_rows
+from pandas_cam._core.names import dimension_names
+from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import Layout, Rows
 from pandas_cam._curves.assembly import Setup
 from pandas_cam._curves.extent import Extent, measure, observed_range
 from pandas_cam._curves.kernels import kernel_named
-from pandas_cam._curves.points import Points, check_size, parse_points
+from pandas_cam._curves.points import Points, check_size
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._options import Options
-from pandas_cam._results.names import dimension_names
 from pandas_cam._typing import Array
 
-MIN_ROWS = 3
 # Points times groups.
 MAX_RESULT_POINTS = 2**25
+# Each column's values, or how many to spread over its range; and whether they make a grid.
+Where = tuple[list[Array | int], bool]
 
 
 class Curve(Statistic):
-    one_test = True
+    one_test, needed = True, 3
     # The data-driven rule that is this curve's default.
     rule = ""
 
     def __init__(
-        self,
-        name: str,
-        features: Sequence[Hashable],
-        grid: Any,
-        at: Any,
-        bandwidth: Any,
-        kernel: str,
+        self, name: str, features: Sequence[Hashable], where: Where, bandwidth: Any, kernel: str
     ) -> None:
         super().__init__(name, [*features, *([] if self.response is None else [self.response])])
-        if not features or len(set(self.columns)) < len(self.columns):
+        if len(set(self.columns)) < len(self.columns):
             raise CamError(f"{name} needs one or more columns, each once, not {self.columns}.")
         self.features, self.kernel = list(features), kernel_named(kernel)
-        self._axes, self.on_grid = parse_points(features, grid, at)
+        self._axes, self.on_grid = where
         self._bandwidth = self._parse_bandwidth(self.rule if bandwidth is None else bandwidth)
         self.attrs["kernel"] = kernel
 
@@ -110,10 +105,8 @@ class Curve(Statistic):
                     "smooth along it. Leave it out."
                 )
 
-    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
-        plan = make_plan(rows, layout, options)
-        require_rows(plan, MIN_ROWS)
-        extent = measure(plan, layout.own)
+    def estimate(self, plan: Plan) -> Estimates:
+        extent = measure(plan, plan.layout.own)
         self._refuse_constants(extent.baseline.low, extent.baseline.high)
         # Far from the data, kernels underflow to zero by design.
         with np.errstate(under="ignore"):
@@ -143,19 +136,9 @@ class Curve(Statistic):
         for slot in gamma:
             by_slot[0][..., slot], by_slot[1][..., slot] = gamma[slot], contrast[slot]
         by_slot = by_slot.reshape(2, 1, self.axis.size, by_slot.shape[-1])
-        flat = {
-            name: np.broadcast_to(values, shape).reshape(1, -1).copy()
-            for name, values in fields.items()
-        }
-        found = gather(
-            plan,
-            interval=(flat.pop("ci_low"), flat.pop("ci_high")),
-            mcar_pvalue=np.full((1, self.axis.size), setup.mcar_pvalue),
-            gamma=by_slot[0],
-            contrast=by_slot[1],
-            needed=MIN_ROWS,
-            **flat,
-        )
+        fields["mcar_pvalue"] = np.array(setup.mcar_pvalue)
+        flat = {name: np.broadcast_to(v, shape).reshape(1, -1).copy() for name, v in fields.items()}
+        found = gather(plan, flat, *by_slot)
         for name, width in zip(
             dimension_names(self.features), setup.smoother.model.bandwidth, strict=True
         ):

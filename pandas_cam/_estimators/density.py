@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.estimates import Estimates, critical_value
+from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
 from pandas_cam._curves.assembly import Setup, set_up
@@ -14,6 +14,7 @@ from pandas_cam._curves.extent import Extent
 from pandas_cam._curves.normaliser import quadrature
 from pandas_cam._curves.plugin import plugin_bandwidth
 from pandas_cam._curves.smoother import Atom
+from pandas_cam._estimators.base import unit_product
 from pandas_cam._estimators.curve import Curve
 from pandas_cam._typing import Array
 
@@ -33,10 +34,12 @@ class _Corrected(NamedTuple):
 class Density(Curve):
     rule = "plugin"
 
-    def __init__(
-        self, columns: Sequence[Hashable], grid: Any, at: Any, bandwidth: Any, kernel: str
-    ) -> None:
-        super().__init__("density", columns, grid, at, bandwidth, kernel)
+    def __init__(self, columns: Sequence[Hashable], *smoothing: Any) -> None:
+        super().__init__("density", columns, *smoothing)
+        self.streams = self.on_grid
+
+    def unit(self, units: list[str]) -> str:
+        return unit_product(units, [-1] * len(units))
 
     def _margins(self, span: Array, rows: float) -> Array:
         size = len(span)
@@ -75,7 +78,7 @@ class Density(Curve):
         if not plan.options.classic and found.gamma:
             total = _integral(setup, extent)
             estimate, se = np.maximum(estimate, 0.0) / total, se / total
-        margin = se * critical_value(np.maximum(smoother.units.df, 1), plan.options.level).item()
+        margin = se * smoother.critical()
         low, high = _interval(estimate, margin)
 
         # Back to the columns' units. A classic contrast is a density in its own columns alone.

@@ -9,17 +9,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtr
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.correction import Baseline, Controls, correct
+from pandas_cam._core.controls import FAR, Controls, quadratic_controls
+from pandas_cam._core.correction import correct
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.influence import Baseline
 from pandas_cam._core.linalg import apply, cross, divide, inverse_root
-from pandas_cam._core.plan import Plan, make_plan, require_rows
+from pandas_cam._core.names import Axis
+from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._core.rows import Layout, Rows, Variable
+from pandas_cam._core.uncertainty import pvalue
 from pandas_cam._errors import CamError, listing
-from pandas_cam._estimators.base import Axis, Statistic
+from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.linear_fit import (
     Basis,
     has_unbounded_weights,
@@ -52,16 +55,15 @@ class LinearModel(Statistic):
             raise CamError(f"formula must be text such as 'y ~ x + z', not {formula!r}.")
         self.formula = self.attrs["formula"] = formula
         self._family = None if family is None else resolve_family(family)
+        self.streams = family is None
         if self._family is not None:
             self.attrs["family"] = type(self._family).__name__
 
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
         self._names = np.array([layout.variables[i].name for i in layout.with_role("term")])
-        self.axis = Axis.of("term", self._names)
+        self.axis, self.needed = Axis.of("term", self._names), len(self._names) + 1
 
-    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
-        plan = make_plan(rows, layout, options)
-        require_rows(plan, len(self._names) + 1)
+    def estimate(self, plan: Plan) -> Estimates:
         basis = make_basis(plan)
         if self._family is None:
             fit = _ordinary(plan, basis)
@@ -75,8 +77,8 @@ class LinearModel(Statistic):
 
         long_tailed = self._family is not None and has_unbounded_weights(self._family)
         leverage = _leverage(plan, fit) if long_tailed else None
-        if options.controls is not None:
-            controls = user_controls(plan, order=1).repeated(len(self._names))
+        if plan.options.controls is not None:
+            controls = user_controls(plan, order=1, outputs=len(self._names))
         else:
             plan, controls = _predicted_scores(plan, basis, fit, long_tailed)
         found = correct(
@@ -85,8 +87,7 @@ class LinearModel(Statistic):
             controls,
         )
         estimates = found.estimates()
-        ratio = divide(np.abs(found.estimate), found.se, fill=np.inf)
-        estimates.fields["pvalue"] = 2 * stdtr(np.minimum(found.df, 1e12), -ratio)
+        estimates.fields["pvalue"] = pvalue(found.estimate, found.spread.se, found.spread.df)
         if not basis.identified.all():
             for name, values in estimates.fields.items():
                 estimates.fields[name] = np.where(basis.identified, values, np.nan)
@@ -188,24 +189,46 @@ def _predicted_scores(
         return near, far, apply(terms * residual, sides[0]), *totals
 
     near, far, score, baseline, others = plan.condensed.total(summarise)
-    near_weight, far_weight = fits.near_weight[..., None, None], fits.far_weight[..., None, None]
+    near_weight, far_weight = fits.near.weight[..., None, None], fits.far.weight[..., None, None]
     centre = divide(score[..., None], near_weight)
     # The far rows' score is turned into coefficients with the Hessian of all rows. For a
     # missing outcome, least squares then gives exactly the fit to the filled-in data.
-    share = divide(far_weight, others if plan.options.doubly_robust else baseline + others)
-    pooled = fit.hessian + share * (divide(far, far_weight) - divide(near, near_weight))
-    sound = (
-        np.linalg.eigvals(np.linalg.solve(fit.hessian, pooled)).real.min(axis=-1, initial=1) > 0.1
-    )
+    share = divide(far_weight, others if plan.doubly_robust else baseline + others)
+    gap = divide(far, far_weight) - divide(near, near_weight)
+    pooled, inverse = fit.hessian + share * gap, np.linalg.inv(fit.hessian)
+    sound = np.linalg.eigvals(inverse @ pooled).real.min(axis=-1, initial=1) > 0.1
     far_bread = basis.back @ np.linalg.inv(np.where(sound[..., None, None], pooled, fit.hessian))
-    near_bread = basis.back @ np.linalg.inv(fit.hessian)
+    near_bread = basis.back @ inverse
+    # How the contrasts move with the baseline's slopes, per unit of those slopes' score.
+    moved = far_bread @ gap @ inverse * near_weight / baseline
 
-    def values(block: Block) -> tuple[Array, Array]:
-        terms, residual, _ = fit.parts(fits.predict(block))
-        scores = terms * residual - centre
-        return (near_bread @ scores).swapaxes(1, 2), (far_bread @ scores).swapaxes(1, 2)
+    def scores(predicted: Array) -> Array:
+        terms, residual, _ = fit.parts(predicted)
+        return terms * residual - centre
 
-    # The model's own terms are already paid for in the baseline's degrees of freedom.
-    extra = np.maximum(fits.rank - len(basis.whiten) + 1, 1)
-    only_outcome = fits.known[plan.sets.active][:, : len(basis.terms)].all()
-    return plan, Controls(values, extra, regression=bool(only_outcome), long_tailed=long_tailed)
+    def values(predicted: Array, side: int) -> Array:
+        return ((far_bread if side == FAR else near_bread) @ scores(predicted)).swapaxes(1, 2)
+
+    # The near scores have mean zero, so the contrast is the far bread times both sides' scores.
+    def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
+        return (values(predicted + change, FAR) - values(predicted - change, FAR)) / 2
+
+    def through_baseline(block: Block, predicted: Array) -> Array:
+        terms, residual, _ = fit.parts(block.values[:, fit.targets])
+        found = moved @ (terms * residual)[:, None] + (far_bread - near_bread) @ scores(predicted)
+        return found.swapaxes(1, 2)
+
+    origin = np.zeros(fits.coefficients.shape[2:])
+    if plan.layout.variables[fit.targets[-1]].role == "response":
+        origin[-1, basis.terms] = fit.coefficients
+    return plan, quadratic_controls(
+        fits,
+        values,
+        derivative=derivative,
+        through_baseline=through_baseline,
+        origin=origin,
+        # The model's own terms are already paid for in the baseline's degrees of freedom.
+        rank=np.maximum(fits.rank - len(basis.whiten) + 1, 1),
+        regression=bool(fits.known[plan.sets.active][:, : len(basis.terms)].all()),
+        long_tailed=long_tailed,
+    )

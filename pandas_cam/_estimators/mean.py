@@ -5,40 +5,29 @@ from collections.abc import Hashable
 import numpy as np
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.correction import Baseline, Controls, correct
+from pandas_cam._core.controls import linear_controls
+from pandas_cam._core.correction import correct
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.influence import Baseline
 from pandas_cam._core.linalg import apply, divide
-from pandas_cam._core.plan import Plan, make_plan, require_rows
-from pandas_cam._core.regressions import Regressions, fit_regressions
-from pandas_cam._core.rows import Layout, Rows
-from pandas_cam._core.variance import NEGLIGIBLE_LEVERAGE
+from pandas_cam._core.plan import Plan
 from pandas_cam._estimators.base import Statistic
-from pandas_cam._estimators.user_controls import user_controls
-from pandas_cam._options import Options
+from pandas_cam._estimators.user_controls import choose_controls
 from pandas_cam._typing import Array
-
-# Condensed rows also give the standard error once leverage is negligible and the helpers'
-# means shift by less than this many standard deviations.
-LARGE_SAMPLE = 100_000
-NEGLIGIBLE_SHIFT = 1e-3
 
 
 class Mean(Statistic):
-    batches = True
+    batches = streams = True
 
     def __init__(self, column: Hashable) -> None:
         super().__init__("mean", [column])
 
-    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
-        plan = make_plan(rows, layout, options)
-        require_rows(plan, 2)
-        if options.controls is not None:
-            controls = user_controls(plan, order=1)
-        else:
-            plan, fits = fit_regressions(plan, layout.own)
-            controls = _predictions(plan, fits)
+    def unit(self, units: list[str]) -> str:
+        return units[0]
 
-        own = layout.own
+    def estimate(self, plan: Plan) -> Estimates:
+        plan, controls = choose_controls(plan, linear_controls)
+        own = plan.layout.own
         value = plan.centre[:, own]
         binary = _is_binary(plan)
         bounds = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
@@ -50,59 +39,10 @@ class Mean(Statistic):
         def interval(estimate: Array, margin: Array) -> tuple[Array, Array]:
             per_row = divide(found.critical**2, plan.sets.n_baseline[:, None])
             low, high = _wilson(np.clip(estimate, 0.0, 1.0), margin, per_row)
-            return np.where(binary, low, estimate - margin), np.where(
-                binary, high, estimate + margin
-            )
+            low = np.where(binary, low, estimate - margin)
+            return low, np.where(binary, high, estimate + margin)
 
         return found.estimates(interval)
-
-
-def _predictions(plan: Plan, fits: Regressions) -> Controls:
-    """The fitted values as controls."""
-    active = plan.sets.active
-    gap = fits.near_mean - fits.far_mean
-    tilt, shift = np.zeros_like(gap), np.zeros(gap.shape[:2])
-    for slot, (variables, root) in enumerate(zip(fits.variables, fits.roots, strict=True)):
-        whitened = apply(root, gap[:, slot, variables])
-        tilt[:, slot, variables] = apply(root.swapaxes(1, 2), whitened)
-        shift[:, slot] = (whitened**2).sum(axis=1)
-    # Among several sets, the leverage on γ already pays for one direction of each fit.
-    unpaid = np.where(active.sum(axis=1, keepdims=True) > 1, 1 - divide(1.0, fits.rank), 1.0)
-    tilt *= (fits.near_weight * unpaid)[..., None]
-    large = (divide(fits.rank * active, plan.sets.n_near) < 1 / NEGLIGIBLE_LEVERAGE).all()
-    offset = (tilt * fits.near_mean).sum(axis=2, keepdims=True)
-
-    def values(block: Block) -> tuple[Array, Array]:
-        predicted = fits.predict(block).swapaxes(1, 2)
-        return predicted, predicted
-
-    def held_out(block: Block) -> tuple[Array, Array]:
-        predicted = fits.predict(block)
-        if not block.has_near:
-            return predicted.swapaxes(1, 2), predicted.swapaxes(1, 2)
-        near = predicted if large else fits.held_out(block, predicted, half=True)
-        if not large and (unpaid < 1).any():
-            near = predicted + (near - predicted) * unpaid[:, :, None, None]
-        # A row also moves the contrast through the slopes, the more so the further the two
-        # sides lie apart. These are the g-weights of the survey regression estimator.
-        lever = tilt @ block.values
-        lever -= offset
-        moved = fits.residuals(block, near)
-        moved *= lever[:, :, None]
-        moved += near
-        return moved.swapaxes(1, 2), predicted.swapaxes(1, 2)
-
-    shortcut = plan.stand_ins is not None and plan.independent
-    distance = np.sqrt(shift * fits.near_weight)
-    shortcut = shortcut and _large_and_balanced(plan, distance)
-    return Controls(values, fits.rank, regression=True, held_out=held_out, linear_variance=shortcut)
-
-
-def _large_and_balanced(plan: Plan, shift: Array) -> bool:
-    sets = plan.sets
-    share = divide(sets.n_far, sets.n_far + sets.n_near) if plan.options.gamma is None else 1.0
-    moved = (share * shift * sets.active).max(initial=0.0)
-    return bool(sets.n_baseline[0] >= LARGE_SAMPLE and moved < NEGLIGIBLE_SHIFT)
 
 
 def _is_binary(plan: Plan) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.plan import make_plan, require_rows
+from pandas_cam._core.plan import make_plan
 from pandas_cam._core.regressions import features_by_set, fit_regressions
 from pandas_cam._core.rows import Table
 from pandas_cam._errors import CamError
@@ -22,9 +22,7 @@ def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any
             "Pass model='linear' or a formula."
         )
     layout, (target,) = table.layout, table.layout.own
-    plan = make_plan(table, layout, options)
-    require_rows(plan, 2)
-    plan = fit_regressions(plan, [target])[0]
+    plan = fit_regressions(make_plan(table, layout, options), [target])[0]
     values, features = table.chunk().values[0], features_by_set(plan)[1][0]
     models = {}
     for slot in plan.sets.active[0].nonzero()[0]:
@@ -48,9 +46,9 @@ def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any
         unweighted = options.weights is None and options.propensity is None
         model = OLS(response, exog) if unweighted else WLS(response, exog, weights[rows])
         label = plan.pattern_labels[plan.sets.index[0, slot]]
-        if plan.clusters is None:
+        if table.design.clusters is None:
             models[label] = model.fit()
         else:
-            groups = pd.factorize(plan.clusters[rows])[0]
+            groups = pd.factorize(table.design.clusters[rows])[0]
             models[label] = model.fit(cov_type="cluster", cov_kwds={"groups": groups})
     return models

@@ -1,51 +1,47 @@
 """Variance, standard deviation, covariance and correlation."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.correction import Baseline, Controls, Correction, correct, rescale
+from pandas_cam._core.controls import Controls, quadratic_controls
+from pandas_cam._core.correction import Correction, correct
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.influence import Baseline
 from pandas_cam._core.linalg import apply, cross, diagonal, divide, drop_constants, outer
-from pandas_cam._core.plan import Plan, make_plan, require_rows
-from pandas_cam._core.regressions import Regressions, fit_regressions
-from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._core.plan import Plan
+from pandas_cam._core.regressions import Regressions
 from pandas_cam._errors import listing
-from pandas_cam._estimators.base import Statistic
-from pandas_cam._estimators.user_controls import user_controls
-from pandas_cam._options import Options
+from pandas_cam._estimators.base import Statistic, unit_product
+from pandas_cam._estimators.user_controls import choose_controls
 from pandas_cam._typing import Array
-
-_NEEDED = 3
 
 
 class SecondMoment(Statistic):
     """To first order each of these is a quadratic form in the centred columns."""
 
-    batches = True
+    batches = streams = True
+    order, needed = 2, 3
 
-    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
-        plan = make_plan(rows, layout, options, order=2)
-        require_rows(plan, _NEEDED)
+    def unit(self, units: list[str]) -> str:
+        if self.name in ("std", "corr"):
+            return units[0] if self.name == "std" else ""
+        return unit_product(units[:1], [2]) if len(set(units)) == 1 else unit_product(units, [1, 1])
+
+    def estimate(self, plan: Plan) -> Estimates:
         covariance, unbiased = _covariance(plan)
         value, form, bounds = self._linearise(covariance)
-        own = layout.own
+        own = plan.layout.own
 
         def influence(block: Block) -> Array:
             return _quadratic(form, block.values[:, None, own]) * unbiased[:, None, None]
 
-        if options.controls is not None:
-            controls = user_controls(plan, order=2)
-        else:
-            plan, fits = fit_regressions(plan, own)
-            controls = _plugged_in(fits, form)
+        plan, controls = choose_controls(plan, lambda fits: _plugged_in(fits, form), self.order)
         found = correct(plan, Baseline(value, influence, bounds=bounds), controls)
         if self.name == "corr":
             return self._finish_correlation(found)
-        if self.name == "cov":
-            return found.estimates(needed=_NEEDED)
-        return (_square_root(found) if self.name == "std" else found).estimates(_log, _NEEDED)
+        if self.name == "std":
+            found = found.mapped(_root, lambda std: divide(0.5, std))
+        return found.estimates(None if self.name == "cov" else _log)
 
     def _linearise(self, covariance: Array) -> tuple[Array, Array, tuple[float, float]]:
         """The statistic, its gradient in the covariance matrix, and its range."""
@@ -64,9 +60,8 @@ class SecondMoment(Statistic):
 
     def _finish_correlation(self, found: Correction) -> Estimates:
         undefined = np.isnan(found.cc_estimate)
-        se, cc_se = (np.where(undefined, np.nan, value) for value in (found.se, found.cc_se))
-        estimates = replace(found, se=se, cc_se=cc_se).estimates(_fisher, _NEEDED)
-        if (undefined[:, 0] & (estimates.n_complete >= _NEEDED)).any():
+        estimates = found.mapped(lambda r: r, lambda r: 1 + 0 * r).estimates(_fisher)
+        if (undefined[:, 0] & (estimates.n_complete >= self.needed)).any():
             estimates.notes.append(
                 f"The correlation is NaN where one of {listing(self.columns)} is constant."
             )
@@ -102,28 +97,19 @@ def _quadratic(form: Array, centred: Array) -> Array:
 
 def _plugged_in(fits: Regressions, form: Array) -> Controls:
     """The same form in the predicted columns, each side about its own mean."""
-    sides = [
-        (fits.mean_prediction(mean)[..., None], _unbiased(weight, squares)[..., None])
-        for mean, weight, squares in [
-            (fits.near_mean, fits.near_weight, fits.near_squares),
-            (fits.far_mean, fits.far_weight, fits.far_squares),
-        ]
-    ]
 
-    def values(block: Block) -> tuple[Array, Array]:
-        predicted = fits.predict(block)
-        near, far = (_quadratic(form, predicted - mean) * unbiased for mean, unbiased in sides)
-        return near[:, None], far[:, None]
+    def values(predicted: Array, side: int) -> Array:
+        weight, squares, mean = (fits.near, fits.far)[side]
+        centre = apply(fits.coefficients, mean) + fits.intercepts
+        unbiased = _unbiased(weight, squares)[..., None]
+        return (_quadratic(form, predicted - centre[..., None]) * unbiased)[:, None]
 
-    return Controls(values, fits.rank)
+    return quadratic_controls(fits, values)
 
 
-def _square_root(found: Correction) -> Correction:
+def _root(variance: Array) -> Array:
     # Only a fixed γ can make a variance negative.
-    std = np.sqrt(np.where(found.estimate < 0, np.nan, found.estimate))
-    cc_std = np.sqrt(found.cc_estimate)
-    se, cc_se = divide(found.se, 2 * std), divide(found.cc_se, 2 * cc_std)
-    return replace(rescale(found, std, cc_std), se=se, cc_se=cc_se)
+    return np.sqrt(np.where(variance < 0, np.nan, variance))
 
 
 def _log(estimate: Array, margin: Array) -> tuple[Array, Array]:

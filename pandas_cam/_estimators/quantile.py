@@ -1,23 +1,24 @@
 """Quantiles, by correcting the distribution function and inverting it."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.correction import Baseline, Controls, Correction, correct, rescale
+from pandas_cam._core.controls import FAR, NEAR, Controls
+from pandas_cam._core.correction import Correction, correct, stretched
 from pandas_cam._core.estimates import Estimates, gather
+from pandas_cam._core.influence import Baseline
 from pandas_cam._core.linalg import divide
-from pandas_cam._core.plan import Plan, make_plan, require_rows
+from pandas_cam._core.names import Axis
+from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import fit_regressions
-from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._core.uncertainty import critical_value
 from pandas_cam._errors import CamError
-from pandas_cam._estimators.base import Axis, Statistic
+from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.user_controls import user_controls
-from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
 # Few rows lie near one quantile, so γ and the variance are averaged over its neighbours,
@@ -44,16 +45,16 @@ class Quantile(Statistic):
         else:
             self.attrs["q"] = float(levels)
 
-    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
-        plan = make_plan(rows, layout, options)
-        require_rows(plan, 2)
-        sample = _Sample(plan.table.chunk().values[0, layout.own[0]], plan.whole.base[0])
+    def unit(self, units: list[str]) -> str:
+        return units[0]
+
+    def estimate(self, plan: Plan) -> Estimates:
+        sample = _Sample(plan.table.chunk().values[0, plan.layout.own[0]], plan.whole.base[0])
         plan, controls = _controls(plan, sample)
         parts = [_one_level(plan, sample, controls, level) for level in self._levels]
-        fields = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
-        unbounded = self._levels[fields.pop("unbounded")[0]]
-        interval = fields.pop("ci_low"), fields.pop("ci_high")
-        found = gather(plan, interval=interval, needed=2, **fields)
+        fields = {name: np.array([[part[name] for part in parts]]) for name in parts[0]}
+        unbounded, by_slot = self._levels[fields.pop("unbounded")[0]], ("gamma", "contrast")
+        found = gather(plan, fields, *[fields.pop(name) for name in by_slot])
         if len(unbounded):
             found.notes.append(
                 f"Too few complete rows of {self.columns[0]!r} lie beyond q={unbounded.tolist()} "
@@ -94,13 +95,15 @@ def _normal_scores(values: Array) -> Array:
 def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls]:
     """P(below the quantile | prediction) under a Gaussian copula, which skew cannot upset."""
     if plan.options.controls is not None:
-        given = user_controls(plan, order=1)
-        return plan, lambda levels: given.repeated(len(levels))
+        given = user_controls(plan, order=1, outputs=len(_NEIGHBOURS))
+        return plan, lambda levels: given
 
     plan, fits = fit_regressions(plan, plan.layout.own)
     block = plan.whole
     predicted = fits.tied(block)[0, :, 0]
     index, noise = np.zeros_like(predicted), np.ones((len(predicted), 1))
+    # The index's slope in the prediction, as if that were normal.
+    rate = np.zeros_like(noise)
     for slot in plan.sets.active[0].nonzero()[0]:
         near = block.near[0, slot] > 0
         rows = near | (block.far[0, slot] > 0)
@@ -111,13 +114,19 @@ def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls]:
         correlation = np.clip(divide(covariance[0, 1], spread), -_MAX_CORRELATION, _MAX_CORRELATION)
         index[slot] *= correlation
         noise[slot] = np.sqrt(1 - correlation**2)
+        rate[slot] = divide(correlation, predicted[slot, rows].std())
 
     def copula(levels: Array) -> Controls:
-        def values(block: Block) -> tuple[Array, Array]:
-            chance = ndtr((ndtri(levels)[:, None, None] - index[:, block.span]) / noise)[None]
-            return chance, chance
+        def distance(block: Block) -> Array:
+            return ((ndtri(levels)[:, None, None] - index[:, block.span]) / noise)[None]
 
-        return Controls(values, fits.rank)
+        def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
+            density = np.exp(-0.5 * distance(block) ** 2) / np.sqrt(2 * np.pi)
+            return -density * rate / noise * change[:, None, :, 0]
+
+        return Controls(
+            lambda block, *_: ndtr(distance(block)), fits.rank, fits, derivative, ranked=True
+        )
 
     return plan, copula
 
@@ -135,20 +144,21 @@ def _shares_below(plan: Plan, sample: _Sample, controls: LevelControls, level: f
 
 def _one_level(
     plan: Plan, sample: _Sample, controls: LevelControls, level: float
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     from scipy.optimize import brentq
 
     found, block = _shares_below(plan, sample, controls, level), plan.whole
     binomial = found.cc_estimate * (1 - found.cc_estimate)
     se, cc_se = (
         np.sqrt(level * (1 - level) * divide(errors**2, binomial).mean())
-        for errors in (found.se, found.cc_se)
+        for errors in (found.spread.se, found.cc_spread.se)
     )
     gamma = found.gamma[0].mean(axis=0)
     near, far = (divide(side[0], side[0].sum(axis=1)[:, None]) for side in (block.near, block.far))
 
     def contrast(at: float) -> Array:
-        on_near, on_far = controls(np.array([at])).values(block)
+        values = controls(np.array([at])).values
+        on_near, on_far = (values(block, np.zeros(()), side) for side in (NEAR, FAR))
         return (near * on_near[0, 0] - far * on_far[0, 0]).sum(axis=1)
 
     def invert(target: float) -> float:
@@ -163,7 +173,8 @@ def _one_level(
             return 0.0
         return 1.0 if excess(1.0) <= 0 else brentq(excess, 0.0, 1.0, xtol=1e-11)
 
-    margin, cc_margin = found.critical[0, 0] * se, found.cc_critical[0, 0] * cc_se
+    margin = found.critical[0, 0] * se
+    cc_margin = critical_value(found.cc_spread.df[0, 0], plan.options.level) * cc_se
     middle, lower, upper = (invert(level + step) for step in (0.0, -margin, margin))
     lower, upper = min(lower, middle), max(upper, middle)
     estimate = sample.at(middle)
@@ -173,17 +184,15 @@ def _one_level(
     start, stop = max(min(lower, level - cc_margin), 0.0), min(max(upper, level + cc_margin), 1.0)
     slope = divide(sample.bound(stop, upper=True) - sample.bound(start, upper=False), stop - start)
 
-    single = replace(found, gamma=gamma[None, None], contrast=contrast(middle)[None, None])
-    single = rescale(single, np.array([[estimate]]), np.array([[sample.at(level)]]))
-    numbers = {
+    return {
+        "estimate": estimate,
         "se": slope * se,
-        "cc_se": slope * cc_se,
         "ci_low": low,
         "ci_high": high,
+        "cc_estimate": sample.at(level),
+        "cc_se": slope * cc_se,
         "mcar_pvalue": found.mcar_pvalue[0, 0],
+        "gamma": gamma,
+        "contrast": stretched(gamma, contrast(middle), sample.at(level) - estimate),
         "unbounded": not margin < level < 1 - margin,
     }
-    arrays = {
-        name: getattr(single, name) for name in ("estimate", "cc_estimate", "gamma", "contrast")
-    }
-    return arrays | {name: np.array([[value]]) for name, value in numbers.items()}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.estimates import Estimates, critical_value
+from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
 from pandas_cam._curves.assembly import Setup, set_up
@@ -64,18 +64,13 @@ class _Local:
 class Regression(Curve):
     rule = "cv"
 
-    def __init__(
-        self,
-        response: Hashable,
-        features: Sequence[Hashable],
-        grid: Any,
-        at: Any,
-        bandwidth: Any,
-        kernel: str,
-    ) -> None:
+    def __init__(self, response: Hashable, features: Sequence[Hashable], *smoothing: Any) -> None:
         self.response = response
-        super().__init__("regress", features, grid, at, bandwidth, kernel)
+        super().__init__("regress", features, *smoothing)
         self.attrs["response"] = str(response)
+
+    def unit(self, units: list[str]) -> str:
+        return units[-1]
 
     def _smooth(self, plan: Plan, extent: Extent) -> Estimates:
         *features, response = plan.layout.own
@@ -115,10 +110,7 @@ class Regression(Curve):
             return np.sqrt(smoother.variance(pieces, sums, points) + noise * concentration**2)
 
         se = standard_error(fit.influence)
-        df = np.minimum(
-            divide(1.0, concentration) + _NOISE_DF, np.maximum(smoother.units.df.item(), 1)
-        )
-        margin = se * critical_value(df, plan.options.level)
+        margin = se * smoother.critical(divide(1.0, concentration) + _NOISE_DF)
         offset = np.where(mass > 0, plan.centre[0, response], np.nan)
         blank = offset * 0
         return self._gather(

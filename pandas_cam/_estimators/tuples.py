@@ -62,10 +62,40 @@ def pseudo_values(
     return origin + statistic + divide(influence * size, weights)
 
 
-def evaluate(kernel: Kernel, columns: Mapping[Hashable, Array], members: list[Array]) -> Array:
+def row_slopes(
+    kernel: Kernel, columns: Mapping[Hashable, Array], weights: Array, order: int, label: Hashable
+) -> Array:
+    """The derivative of each row's projection in its own value of one column.
+
+    The step is wide enough for a kernel with jumps. One that leaves its domain counts as flat.
+    """
+    size, values = len(weights), columns[label]
+    step = values.std() / 4
+    # Rows 0 to n - 1 are as they are; the next n have the step added, and the last n taken off.
+    moved = {name: np.tile(column, 3) for name, column in columns.items()}
+    moved[label] = np.concatenate([values, values + step, values - step])
+    rounds = min(size - 1, max(MIN_ROUNDS, 4 * _BLOCK // size)) if order > 1 else 1
+    rows, change, total = np.arange(size), np.zeros(size), np.zeros(size)
+    for turn in np.array_split(np.arange(rounds), min(math.ceil(rounds * size / _BLOCK), rounds)):
+        shifts = turn[:, None] * (size - 1) // rounds + np.arange(order - 1) * (size // order)
+        others = [(rows + 1 + shift[:, None]).ravel() % size for shift in shifts.T % (size - 1)]
+        first = np.tile(rows, len(turn))
+        weight = np.prod([weights[each] for each in others], axis=0) * np.ones(len(first))
+        up, down = (_call(kernel, moved, [first + part * size, *others]) for part in (1, 2))
+        up, down = np.where(np.isfinite(up) & np.isfinite(down), [up, down], 0.0)
+        change += np.bincount(first, (up - down) * weight, size)
+        total += np.bincount(first, weight, size)
+    return order * divide(change, 2 * step * total)
+
+
+def _call(kernel: Kernel, columns: Mapping[Hashable, Array], members: list[Array]) -> Array:
     arguments = [_Row({label: v[rows] for label, v in columns.items()}) for rows in members]
     with np.errstate(all="ignore"):
-        values = np.asarray(kernel(*arguments), float)
+        return np.asarray(kernel(*arguments), float)
+
+
+def evaluate(kernel: Kernel, columns: Mapping[Hashable, Array], members: list[Array]) -> Array:
+    values = _call(kernel, columns, members)
     if values.shape != members[0].shape:
         raise CamError(
             f"The function of {listing(columns)} returned shape {values.shape} for "

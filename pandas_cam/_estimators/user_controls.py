@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._core.blocks import Block
-from pandas_cam._core.correction import Controls
+from pandas_cam._core.controls import Controls
 from pandas_cam._core.plan import Plan
+from pandas_cam._core.regressions import Regressions, fit_regressions
 from pandas_cam._core.rows import canonical_order
-from pandas_cam._estimators.tuples import Kernel, pseudo_values
+from pandas_cam._estimators.tuples import Kernel, pseudo_values, row_slopes
 from pandas_cam._typing import Array
 
 Sources = Mapping[int, tuple[Kernel, Mapping[Hashable, Array]]]
@@ -23,29 +23,30 @@ class Projector:
         self._rows = canonical_order(plan.table.chunk().values[0])
         self._rng = np.random.default_rng(plan.options.seed)
 
-    def __call__(self, kernel: Kernel, columns: Mapping[Hashable, Array], weights: Array) -> Array:
-        rows = self._rows[weights[self._rows] > 0]
-        chosen = {label: values[rows] for label, values in columns.items()}
-        values = np.zeros(len(weights))
-        values[rows] = pseudo_values(kernel, chosen, weights[rows], self._order, self._rng)
+    def __call__(
+        self, kernel: Kernel, columns: Mapping[Hashable, Array], weights: Array, along: Any = ...
+    ) -> Array:
+        """Each row's pseudo-value, or its slope ``along`` one of the columns."""
+        rows, values = self._rows[weights[self._rows] > 0], np.zeros(len(weights))
+        given = kernel, {label: v[rows] for label, v in columns.items()}, weights[rows], self._order
+        values[rows] = (
+            pseudo_values(*given, self._rng) if along is ... else row_slopes(*given, along)
+        )
         return values
 
 
-def kernel_controls(plan: Plan, sources: Sources, project: Projector, rank: Array) -> Controls:
-    """Controls from a kernel and its columns for each slot."""
+def kernel_controls(plan: Plan, sources: Sources, project: Projector, outputs: int = 1) -> Controls:
+    """Controls from a kernel and its columns for each slot, the same for every output."""
     block = plan.whole
-    near, far = np.zeros((2, 1, *block.near.shape))
+    sides = np.zeros((2, 1, *block.near.shape))
     for slot, (kernel, columns) in sources.items():
-        near[0, 0, slot] = project(kernel, columns, block.near[0, slot])
-        far[0, 0, slot] = project(kernel, columns, block.far[0, slot])
-        origin = np.median(near[0, 0, slot, block.near[0, slot] > 0])
-        near[0, 0, slot] -= origin
-        far[0, 0, slot] -= origin
-
-    def values(block: Block) -> tuple[Array, Array]:
-        return near[..., block.span], far[..., block.span]
-
-    return Controls(values, rank)
+        for side, weights in enumerate((block.near, block.far)):
+            sides[side, 0, 0, slot] = project(kernel, columns, weights[0, slot])
+        sides[:, 0, 0, slot] -= np.median(sides[0, 0, 0, slot, block.near[0, slot] > 0])
+    return Controls(
+        lambda block, predicted, side: sides[side][..., block.span].repeat(outputs, axis=1),
+        np.zeros(plan.sets.index.shape),
+    )
 
 
 def functions_by_slot(plan: Plan) -> dict[int, tuple[tuple[Hashable, ...], Callable[..., Any]]]:
@@ -58,7 +59,7 @@ def functions_by_slot(plan: Plan) -> dict[int, tuple[tuple[Hashable, ...], Calla
     }
 
 
-def user_controls(plan: Plan, order: int) -> Controls:
+def user_controls(plan: Plan, order: int, outputs: int = 1) -> Controls:
     table, layout = plan.table, plan.layout
 
     def column(label: Hashable) -> Array:
@@ -72,4 +73,14 @@ def user_controls(plan: Plan, order: int) -> Controls:
         slot: (function, {label: column(label) for label in key})
         for slot, (key, function) in functions_by_slot(plan).items()
     }
-    return kernel_controls(plan, sources, Projector(plan, order), np.zeros(plan.sets.index.shape))
+    return kernel_controls(plan, sources, Projector(plan, order), outputs)
+
+
+def choose_controls(
+    plan: Plan, build: Callable[[Regressions], Controls], order: int = 1
+) -> tuple[Plan, Controls]:
+    """The caller's controls, or else those built from predictions of the own columns."""
+    if plan.options.controls is not None:
+        return plan, user_controls(plan, order)
+    plan, fits = fit_regressions(plan, plan.layout.own)
+    return plan, build(fits)

@@ -2,19 +2,21 @@
 
 import inspect
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from pandas_cam._core.correction import Baseline, correct
+from pandas_cam._core.blocks import Block
+from pandas_cam._core.controls import Controls
+from pandas_cam._core.correction import correct
 from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.plan import make_plan, require_rows
+from pandas_cam._core.influence import Baseline
+from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import fit_regressions
-from pandas_cam._core.rows import Layout, Rows
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.tuples import Kernel
 from pandas_cam._estimators.user_controls import Projector, kernel_controls, user_controls
-from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
 Row = Mapping[Hashable, Array]
@@ -46,38 +48,50 @@ class UStatistic(Statistic):
         if not callable(kernel):
             raise CamError(f"kernel must be 'kendall', 'gini' or a function, not {kernel!r}.")
         self._kernel: Kernel = kernel
-        self._order = _order_of(kernel, order)
+        self.order = _order_of(kernel, order)
+        self.needed = self.order + 1
 
-    def estimate(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
-        plan = make_plan(rows, layout, options, self._order)
-        require_rows(plan, self._order + 1)
-        project, base = Projector(plan, self._order), plan.whole.base[0]
-        actual = plan.table.chunk().values[0, layout.own]
+    def unit(self, units: list[str]) -> str:
+        return units[0] if self.name == "gini" else ""
+
+    def estimate(self, plan: Plan) -> Estimates:
+        project, base = Projector(plan, self.order), plan.whole.base[0]
+        actual = plan.table.chunk().values[0, plan.layout.own]
         pseudo = project(self._kernel, dict(zip(self.columns, actual, strict=True)), base)
         value = np.average(pseudo, weights=base)
         influence = (pseudo - value)[None, None]
 
-        if options.controls is not None:
-            controls = user_controls(plan, self._order)
+        if plan.options.controls is not None:
+            controls = user_controls(plan, self.order)
         else:
-            plan, fits = fit_regressions(plan, layout.own)
-            predicted = fits.tied(plan.whole)[0] + plan.centre[0, layout.own, None]
-            filled = np.where(fits.known[0, :, :, None], actual, predicted)
-            sources = {
-                slot: (self._kernel, dict(zip(self.columns, filled[slot], strict=True)))
-                for slot in plan.sets.active[0].nonzero()[0]
-            }
-            controls = kernel_controls(plan, sources, project, fits.rank)
-        low, high = self._bounds
-        baseline = Baseline(
-            np.array([[value]]), lambda block: influence[..., block.span], bounds=(low, high)
-        )
+            plan, controls = self._plugged_in(plan, project, actual)
+        bounds = self._bounds
+        baseline = Baseline(np.array([[value]]), lambda b: influence[..., b.span], bounds=bounds)
         return correct(plan, baseline, controls).estimates(
-            lambda middle, margin: (
-                np.clip(middle - margin, low, high),
-                np.clip(middle + margin, low, high),
-            )
+            lambda mid, margin: (np.clip(mid - margin, *bounds), np.clip(mid + margin, *bounds))
         )
+
+    def _plugged_in(self, plan: Plan, project: Projector, actual: Array) -> tuple[Plan, Controls]:
+        """The kernel with predictions in the gaps."""
+        own = plan.layout.own
+        plan, fits = fit_regressions(plan, own)
+        block = plan.whole
+        predicted = fits.tied(block)[0] + plan.centre[0, own, None]
+        filled = np.where(fits.known[0, :, :, None], actual, predicted)
+        sources = {
+            slot: (self._kernel, dict(zip(self.columns, filled[slot], strict=True)))
+            for slot in plan.sets.active[0].nonzero()[0]
+        }
+        slopes = np.zeros((2, *filled.shape))
+        for slot, target in np.argwhere(~fits.known[0] & plan.sets.active[0, :, None]):
+            for side, weights in enumerate((block.near[0, slot], block.far[0, slot])):
+                slopes[side, slot, target] = project(*sources[slot], weights, self.columns[target])
+
+        def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
+            return (slopes[side][..., block.span] * change).sum(axis=2)[:, None]
+
+        controls = kernel_controls(plan, sources, project)
+        return plan, replace(controls, rank=fits.rank, fits=fits, derivative=derivative)
 
 
 def _order_of(kernel: Kernel, order: int | None) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._estimators.base import Axis
+from pandas_cam._core.names import Axis
 from pandas_cam._typing import Array
 
 # Rows in a batch of cells, padding included, times the variables.

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandas_cam._core.names import Axis, coordinate, dimension_names
 from pandas_cam._errors import CamError
-from pandas_cam._estimators.base import Axis
 from pandas_cam._input.cells import GroupCells
 from pandas_cam._input.columns import restore_dtype
 from pandas_cam._input.labels import as_labels
 from pandas_cam._input.reader import Reader
-from pandas_cam._results.names import coordinate, dimension_names
 from pandas_cam._typing import Array
 
 MAX_CELLS = 5_000_000

@@ -8,7 +8,7 @@ import dask
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.rows import Chunk, Summary, Table, add
+from pandas_cam._core.rows import INDEPENDENT, Chunk, Summary, Table, add
 from pandas_cam._errors import UnsupportedError
 from pandas_cam._input.columns import MAX_LEVELS, check_levels, factorize, restore_dtype
 from pandas_cam._input.reader import Reader
@@ -59,6 +59,8 @@ class _Values:
 
 
 class Partitions:
+    design = INDEPENDENT
+
     def __init__(self, frame: Any, request: Request, reader: Reader) -> None:
         columns = request.all_columns(reader)
         self._frame = frame[columns]

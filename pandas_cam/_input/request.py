@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pandas_cam._core.census import column_names
+from pandas_cam._core.design import Clustered
 from pandas_cam._core.rows import Layout, Table, Variable
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
@@ -32,19 +33,20 @@ class Request:
     ) -> None:
         self.statistic, self.options = statistic, options
         self.regression = self.model = None
+        self.columns, self.attrs = statistic.columns, dict[str, Any]()
         if statistic.formula is not None:
             self.regression = Formula(statistic.formula, reader, "formula", two_sided=True)
-            statistic.columns = self.regression.columns
-        if not statistic.columns:
+            self.columns = self.regression.columns
+        if not self.columns:
             raise CamError(f"{statistic.name} needs at least one column.")
-        own = [reader.position(label) for label in statistic.columns]
+        own = [reader.position(label) for label in self.columns]
 
         for label in (options.weights, options.cluster):
             if label is not None:
                 reader.position(label)
         self.left_out: dict[Hashable, str] = {}
         if aux is ...:
-            taken = [*statistic.columns, *reserved, options.weights, options.cluster]
+            taken = [*self.columns, *reserved, options.weights, options.cluster]
             helpers, self.left_out = usable_columns(reader, taken)
         else:
             helpers = as_labels(aux, reader.frame.columns)
@@ -54,7 +56,7 @@ class Request:
         helpers += [label for key in options.controls or () for label in key]
 
         by_position = {reader.position(label): label for label in helpers}
-        by_position |= dict(zip(own, statistic.columns, strict=True))
+        by_position |= dict(zip(own, self.columns, strict=True))
         positions = sorted(by_position)
         self.labels = tuple(by_position[position] for position in positions)
         self.helpers = [by_position[position] for position in positions if position not in own]
@@ -92,7 +94,7 @@ class Request:
         if self.statistic.response is not None:
             absent = ~present(reader.column(self.statistic.response))
             lost = absent & np.any([present(column) for column in columns], axis=0)
-            self.statistic.attrs["n_without_response"] = int(lost.sum())
+            self.attrs["n_without_response"] = int(lost.sum())
             table = table.blank(absent)
         return table
 
@@ -121,7 +123,7 @@ def _with(table: Table, design: list[DesignColumn], role: str) -> Table:
 def _with_sampling(table: Table, reader: Reader, columns: list[Column], options: Options) -> Table:
     """Attach weights, clusters and propensity covariates, which every real row must have."""
     real = np.any([present(column) for column in columns], axis=0)
-    weights = clusters = covariates = None
+    weights, design, covariates = None, table.design, None
     if options.propensity is not None:
         covariates = _covariates(reader, options.propensity, real)
         real = ~np.isnan(covariates).any(axis=1)
@@ -139,8 +141,8 @@ def _with_sampling(table: Table, reader: Reader, columns: list[Column], options:
     if options.cluster is not None:
         clusters = reader.codes(reader.series(options.cluster))[0]
         _refuse_gaps("cluster", options.cluster, real & (clusters < 0))
-        clusters = np.maximum(clusters, 0)
-    table = replace(table, weights=weights, clusters=clusters, covariates=covariates)
+        design = Clustered(clusters=np.maximum(clusters, 0), name=repr(options.cluster))
+    table = replace(table, weights=weights, design=design, covariates=covariates)
     return table.blank(~real)
 
 

@@ -9,9 +9,8 @@ import xarray as xr
 
 from pandas_cam._core.census import COMPLETE, column_names, pattern_labels, pattern_order
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._errors import CamError, listing
-from pandas_cam._estimators.base import Axis
-from pandas_cam._results.names import coordinate
 from pandas_cam._typing import Array
 
 CURVE_COORDINATES = ["se", "ci_low", "ci_high", "cc_estimate"]
@@ -90,13 +89,13 @@ def patterns_dataset(
     )
 
 
-def curve_array(result: xr.Dataset) -> xr.DataArray:
-    """The estimate alone, with its uncertainty and baseline as coordinates."""
+def curve_result(result: xr.Dataset, whole: bool) -> xr.Dataset | xr.DataArray:
+    """The estimate alone, with its uncertainty and baseline as coordinates, unless ``whole``."""
     curve = result.set_coords(CURVE_COORDINATES)["estimate"].rename(result.attrs["statistic"])
     curve.attrs = result.attrs | curve.attrs
     if "response" in result.attrs:
         curve.attrs["long_name"] = result.attrs["response"]
-    return curve
+    return result if whole else curve
 
 
 def joined(labels: Sequence[Hashable]) -> str:

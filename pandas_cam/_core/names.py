@@ -1,8 +1,9 @@
 """Names and coordinates that xarray and netCDF both accept."""
 
+import math
 import re
 from collections.abc import Collection, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,21 @@ RESERVED = frozenset(
      "mcar_pvalue", "pvalue", "n", "gamma", "contrast", "observed", "pattern", "column",
      "variable", "quantile", "term", "point", "density", "regress", "n_missing"}
 )  # fmt: skip
+
+
+class Axis(NamedTuple):
+    """Dims of a result, and the coordinates along them as {name: (dims, values, attrs)}."""
+
+    sizes: dict[str, int]
+    coords: dict[str, tuple[Any, ...]]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.sizes.values())
+
+    @classmethod
+    def of(cls, name: str, values: Any, attrs: dict[str, Any] | None = None) -> "Axis":
+        return cls({name: len(values)}, {name: ((name,), values, attrs or {})})
 
 
 def dimension_names(labels: Sequence[Hashable], taken: Collection[str] = ()) -> list[str]:

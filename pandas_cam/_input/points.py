@@ -1,0 +1,81 @@
+"""Read the points at which a curve is wanted."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandas_cam._curves.points import check_size
+from pandas_cam._errors import CamError, listing
+from pandas_cam._input.columns import require_numeric
+from pandas_cam._input.reader import Reader
+from pandas_cam._typing import Array
+
+DEFAULT_GRID = 128
+
+
+def parse_points(columns: Sequence[Hashable], grid: Any, at: Any) -> tuple[list[Array | int], bool]:
+    """Each column's values, or how many to spread over its range; and whether it is a grid."""
+    if not columns:
+        raise CamError("A curve needs one or more columns.")
+    if at is not None:
+        if grid is not None:
+            raise CamError("Pass either grid or at, not both.")
+        return list(_scattered(columns, at)), False
+    if isinstance(grid, Mapping):
+        unknown = [label for label in grid if label not in columns]
+        if unknown:
+            raise CamError(
+                f"grid names {listing(unknown)}, but the columns are {listing(columns)}."
+            )
+        wanted = [grid.get(label, DEFAULT_GRID) for label in columns]
+    elif np.ndim(grid) == 0:
+        wanted = [DEFAULT_GRID if grid is None else grid] * len(columns)
+    else:
+        wanted = [grid] if len(columns) == 1 and len(grid) > 1 else list(grid)
+    if len(wanted) != len(columns):
+        raise CamError(f"grid must be a count, or {{column: values}} for {listing(columns)}.")
+    axes = [_axis(label, axis) for label, axis in zip(columns, wanted, strict=True)]
+    check_size(math.prod(axis if isinstance(axis, int) else len(axis) for axis in axes))
+    return axes, True
+
+
+def _axis(label: Hashable, axis: Any) -> Array | int:
+    if isinstance(axis, Integral) and int(axis) >= 2:
+        return int(axis)
+    try:
+        values = np.array(axis, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise CamError(
+            f"The grid for {label!r} must be a count of at least 2, or a list of finite numbers."
+        )
+    return values
+
+
+def _scattered(columns: Sequence[Hashable], at: Any) -> list[Array]:
+    try:
+        if isinstance(at, Mapping):
+            at = pd.DataFrame({label: np.atleast_1d(values) for label, values in at.items()})
+        elif not isinstance(at, pd.DataFrame):
+            at = pd.DataFrame(np.array(at, float, ndmin=1), columns=list(columns))
+    except (TypeError, ValueError):
+        raise CamError(
+            f"at must be a frame of points with the columns {listing(columns)}."
+        ) from None
+    absent = [label for label in columns if label not in at.columns]
+    if absent or at.empty:
+        raise CamError(
+            f"at needs one or more points with a value for {listing(absent or columns)}."
+        )
+    reader, values = Reader(at), []
+    for label in columns:
+        require_numeric(reader.column(label), "a column of at")
+        values.append(np.array(reader.column(label).values[:], float))
+        if np.isnan(values[-1]).any():
+            raise CamError(f"at has gaps in {label!r}. Drop those points, or fill them in.")
+    return values
