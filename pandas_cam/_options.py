@@ -26,7 +26,10 @@ class Keywords(TypedDict, total=False):
     shrink: bool | None
     propensity: Any
     weights: Hashable | None
-    cluster: Hashable | None
+    cluster: Any
+    strata: Any
+    fpc: Hashable | None
+    serial: bool
     level: float
     seed: int | None
     dim: Any
@@ -45,7 +48,10 @@ class Options:
     shrink: bool
     propensity: Any
     weights: Hashable | None
-    cluster: Hashable | None
+    cluster: Any
+    strata: Any
+    fpc: Hashable | None
+    serial: bool
     level: float
     seed: int | None
 
@@ -64,10 +70,16 @@ class Options:
     @property
     def needing_all_rows(self) -> list[str]:
         """The options for which sums over blocks of rows are not enough."""
+        names = [f"{name}=" for name in ("controls", "propensity") if vars(self)[name] is not None]
+        return names + self.dependence + ["A regressor as model="] * (self.learner is not None)
+
+    @property
+    def dependence(self) -> list[str]:
+        """The options that make the rows other than independent."""
         names = [
-            f"{n}=" for n in ("controls", "propensity", "cluster") if vars(self)[n] is not None
+            f"{name}=" for name in ("cluster", "strata", "fpc") if vars(self)[name] is not None
         ]
-        return names + ["A regressor as model="] * (self.learner is not None)
+        return names + ["serial="] * self.serial
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
@@ -100,7 +112,13 @@ def parse_options(given: Mapping[str, Any]) -> Options:
     model, controls = _model(given.get("model")), _controls(given.get("controls"))
     if controls is not None and not (isinstance(model, str) and model == "linear"):
         raise CamError("model and controls both define φ_m. Pass only one of them.")
-    return Options(
+    serial = given.get("serial")
+    if not isinstance(serial, bool | np.bool_ | None):
+        raise CamError(
+            f"serial must be True or False, not {serial!r}. Sort the rows by time, or make the "
+            "time the index."
+        )
+    options = Options(
         model=model,
         controls=controls,
         classic=classic,
@@ -111,9 +129,18 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         propensity=given.get("propensity"),
         weights=given.get("weights"),
         cluster=given.get("cluster"),
+        strata=given.get("strata"),
+        fpc=given.get("fpc"),
+        serial=bool(serial),
         level=float(level),
         seed=None if seed is None else int(seed),
     )
+    if options.serial and len(options.dependence) > 1:
+        raise CamError(
+            f"serial=True and {options.dependence[0]} both say how the rows depend on each other. "
+            "Pass one of them; clusters already allow for any correlation within them."
+        )
+    return options
 
 
 def _model(model: Any) -> Any:

@@ -1,6 +1,7 @@
 """Carry a call from a frame to a labelled result, cell by cell and column by column."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,37 +20,60 @@ from pandas_cam._input.request import Request
 from pandas_cam._options import Options
 from pandas_cam._progress import steps
 from pandas_cam._results.labelled import patterns_dataset
+from pandas_cam._serial_watch import SerialWatch
+from pandas_cam._typing import Array
+
+# Takes each part as it is made: its estimates, its cells, and names for its rows (cell, row).
+Collect = Callable[[Estimates, Array, Array | None], None]
 
 
-def estimate(reader: Reader, request: Request, cells: Cells | None, lenient: bool) -> Estimates:
+def estimate(
+    reader: Reader, request: Request, cells: Cells | None, lenient: bool, collect: Collect
+) -> Estimates:
     """One statistic. If ``lenient``, or among cells, too few rows give NaN and not an error."""
     statistic, options = request.statistic, request.options
     table = request.read(reader)
-    statistic.prepare(table, table.layout, options, 1 if cells is None else cells.count)
-    if cells is None and not lenient:
-        return statistic.run(table, table.layout, options)
+    request.prepare(table, table.layout, reader, 1 if cells is None else cells.count)
+    watch = SerialWatch(reader.clock, options)
     if cells is None:
-        return _or_blank(statistic, table, options)
+        found = _or_blank(statistic, table, options, lenient)
+        collect(found, np.zeros(1, int), None)
+        watch.add(found, statistic, table, None)
+        found.notes += watch.notes()
+        return found
 
-    if statistic.batches and not options.needing_all_rows:
+    if cells.domains:
+        size = len(table) if table.weights is None else np.count_nonzero(table.weights)
+        table = replace(table, design=table.design.for_domains(int(size)))
+    # The cells of a grid all have the same times.
+    alone = set(options.needing_all_rows) - (set() if cells.domains else {"serial="})
+    if statistic.batches and not alone:
         places = list(cells.batches(len(table.arrays)))
     else:
         places = list(cells.sizes.nonzero()[0][:, None])
     parts = []
     for step in steps(len(places), "groups", statistic.progress):
-        place = places[step]
-        if len(place) == 1:
-            parts.append(_or_blank(statistic, table.take(cells.rows(place)[0]), options))
+        rows = cells.rows(places[step])
+        if len(rows) == 1:
+            found = _or_blank(statistic, table.take(rows[0]), options, True)
         else:
-            batch = table.batch(cells.rows(place))
-            parts.append(statistic.run(batch, table.layout, options))
-    return merge(parts, places, cells.count, request.labels)
+            found = statistic.run(table.batch(rows), table.layout, options)
+        names = rows if cells.domains else np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
+        collect(found, places[step], names)
+        watch.add(found, statistic, table, rows)
+        # The influences hold on to their rows.
+        parts.append(replace(found, covariance=None, influences=None))
+    merged = merge(parts, places, cells.count, request.labels)
+    merged.notes += watch.notes()
+    return merged
 
 
-def _or_blank(statistic: Statistic, table: Table, options: Options) -> Estimates:
+def _or_blank(statistic: Statistic, table: Table, options: Options, lenient: bool) -> Estimates:
     try:
         return statistic.run(table, table.layout, options)
     except NotEstimableError as error:
+        if not lenient:
+            raise
         found = blank(table.layout.labels, statistic.axis.size, error.rows)
         found.reason = str(error)
         return found

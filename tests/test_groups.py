@@ -27,7 +27,14 @@ def test_groups_equal_a_loop(frame, name, options):
     for site, rows in frame.groupby("site"):
         alone = CALLS[name](rows.cam, **options)
         group = result.sel(site=site, pattern=alone.pattern)
-        assert_same(group, alone, 1e-7, list(alone.data_vars.keys() - {"observed"}))
+        if name == "estimate" and "cluster" in options:
+            # Groups share one set of draws, which a group alone would not make.
+            assert_same(group, alone, 1e-7, ["cc_estimate", "n_complete"])
+            continue
+        assert_same(group, alone, 1e-7, [v for v in alone if v != "observed" and "cov" not in v])
+        if name not in ("density", "regress"):
+            expected = alone.cam.covariance().to_numpy()
+            np.testing.assert_allclose(group.cam.covariance(), expected, 1e-6, 1e-12)
 
 
 def test_several_keys_with_an_absent_combination(frame):

@@ -45,9 +45,9 @@ def test_weights_and_clusters_are_statsmodels(frame):
     fit = smf.wls("y ~ x + g", frame, weights=frame["w"])
     fit = fit.fit(cov_type="cluster", cov_kwds={"groups": frame["c"]}, use_t=True)
     result = frame.cam.ols("y ~ x + g", weights="w", cluster="c")
-    np.testing.assert_allclose(
-        np.array([result.estimate, result.se, result.pvalue]), [fit.params, fit.bse, fit.pvalues]
-    )
+    np.testing.assert_allclose(np.array([result.estimate, result.se]), [fit.params, fit.bse])
+    classic = frame.cam.ols("y ~ x + g", weights="w", cluster="c", method="classic")
+    np.testing.assert_allclose(classic.pvalue, fit.pvalues)
 
 
 @pytest.mark.parametrize(

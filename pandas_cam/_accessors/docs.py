@@ -14,6 +14,10 @@ _SECTIONS = {
 aux : label, list of labels, None or ..., optional
     Helper columns, which may have gaps of their own. ``...`` means every other usable
     column.""",
+    "{at}": """\
+at : DataFrame or dict, optional
+    Values of the predictors. The result then holds the predicted means along the dim
+    ``point``, in place of the coefficients.""",
     "{dim}": """\
 dim : str or list of str, optional
     On a Dataset, the dims that act as rows; by default, all. The others stay in the result.""",
@@ -36,8 +40,14 @@ dim : str or list of str, optional
         For "pooled": pull γ toward 0 when the helpers show little signal.
     propensity : label, list of labels or formula, optional
         What the missingness depends on. Rows get inverse-probability weights.
-    weights, cluster : label, optional
-        A column of sampling weights; a column of cluster labels.
+    weights : label, optional
+        A column of sampling weights.
+    strata, cluster : label or list of labels, optional
+        Columns whose values together name each row's stratum, and its cluster within that.
+    fpc : label, optional
+        A column with the number of clusters (or else rows) in the stratum's population.
+    serial : bool, default False
+        The rows are in time order, or have a time index, and neighbours are correlated.
     level : float, default 0.95
         The confidence level.
     seed : int or None, default 0

@@ -15,6 +15,7 @@ from pandas_cam._estimators.mean import Mean
 from pandas_cam._estimators.moments import SecondMoment
 from pandas_cam._estimators.quantile import Quantile
 from pandas_cam._estimators.regress import Regression
+from pandas_cam._estimators.totals import Ratio, Sum
 from pandas_cam._estimators.ustat import UStatistic
 from pandas_cam._input.points import parse_points
 from pandas_cam._options import Keywords
@@ -68,6 +69,42 @@ class Estimators(ABC):
         True
         """
         return self._rows(options).each(Mean, column, aux, options)
+
+    def sum(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+        """Estimate the total over all rows, gaps included; with ``weights``, the population's.
+
+        Parameters
+        ----------
+        {column}
+        {shared}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> total, mean = df.cam.sum("bmi", aux="wgt"), df.cam.mean("bmi", aux="wgt")
+        >>> round(float(total.estimate / mean.estimate))
+        600
+        """
+        return self._rows(options).each(Sum, column, aux, options)
+
+    def ratio(
+        self, y: Hashable, x: Hashable, aux: Any = None, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
+        """Estimate the ratio of two means. The baseline is the rows that have both columns.
+
+        Parameters
+        ----------
+        y, x : label
+            The numerator and the denominator.
+        {shared}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> bool(df.cam.ratio("bmi", "wgt", aux="sex").estimate > 1)
+        True
+        """
+        return self._rows(options).run(Ratio(y, x), aux, options)
 
     def var(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate a variance. The interval is symmetric in its logarithm.
@@ -196,7 +233,9 @@ class Estimators(ABC):
         """
         return self._rows(options).each(lambda x: Quantile(x, q), column, aux, options)
 
-    def ols(self, formula: str, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+    def ols(
+        self, formula: str, aux: Any = None, *, at: Any = None, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
         """Estimate least-squares coefficients when the outcome or the predictors have gaps.
 
         Without gaps this is statsmodels' fit with ``cov_type="HC1"``.
@@ -205,7 +244,12 @@ class Estimators(ABC):
         ----------
         formula : str
             A statsmodels formula, such as ``"bmi ~ age + sex"``.
-        {shared} Also ``pvalue``; the dim is ``term``.
+        {aux}
+        {at}
+        {options}
+
+        {returns}
+            Coefficients have the dim ``term`` and a ``pvalue``.
 
         Examples
         --------
@@ -213,10 +257,16 @@ class Estimators(ABC):
         >>> df.cam.ols("bmi ~ sex", aux="wgt").term.values.tolist()
         ['Intercept', 'sex[T.male]']
         """
-        return self._rows(options).run(LinearModel(formula), aux, options)
+        return self._rows(options).run(LinearModel(formula, None, at), aux, options)
 
     def glm(
-        self, formula: str, family: Any = "gaussian", aux: Any = None, **options: Unpack[Keywords]
+        self,
+        formula: str,
+        family: Any = "gaussian",
+        aux: Any = None,
+        *,
+        at: Any = None,
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Estimate the coefficients of a generalised linear model, as :meth:`ols` does.
 
@@ -226,7 +276,12 @@ class Estimators(ABC):
             A statsmodels formula, such as ``"heavy ~ age + sex"``.
         family : str or statsmodels family, default "gaussian"
             "binomial" (or "logistic"), "poisson", "gaussian", or a family object.
-        {shared} Also ``pvalue``; the dim is ``term``.
+        {aux}
+        {at}
+        {options}
+
+        {returns}
+            Coefficients have the dim ``term`` and a ``pvalue``.
 
         Examples
         --------
@@ -236,7 +291,7 @@ class Estimators(ABC):
         True
         """
         family = "gaussian" if family is None else family
-        return self._rows(options).run(LinearModel(formula, family), aux, options)
+        return self._rows(options).run(LinearModel(formula, family, at), aux, options)
 
     def estimate(
         self,

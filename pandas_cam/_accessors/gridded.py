@@ -15,6 +15,7 @@ from pandas_cam._core.names import RESERVED, Axis
 from pandas_cam._errors import CamError, UnsupportedError, listing
 from pandas_cam._estimators.curve import Curve
 from pandas_cam._input.cells import GridCells
+from pandas_cam._input.clock import Clock, Time, time_dim
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
 from pandas_cam._results.units import attach_units
@@ -22,7 +23,9 @@ from pandas_cam._run import pattern_columns
 from pandas_cam._typing import Array
 
 
-def flat_source(arrays: Mapping[Hashable, Array], axis: Axis, quiet: bool) -> Source:
+def flat_source(
+    arrays: Mapping[Hashable, Array], axis: Axis, time: Time | None, quiet: bool, joint: bool = True
+) -> Source:
     """A source for arrays whose leading dims are the cells of ``axis``."""
     # Flattening in the order of the data's own memory needs no copy.
     model = max(arrays.values(), key=lambda values: np.count_nonzero(values.strides))
@@ -30,10 +33,18 @@ def flat_source(arrays: Mapping[Hashable, Array], axis: Axis, quiet: bool) -> So
     frame = pd.DataFrame(
         {name: v.transpose(order).reshape(-1) for name, v in arrays.items()}, copy=False
     )
-    if not axis.sizes:
-        return Source(Reader(frame), None, quiet)
     lengths = np.array(model.shape)[order]
     strides = (len(frame) // lengths.cumprod())[np.argsort(order)]
+    clock = None
+    if time is not None:
+        step, ranks = strides[time.axis], time.ranks
+        # A lazy result's trial run has rows of its own.
+        if len(ranks) != model.shape[time.axis]:
+            step, ranks = 1, np.arange(len(frame))
+        clock = Clock(lambda rows: ranks[rows // step % len(ranks)], time.name)
+    reader = Reader(frame, clock=clock)
+    if not axis.sizes:
+        return Source(reader, None, quiet, joint)
     offsets = [
         np.arange(length) * stride for length, stride in zip(model.shape, strides, strict=True)
     ]
@@ -41,7 +52,7 @@ def flat_source(arrays: Mapping[Hashable, Array], axis: Axis, quiet: bool) -> So
         reduce(np.add.outer, part).ravel()
         for part in (offsets[: len(axis.sizes)], offsets[len(axis.sizes) :])
     )
-    return Source(Reader(frame), GridCells(starts, steps, axis), quiet)
+    return Source(reader, GridCells(starts, steps, axis), quiet, joint)
 
 
 class GriddedSource(Source):
@@ -94,7 +105,7 @@ class GriddedSource(Source):
             return found
 
         names = [name for name in dataset.variables if name in used]
-        result = self._over_cells(names, lambda source: source.apply(call), patterns)
+        result = self._over_cells(names, lambda source: source.apply(call), patterns, requests[0])
         return attach_units(result, listed[0].unit, {name: dataset[name].attrs for name in own})
 
     def _over_cells(
@@ -102,6 +113,7 @@ class GriddedSource(Source):
         names: list[Hashable],
         call: Callable[[Source], xr.Dataset],
         patterns: Callable[[], dict[str, set[Hashable]]],
+        request: Request | None = None,
     ) -> xr.Dataset:
         dataset = self._dataset
         variables = {name: dataset.variables[name].to_base_variable() for name in names}
@@ -126,17 +138,20 @@ class GriddedSource(Source):
         coords = {
             name: c.variable for name, c in plain.coords.items() if set(c.dims) <= kept.keys()
         }
+        serial, sampling = (request.options.serial, request.sampling) if request else (False, {})
+        time = time_dim(dataset, {dim: sizes[dim] for dim in rows}, serial)
         if any(variable.chunks is not None for variable in variables.values()):
             result = defer(
                 variables,
                 rows,
-                lambda arrays, axis: call(flat_source(arrays, axis, True)),
+                lambda arrays, axis, joint: call(flat_source(arrays, axis, time, True, joint)),
                 patterns(),
+                [*sampling.get("strata", ()), *sampling.get("fpc", ())],
             )
         else:
             axis = Axis(kept, {dim: ((dim,), coords[dim].values) for dim in kept if dim in coords})
             arrays = {name: variable.values for name, variable in variables.items()}
-            result = call(flat_source(arrays, axis, False))
+            result = call(flat_source(arrays, axis, time, False))
         taken = {*result.variables, *result.dims} - kept.keys()
         return result.assign_coords({name: c for name, c in coords.items() if name not in taken})
 

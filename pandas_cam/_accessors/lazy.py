@@ -1,5 +1,6 @@
 """Lazy results for Dask-backed xarray data: each chunk of cells is estimated on its own."""
 
+import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from itertools import product
 
@@ -7,13 +8,17 @@ import numpy as np
 import xarray as xr
 
 from pandas_cam._core.census import pattern_labels, pattern_order
+from pandas_cam._core.combinations import MAX_JOINT
 from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._errors import UnsupportedError
+from pandas_cam._results.joint import MATRICES
 from pandas_cam._typing import Array
 
 # The dim `pattern` must be known in advance, so it lists every pattern that could occur.
 MAX_VARIABLES = 10
 _TRIAL_ROWS = 40
+# Values of one variable that may share a chunk: Dask's usual 128 MB.
+_MAX_JOINT_VALUES = 2**24
 
 
 def possible_patterns(
@@ -40,26 +45,49 @@ def possible_patterns(
 def defer(
     variables: Mapping[Hashable, xr.Variable],
     rows: list[Hashable],
-    estimate: Callable[[Mapping[Hashable, Array], Axis], xr.Dataset],
+    estimate: Callable[[Mapping[Hashable, Array], Axis, bool], xr.Dataset],
     patterns: dict[str, set[Hashable]],
+    constant: Collection[Hashable],
 ) -> xr.Dataset:
-    """``estimate(arrays, cells)`` for every chunk, as a Dataset of Dask arrays."""
+    """``estimate(arrays, cells, joint)`` for every chunk, as a Dataset of Dask arrays.
+
+    The ``constant`` variables are strata and population sizes, which random rows would not fit.
+    """
     names = list(variables)
     kept = [str(dim) for dim in variables[names[0]].dims if dim not in rows]
 
-    def on_arrays(*arrays: Array) -> xr.Dataset:
+    shape = variables[names[0]].shape
+
+    def on_arrays(*arrays: Array, joint: bool = False) -> xr.Dataset:
         arrays = arrays if kept else tuple(array[None] for array in arrays)
         cells = Axis(dict(zip(kept or ["cell"], arrays[0].shape, strict=False)), {})
-        result = estimate(dict(zip(names, arrays, strict=True)), cells)
+        result = estimate(dict(zip(names, arrays, strict=True)), cells, joint)
         if patterns:
             result = result.drop_vars("observed").reindex(pattern=list(patterns), fill_value=0)
         return result if kept else result.isel(cell=0)
 
     # A run on made-up rows shows the result's layout, and any mistake in the arguments, now.
     rng = np.random.default_rng(0)
-    trial = on_arrays(*(_made_up(rng, v.dtype, len(kept)) for v in variables.values()))
+    size = (1,) * (len(shape) - 1) + (_TRIAL_ROWS,)
+    trial = on_arrays(
+        *(
+            np.full(size, _TRIAL_ROWS**2) if name in constant else _made_up(rng, v.dtype, size)
+            for name, v in variables.items()
+        )
+    )
     trial = trial.drop_vars("observed", errors="ignore")
     trial.attrs.pop("n_without_response", None)
+    # A covariance needs all the cells at once, which only a small result can have.
+    count = math.prod(shape[: len(kept)]) * trial["estimate"].size if "ci_df" in trial else 0
+    joint = 1 < count <= MAX_JOINT and (not kept or math.prod(shape) <= _MAX_JOINT_VALUES)
+    if joint:
+        like = trial["estimate"].variable
+        empty = xr.Variable((*like.dims, "cov_column"), np.zeros((*like.shape, count)))
+        trial = trial.assign(
+            dict.fromkeys(MATRICES, empty)
+            | {"cov_row": like.copy(data=np.zeros(like.shape, np.int32))}
+        )
+        trial = trial.assign_coords(cov_column=np.arange(count, dtype=np.int32))
     fields = [
         *trial.data_vars,
         *(name for name in trial.coords if str(name).startswith("bandwidth_")),
@@ -67,7 +95,7 @@ def defer(
     inner = [[dim for dim in trial[name].dims if dim not in kept] for name in fields]
 
     def on_chunk(*arrays: Array) -> tuple[Array, ...] | Array:
-        result = on_arrays(*arrays)
+        result = on_arrays(*arrays, joint=joint)
         # A chunk of empty cells has no bandwidths.
         absent = np.full(arrays[0].shape[: len(kept)], np.nan)
         values = tuple(
@@ -79,6 +107,8 @@ def defer(
     split = any(len(chunked.chunksizes[dim]) > 1 for dim in rows)
     sizes = {dim: "auto" if split else chunked.chunksizes[dim] for dim in kept}
     chunked = chunked.chunk(sizes | dict.fromkeys(rows, -1))
+    sizes = {dim: chunked.chunksizes[dim] for dim in kept}
+    chunked = chunked.chunk(-1) if joint else chunked
     outputs = xr.apply_ufunc(
         on_chunk,
         *(chunked.variables[name] for name in names),
@@ -92,6 +122,7 @@ def defer(
         },
     )
     data = dict(zip(fields, outputs if len(fields) > 1 else [outputs], strict=True))
+    data = {name: values.chunk(sizes) for name, values in data.items()} if joint else data
     coords = {
         name: data.pop(name) if name in data else c.variable for name, c in trial.coords.items()
     }
@@ -103,8 +134,8 @@ def defer(
     return xr.Dataset(data | {"observed": (("pattern", "column"), observed)}, coords, trial.attrs)
 
 
-def _made_up(rng: np.random.Generator, dtype: np.dtype, cell_dims: int) -> Array:
-    values = rng.uniform(1, 9, (1,) * cell_dims + (_TRIAL_ROWS,))
+def _made_up(rng: np.random.Generator, dtype: np.dtype, size: tuple[int, ...]) -> Array:
+    values = rng.uniform(1, 9, size)
     if dtype.kind in "OUS":
         return np.where(values > 5, "a", "b")
     if dtype.kind == "b":

@@ -1,6 +1,6 @@
 """``ddf.cam`` on Dask DataFrames."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,13 +12,15 @@ from pandas_cam._accessors.source import Call, Source
 from pandas_cam._core.census import Census
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.names import Axis
+from pandas_cam._core.uncertainty import Influences
 from pandas_cam._errors import UnsupportedError
 from pandas_cam._estimators.curve import Curve
 from pandas_cam._input.partitions import Partitions, reduce_partitions
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
 from pandas_cam._results.labelled import patterns_dataset
-from pandas_cam._run import pattern_columns
+from pandas_cam._run import Collect, pattern_columns
+from pandas_cam._typing import Array
 
 
 def _refuse(what: str) -> NoReturn:
@@ -61,10 +63,15 @@ class _PartitionedSource(Source):
             _refuse(option)
         return super().apply(call)
 
-    def compute(self, request: Request, lenient: bool) -> Estimates:
+    def compute(self, request: Request, lenient: bool, collect: Collect) -> Estimates:
         rows = Partitions(self._frame, request, self.reader)
-        request.statistic.prepare(rows, rows.layout, request.options, 1)
-        return request.statistic.run(rows, rows.layout, request.options)
+        request.prepare(rows, rows.layout, rows.example, 1)
+        found = request.statistic.run(rows, rows.layout, request.options)
+        collect(found, np.zeros(1, int), None)
+        return found
+
+    def products(self, parts: Sequence[Influences]) -> Array:
+        return Partitions.products(self._frame, parts)
 
 
 class DaskAccessor(Estimators):

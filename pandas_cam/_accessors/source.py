@@ -1,8 +1,9 @@
 """Where an accessor's rows come from, and the steps that every call shares."""
 
-from collections.abc import Callable, Hashable, Mapping
-from itertools import compress
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from itertools import chain, compress
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,8 @@ import xarray as xr
 from pandas_cam import _run
 from pandas_cam._core.estimates import Estimates, merge
 from pandas_cam._core.names import Axis, coordinate
+from pandas_cam._core.rows import Table
+from pandas_cam._core.uncertainty import Influences, streamed_products
 from pandas_cam._errors import CamError, listing, warn
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.mean import Mean
@@ -19,10 +22,15 @@ from pandas_cam._input.columns import present
 from pandas_cam._input.labels import as_labels, is_label
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
+from pandas_cam._input.sampling import sampling_columns
 from pandas_cam._input.usable import left_out_note, usable_columns
+from pandas_cam._joint import Joint
 from pandas_cam._options import Options, parse_options
 from pandas_cam._results import diagnostics
+from pandas_cam._results.joint import INDEPENDENT, with_covariance
 from pandas_cam._results.labelled import estimates_dataset, joined
+from pandas_cam._results.summary import FORMAT_VERSION
+from pandas_cam._typing import Array
 
 
 class Call(NamedTuple):
@@ -39,8 +47,12 @@ class Call(NamedTuple):
 class Source:
     """A frame in memory, whole or in cells, for the length of one call."""
 
-    def __init__(self, reader: Reader, cells: Cells | None = None, quiet: bool = False) -> None:
+    def __init__(
+        self, reader: Reader, cells: Cells | None = None, quiet: bool = False, joint: bool = True
+    ) -> None:
         self.reader, self.cells = reader, cells
+        # Whether a result should keep its covariance, which a chunk of a lazy one cannot.
+        self._joint = joint
         # Lazy results are computed long after the call, where no one can hear a warning.
         self._quiet = quiet
         self.left_out: dict[Hashable, str] = {}
@@ -80,7 +92,8 @@ class Source:
     def describe(self, columns: Any, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
         reader = self.reader
         if columns is None:
-            reserved = [*self.keys, keywords.get("weights"), keywords.get("cluster")]
+            sampling = sampling_columns(reader, parse_options(keywords)).values()
+            reserved = [*self.keys, *chain(*sampling)]
             usable, self.left_out = usable_columns(reader, reserved)
             columns = [c for c in usable if reader.column(c).kind in ("number", "boolean")]
             if not columns:
@@ -102,8 +115,13 @@ class Source:
         self._warn([])
         return models
 
-    def compute(self, request: Request, lenient: bool) -> Estimates:
-        return _run.estimate(self.reader, request, self.cells, lenient)
+    def compute(self, request: Request, lenient: bool, collect: _run.Collect) -> Estimates:
+        return _run.estimate(self.reader, request, self.cells, lenient, collect)
+
+    def products(self, parts: Sequence[Influences]) -> Array:
+        """The covariance of several statistics of the same independent rows."""
+        tables = cast(list[Table], [part.rows for part in parts])
+        return streamed_products(tables, [part.of for part in parts])
 
     def apply(self, call: Call) -> xr.Dataset:
         listed, aux, options, several, lenient = call
@@ -113,7 +131,15 @@ class Source:
                 "Pass {pattern label: number}."
             )
         requests = [Request(self.reader, each, aux, options, self.keys) for each in listed]
-        parts = [self.compute(request, lenient) for request in requests]
+        cells, first = self.cells, listed[0]
+        separate = bool(cells and cells.domains and not (options.dependence or first.is_total))
+        joint = Joint(
+            cells.count if cells else 1, len(listed), separate, self._joint and not first.is_curve
+        )
+        parts = [
+            self.compute(request, lenient, partial(joint.add, variable))
+            for variable, request in enumerate(requests)
+        ]
         for request in requests:
             self.left_out |= request.left_out
 
@@ -127,14 +153,22 @@ class Source:
             variable = Axis.of("variable", coordinate(own))
             axis = Axis(axis.sizes | variable.sizes, axis.coords | variable.coords)
 
-        outputs = listed[0].axis
-        result = estimates_dataset(found, axis, outputs, self._attrs(requests, own))
+        if separate:
+            assert cells is not None
+            marked = {k: (*c[:2], c[2] | {INDEPENDENT: 1}) for k, c in cells.axis.coords.items()}
+            axis = Axis(axis.sizes, axis.coords | marked)
+        result = estimates_dataset(found, axis, first.axis, self._attrs(requests, own))
+        result = with_covariance(result, joint.covariance(found, self.products))
+        if first.is_curve:
+            # A regression curve's degrees of freedom vary along it.
+            result = result.drop_vars(["ci_df", "ci_scale"])
         if not self._quiet:
             if isinstance(options.gamma, dict):
                 _check_gamma_labels(options.gamma, result)
             self._warn(found.notes)
+            diagnostics.check_units(found, options)
             self._check(found, own if several else [], listing(own))
-            pvalues = found.fields["mcar_pvalue"][:, : 1 if listed[0].one_test else None]
+            pvalues = found.fields["mcar_pvalue"][:, : 1 if first.is_curve else None]
             low = (pvalues < diagnostics.MCAR_THRESHOLD).reshape(-1, len(parts), pvalues.shape[1])
             suspects = list(compress(own, low.sum(axis=(0, 2)))) if several else own
             diagnostics.check_missingness(pvalues, listing(suspects), options)
@@ -150,6 +184,9 @@ class Source:
             "left_out": joined(list(self.left_out)),
             "method": "classic" if options.classic else "pooled",
             "level": options.level,
+            **{option: joined(labels) for option, labels in requests[0].sampling.items()},
+            "serial": 1 if options.serial else "",
+            "format_version": FORMAT_VERSION,
         }
         attrs = {name: value for name, value in attrs.items() if value != ""}
         return attrs | statistic.attrs | requests[0].attrs

@@ -35,15 +35,21 @@ def balance_pvalue(
     if influence is not None:
         near += influence.through_models(block, predicted)
     total = plan.total_influence(near, far) * (diagonal(empirical)[..., None] > 0)
-    return centred_pvalue(moments.contrast, plan.table.design.covariance(total))
+    design, df = plan.design().for_test()
+    return centred_pvalue(moments.contrast, design.scores(total).covariance(), df)
 
 
 def centred_pvalue(contrast: Array, covariance: Array, df: float = np.inf) -> Array:
     """χ², or Hotelling's T² for a covariance with ``df`` degrees of freedom. NaN if it is zero."""
     root = inverse_root(covariance)
     rank, statistic = rank_of(root), (apply(root, contrast) ** 2).sum(axis=-1)
-    size = np.maximum(rank, 1)
+    return np.where(rank > 0, wald_pvalue(statistic, np.maximum(rank, 1), df), np.nan)
+
+
+def wald_pvalue(statistic: Array, rank: Array, df: float) -> Array:
     if np.isinf(df):
-        return np.where(rank > 0, chdtrc(size, statistic), np.nan)
-    left = np.maximum(df - size + 1, 1)
-    return np.where(rank > 0, fdtrc(size, left, statistic * left / (df * size)), np.nan)
+        return chdtrc(rank, statistic)
+    left = df - rank + 1
+    return np.where(
+        left > 0, fdtrc(rank, np.maximum(left, 1e-9), statistic * left / (df * rank)), np.nan
+    )

@@ -9,15 +9,18 @@ import numpy as np
 from pandas_cam._core.balance import balance_pvalue
 from pandas_cam._core.contrasts import tally
 from pandas_cam._core.controls import Controls
-from pandas_cam._core.estimates import FIELDS, Estimates, gather
+from pandas_cam._core.design import Scores
+from pandas_cam._core.estimates import Estimates, gather
 from pandas_cam._core.gamma import choose_gamma
 from pandas_cam._core.influence import Baseline, RowInfluence
 from pandas_cam._core.linalg import divide, inner
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.uncertainty import Spread, critical_value, measure
+from pandas_cam._core.uncertainty import Influences, Spread, measure
 from pandas_cam._typing import Array
 
 Interval = Callable[[Array, Array], tuple[Array, Array]]
+# Takes the outputs (cell, output) to others, and gives its Jacobian (cell, other, output).
+Derived = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -32,60 +35,101 @@ class Correction:
     mcar_pvalue: Array
     gamma: Array
     contrast: Array
+    covariance: Array | None
+    influences: Influences | Scores | None
+    # Which outputs rest on a row that is alone in its level.
+    alone: Array | bool = False
 
     @property
     def critical(self) -> Array:
-        return critical_value(self.spread.df, self.plan.options.level)
+        return self.spread.critical(self.plan.options.level)
 
     def mapped(self, function: Callable[[Array], Array], slope: Callable[[Array], Array]) -> Self:
-        """Each output on another scale. ``slope`` takes the new values."""
+        """Each output on another scale, by a monotone function with this slope."""
         estimate, cc_estimate = function(self.estimate), function(self.cc_estimate)
         return replace(
             self,
             estimate=estimate,
-            spread=self.spread.scaled(slope(estimate)),
+            spread=self.spread.scaled(slope(self.estimate)),
             cc_estimate=cc_estimate,
-            cc_spread=self.cc_spread.scaled(slope(cc_estimate)),
+            cc_spread=self.cc_spread.scaled(slope(self.cc_estimate)),
             contrast=stretched(self.gamma, self.contrast, cc_estimate - estimate),
+        )
+
+    def first(self, sign: float = 1.0) -> Self:
+        """The first output alone. ``sign`` turns its influences round."""
+        assert isinstance(self.influences, Influences)
+        names = "estimate", "cc_estimate", "mcar_pvalue", "gamma", "contrast"
+        return replace(
+            self,
+            spread=Spread(*(values[:, :1] for values in self.spread)),
+            cc_spread=Spread(*(values[:, :1] for values in self.cc_spread)),
+            covariance=None,
+            influences=self.influences.mapped(sign * np.eye(1, self.estimate.shape[1])),
+            **{name: getattr(self, name)[:, :1] for name in names},
         )
 
     def estimates(self, interval: Interval | None = None) -> Estimates:
         """Finish, with ``interval(estimate, margin)`` if the interval is not symmetric."""
-        estimate, se = self.estimate, self.spread.se
-        ends = (interval or _symmetric)(estimate, self.critical * se)
-        values = estimate, se, *ends, self.cc_estimate, self.cc_spread.se, self.mcar_pvalue
-        return gather(self.plan, dict(zip(FIELDS, values, strict=True)), self.gamma, self.contrast)
+        low, high = (interval or symmetric)(self.estimate, self.critical * self.spread.se)
+        fields = {
+            "estimate": self.estimate, "se": self.spread.se, "ci_low": low, "ci_high": high,
+            "cc_estimate": self.cc_estimate, "cc_se": self.cc_spread.se,
+            "mcar_pvalue": self.mcar_pvalue, "ci_df": self.spread.df, "ci_scale": self.spread.scale,
+        }  # fmt: skip
+        found = gather(self.plan, fields, self.gamma, self.contrast)
+        found.covariance, found.influences = self.covariance, self.influences
+        return found
 
 
-def _symmetric(estimate: Array, margin: Array) -> tuple[Array, Array]:
+def symmetric(estimate: Array, margin: Array) -> tuple[Array, Array]:
     return estimate - margin, estimate + margin
 
 
-def correct(plan: Plan, baseline: Baseline, controls: Controls) -> Correction:
+def correct(
+    plan: Plan, baseline: Baseline, controls: Controls, derived: Derived | None = None
+) -> Correction:
     """Weigh the contrasts, subtract them, and work out the uncertainty."""
     options, design = plan.options, plan.design(baseline.parameters)
     moments = tally(plan, baseline.influence, controls)
-    gamma = choose_gamma(plan, moments, controls)
-    estimate = baseline.value - inner(gamma.values, moments.contrast)
+    gamma, contrast, value = choose_gamma(plan, moments, controls), moments.contrast, baseline.value
+    estimate = value - inner(gamma.values, contrast)
     if options.gamma is None:
         impossible = (estimate < baseline.bounds[0]) | (estimate > baseline.bounds[1])
-        estimate = np.where(impossible, baseline.value, estimate)
-        gamma = gamma.without(impossible)
+        estimate, gamma = np.where(impossible, value, estimate), gamma.without(impossible)
 
-    influence = RowInfluence(plan, baseline, controls, moments, gamma)
-    spread, cc_spread = measure(plan, design, influence, gamma)
-    used = np.asarray(gamma.values.any(axis=-1))
-    if options.classic and plan.streams and options.weights is None:
-        spread, cc_spread = (s._replace(df=s.df + np.inf) for s in (spread, cc_spread))
-        if gamma.variance is not None and baseline.parameters == 1:
-            spread = spread.with_variance(gamma.variance, gamma.variance > 0)
-    # A constant has no variance, whatever rounding leaves behind.
-    cc_spread = cc_spread.with_variance(0.0, moments.variance <= 0)
-    spread = spread.where(used, cc_spread)
+    jacobians, df_used, weights = None, gamma.df_used, gamma.values
+    if derived is not None:
+        (estimate, own), (value, base) = derived(estimate), derived(value)
+        jacobians, df_used = np.array([own, base]), df_used.max(axis=1, keepdims=True)
+    influence = RowInfluence(plan, baseline, controls, moments, gamma, jacobians)
+    spread, cc_spread, covariance, influences, alone = measure(plan, design, influence, df_used)
     pvalue = balance_pvalue(plan, controls, moments, influence)
+    if derived is not None:
+        weights, contrast, pvalue = derived_contrasts(own, weights, contrast, pvalue)
+        contrast = stretched(weights, contrast, value - estimate)
+    elif gamma.variance is not None and baseline.parameters == 1 and np.isinf(spread.df).all():
+        by_paper = (gamma.variance > 0) & weights.any(axis=-1)
+        spread = spread._replace(se=np.where(by_paper, np.sqrt(np.abs(gamma.variance)), spread.se))
     return Correction(
-        plan, estimate, spread, baseline.value, cc_spread, pvalue, gamma.values, moments.contrast
-    )
+        plan, estimate, spread, value, cc_spread, pvalue, weights, contrast, covariance,
+        influences, alone,
+    )  # fmt: skip
+
+
+def derived_contrasts(
+    jacobian: Array, gamma: Array, contrast: Array, pvalue: Array
+) -> tuple[Array, Array, Array]:
+    """γ, contrasts and the test for combinations of outputs, whose own γ may differ.
+
+    Each gets the largest γ, the contrasts that then make its step, and Bonferroni's p-value.
+    """
+    largest = np.take_along_axis(gamma, np.abs(gamma).argmax(axis=1)[:, None], axis=1)
+    steps = jacobian @ (gamma * contrast)
+    tested = (jacobian != 0) & ~np.isnan(pvalue)[:, None]
+    least = np.where(tested, pvalue[:, None], np.inf).min(axis=-1)
+    pvalue = np.where(tested.any(axis=-1), np.minimum(least, 1) * tested.sum(axis=-1), np.nan)
+    return np.broadcast_to(largest, steps.shape), divide(steps, largest), np.minimum(pvalue, 1)
 
 
 def stretched(gamma: Array, contrast: Array, step: Array) -> Array:

@@ -1,74 +1,120 @@
-"""How influences become a covariance and degrees of freedom. It knows no statistic."""
+"""How influences become a covariance and degrees of freedom. A design knows no statistic."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pandas_cam._core.linalg import cross, divide, inner
-from pandas_cam._errors import NotEstimableError
 from pandas_cam._typing import Array
+
+
+class Scores(NamedTuple):
+    """Uncorrelated totals (..., id) of influences, whose products sum to a covariance.
+
+    Totals with the same id belong to one unit, in whichever group or column they arose. Those
+    with a negative id are subtracted, which centres the others without filling in their zeros.
+    """
+
+    ids: Array
+    values: Array
+
+    @property
+    def signed(self) -> Array:
+        return (
+            self.values if self.ids.min(initial=0) >= 0 else self.values * np.sign(self.ids + 0.5)
+        )
+
+    def covariance(self) -> Array:
+        return cross(self.signed, self.values)
+
+    def variance(self) -> Array:
+        return np.maximum(inner(self.signed, self.values), 0.0)
+
+
+class Fit(NamedTuple):
+    """The baseline as a weighted regression; for a mean, on a constant."""
+
+    # Each row's weight (cell, row), and terms (cell, term, row) that are orthonormal under it.
+    weights: Array
+    terms: Array
+    # Each output as a combination (cell, output, term), and its influences (cell, output, row).
+    loadings: Array
+    influences: Array
+
+    @classmethod
+    def of_mean(cls, weights: Array, influences: Array) -> "Fit":
+        height = np.sqrt(divide(1.0, weights.sum(axis=-1)))[:, None, None]
+        terms = np.broadcast_to(height, (len(weights), 1, weights.shape[-1]))
+        return cls(weights, terms, np.ones((*influences.shape[:2], 1)), influences)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
     """Independent rows. Subclasses say which rows go together."""
 
+    # The rows of the whole sample, if these are a domain of it.
+    size: int | None = None
+    # Whether the influences need centring, as those of a total do.
+    centred: bool = False
     # Once fitted to a baseline, by (cell, 1): the small-sample factor and degrees of freedom.
     factor: Array | float = 1.0
     df: Array | float = np.inf
 
     # Whether a variance is a plain sum over rows, which can be taken a block at a time.
     independent = True
-    # Each row's label, where rows with the same one resemble each other.
-    clusters: Array | None = None
+
+    @property
+    def clusters(self) -> Array | None:
+        """Each row's label, if rows with the same one resemble each other."""
+        return None
+
+    @property
+    def finite(self) -> bool:
+        """Whether it takes off variance for a finite population, though gaps keep theirs."""
+        return False
+
+    def inside(self, rows: int) -> Array:
+        """Which of so many rows belong to the sample."""
+        return np.ones(rows, bool)
 
     def take(self, rows: Array | slice) -> Self:
         return self
 
-    def fitted(self, rows: Array, parameters: int, weights: Array | None) -> Self:
-        """The design for a baseline of so many rows, with MacKinnon and White's n/(n - k)."""
+    def for_domains(self, size: int) -> Self:
+        """The design of a sample with so many rows, which its groups will remember."""
+        return replace(self, size=size)
+
+    def fitted(self, rows: Array, parameters: int, weights: Array) -> Self:
+        """The design for a baseline of so many rows, with MacKinnon and White's n/(n - k).
+
+        A design that is not independent also gets the rows' weights in it.
+        """
         return replace(self, factor=divide(rows, rows - parameters), df=rows - parameters)
 
-    def scores(self, influences: Array) -> Array:
-        """Uncorrelated totals (..., unit) of the influences (..., row)."""
-        return influences
+    def for_test(self) -> tuple[Self, float]:
+        """The design for contrasts, and the degrees of freedom that their test must allow for."""
+        return replace(self, factor=1.0), np.inf
 
-    def covariance(self, influences: Array) -> Array:
-        scores = self.scores(influences)
-        return cross(scores, scores) * np.expand_dims(self.factor, -1)
+    def gap_layers(self, surprise: Array, chance: Array) -> Array:
+        """What the gaps alone add to the variance, for a design that is ``finite``."""
+        raise NotImplementedError
 
-    def variance(self, influences: Array) -> Array:
-        scores = self.scores(influences)
-        return inner(scores, scores) * self.factor
+    def allowance(self, fit: Fit) -> tuple[Array, Array]:
+        """Each output's degrees of freedom, and the factor that makes its variance unbiased."""
+        shape = fit.influences.shape[:2]
+        return np.broadcast_to(self.df, shape), np.ones(shape)
 
-
-@dataclass(frozen=True, kw_only=True)
-class Clustered(Design):
-    clusters: Array
-    name: str
-
-    independent = False
-
-    def take(self, rows: Array | slice) -> Self:
-        return replace(self, clusters=self.clusters[rows])
-
-    def fitted(self, rows: Array, parameters: int, weights: Array | None) -> Self:
-        assert weights is not None
-        count = len(np.unique(self.clusters[weights[0] > 0]))
-        if count < 2:
-            raise NotEstimableError(
-                f"The complete rows all have one value of cluster={self.name}. "
-                "A standard error needs at least two clusters.",
-                int(rows.item()),
-            )
-        factor = count / (count - 1) * divide(rows - 1, rows - parameters)
-        return replace(self, factor=factor, df=np.full(rows.shape, count - 1.0))
-
-    def scores(self, influences: Array) -> Array:
-        from scipy.sparse import csr_array
-
-        rows = len(self.clusters)
-        members = csr_array((np.ones(rows), (self.clusters, np.arange(rows))))
-        sums = (members @ influences.reshape(-1, rows).T).T
-        return sums.reshape(*influences.shape[:-1], members.shape[0])
+    def scores(
+        self, influences: Array, gaps: Array | None = None, rows: Array | None = None
+    ) -> Scores:
+        """``rows`` names the rows, and asks for ids that other groups or cells share."""
+        count = influences.shape[-1]
+        ids = np.arange(count) if rows is None else rows
+        if self.centred and self.size in (None, count):
+            influences = influences - influences.mean(axis=-1, keepdims=True)
+        elif self.centred:
+            assert self.size is not None
+            total = influences.sum(axis=-1, keepdims=True) / np.sqrt(self.size)
+            ids, influences = np.append(ids, -1), np.concatenate([influences, total], axis=-1)
+        return Scores(ids, influences * np.sqrt(np.maximum(self.factor, 0))[..., None])

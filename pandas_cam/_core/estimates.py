@@ -6,11 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pandas_cam._core.census import distinct, pattern_order
+from pandas_cam._core.design import Scores
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
+from pandas_cam._core.uncertainty import Influences
 from pandas_cam._typing import Array
 
-FIELDS = ("estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se", "mcar_pvalue")
+FIELDS = (
+    "estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se", "efficiency", "mcar_pvalue",
+    "ci_df", "ci_scale",
+)  # fmt: skip
 
 
 @dataclass
@@ -31,6 +36,9 @@ class Estimates:
     notes: list[str] = field(default_factory=list)
     # Why some cell has no estimate.
     reason: str = ""
+    # Where the outputs' correlations come from: (2, cell, output, output), or else the rows.
+    covariance: Array | None = None
+    influences: Influences | Scores | None = None
 
 
 def blank(
@@ -38,10 +46,7 @@ def blank(
 ) -> Estimates:
     """No estimate at all."""
     return Estimates(
-        fields={
-            name: np.full((cells, outputs), np.nan)
-            for name in (*FIELDS[:-1], "efficiency", FIELDS[-1])
-        },
+        fields={name: np.full((cells, outputs), np.nan) for name in FIELDS},
         gamma=np.zeros((cells, outputs, patterns)),
         contrast=np.zeros((cells, outputs, patterns)),
         n=np.zeros((cells, patterns), np.int64),
@@ -52,11 +57,15 @@ def blank(
     )
 
 
+def efficiency(se: Array, cc_se: Array) -> Array:
+    return np.where(se + cc_se == 0, 1.0, divide(cc_se, se, np.inf) ** 2)
+
+
 def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) -> Estimates:
     """Move slots to their patterns, and blank the cells with too few rows."""
-    sets, se, cc_se = plan.sets, fields["se"], fields["cc_se"]
-    efficiency = np.where(se + cc_se == 0, 1.0, divide(cc_se, se, np.inf) ** 2)
-    fields = {name: fields[name] for name in FIELDS[:-1]} | {"efficiency": efficiency} | fields
+    sets, se = plan.sets, fields["se"]
+    fields = fields | {"efficiency": efficiency(se, fields["cc_se"])}
+    fields = {name: fields[name] for name in FIELDS}
     short = sets.n_baseline[:, None] < plan.needed
     if short.any():
         fields = {name: np.where(short, np.nan, value) for name, value in fields.items()}

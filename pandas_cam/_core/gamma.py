@@ -45,9 +45,13 @@ class Gamma(NamedTuple):
 
     def without(self, outputs: Array) -> "Gamma":
         """With no correction, and so nothing fitted, for these (cell, output)."""
-        kept = ~outputs[..., None]
-        fit = self.fit and self.fit._replace(solved=self.fit.solved * kept)
-        return self._replace(values=self.values * kept, fit=fit)
+        if not outputs.any():
+            return self
+        kept, fit = ~outputs[..., None], self.fit
+        if fit is not None:
+            fit = fit._replace(root=fit.root * kept[..., None], solved=fit.solved * kept)
+        df_used, optimism = self.df_used * ~outputs, self.optimism * ~outputs
+        return Gamma(self.values * kept, df_used, optimism, self.fit_share, fit, self.variance)
 
 
 def solve(omega: Array, covariance: Array, ridge: Array | float = 0.0) -> tuple[Array, Array]:

@@ -2,20 +2,36 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import Moments
 from pandas_cam._core.controls import FAR, NEAR, Controls
+from pandas_cam._core.design import Fit
 from pandas_cam._core.fit_influence import NEGLIGIBLE, FitInfluence
 from pandas_cam._core.gamma import Gamma
-from pandas_cam._core.linalg import apply, divide, inner
+from pandas_cam._core.linalg import ALONE, apply, divide, inner
 from pandas_cam._core.plan import Plan
 from pandas_cam._typing import Array
 
 # Without a bound, one row of leverage near 1 would make up the whole variance.
 _MAX_LEVERAGE = 0.8
+
+
+class Regressors(NamedTuple):
+    """A baseline that is a regression, whose influences are loadings × terms × residual."""
+
+    # Gives the terms (cell, term, row), orthonormal under the baseline's weights.
+    terms: Callable[[Block], Array]
+    loadings: Array
+    # Which coefficients belong to terms of zeros and ones.
+    indicators: Array
+    # The residuals' standard deviation, lent to a row that fits itself and so has none.
+    noise: float
+    # Whether to divide by 1 - leverage, for a fit in which a few rows can have most of it.
+    deleted: bool
 
 
 @dataclass(frozen=True)
@@ -24,21 +40,37 @@ class Baseline:
 
     value: Array
     influence: Callable[[Block], Array]
-    parameters: int = 1
     bounds: tuple[float, float] | tuple[Array, Array] = (-np.inf, np.inf)
-    # Each row's leverage (cell, 1, row), for a fit in which a few rows can have most of it.
-    leverage: Callable[[Block], Array] | None = None
+    regressors: Regressors | None = None
+
+    @property
+    def parameters(self) -> int:
+        return 1 if self.regressors is None else self.regressors.loadings.shape[-1]
 
 
 class RowInfluence:
     """Influences (cell, output, row) that sum to the errors. It holds no rows."""
 
     def __init__(
-        self, plan: Plan, baseline: Baseline, controls: Controls, moments: Moments, gamma: Gamma
+        self,
+        plan: Plan,
+        baseline: Baseline,
+        controls: Controls,
+        moments: Moments,
+        gamma: Gamma,
+        jacobians: Array | None,
     ) -> None:
+        """``jacobians`` take the estimate's outputs, and the baseline's, to the ones wanted."""
+        self._jacobians = jacobians
+        # For a regression: which outputs may be about a level.
+        self.levels = None if baseline.regressors is None else baseline.regressors.indicators
+        if self.levels is not None and jacobians is not None:
+            self.levels = np.ones(jacobians.shape[-2], bool)
         self._baseline, self._controls, self._gamma = baseline, controls, gamma.values
         self._near_mean = moments.near.mean[..., None]
         self._per_near, self._per_far = (divide(1.0, s.weight) for s in (moments.near, moments.far))
+        # A constant has no variance, whatever rounding leaves behind.
+        self._per_base = (self._per_near[..., 0] * (moments.variance > 0))[..., None]
         # An estimated γ moves with the sides' sizes. That matters when a contrast is not zero,
         # and amounts to centring both sides on their common mean.
         moving = plan.options.gamma is None and plan.propensity is None
@@ -47,6 +79,7 @@ class RowInfluence:
         self._lift = gamma.values * shift * self._per_near[..., 1:]
 
         rows = plan.sets.n_baseline[:, None]
+        self._inflation = np.sqrt(1 + gamma.optimism / np.maximum(rows, 1))[..., None]
         self._gamma_fit, self._model_fit = gamma.fit, None
         self._levered = rows.min() * NEGLIGIBLE <= 2 * gamma.values.shape[-1]
         if gamma.fit is not None and not self._levered:
@@ -63,10 +96,10 @@ class RowInfluence:
         """What each near row does to the contrasts by way of the fitted φ_m."""
         return 0.0 if self._model_fit is None else self._model_fit(block, predicted)
 
-    def near(self, block: Block, predicted: Array) -> tuple[Array, Array]:
+    def _near(self, block: Block, predicted: Array) -> tuple[Array, Array]:
         """The baseline rows' influences on the estimate, and on the baseline."""
         base = (self._baseline.influence(block) - self._near_mean[:, :, 0]) * block.base[:, None]
-        base *= self._per_near[..., :1]
+        base *= self._per_base
         controls = self._controls.values(block, predicted, NEAR) - self._near_mean[:, :, 1:]
         controls *= block.near[:, None]
         controls *= self._per_near[..., 1:, None]
@@ -80,23 +113,45 @@ class RowInfluence:
             leverage = np.einsum("gqkn,gqkn->gqn", whitened, whitened)
             own /= np.sqrt(1 - np.minimum(leverage, _MAX_LEVERAGE))
         own += _weighted(self._lift, block.near[:, None])
-        if self._baseline.leverage is not None:
-            left = 1 - np.minimum(self._baseline.leverage(block), _MAX_LEVERAGE)
-            own, base = own / left, base / left
+        if (regressors := self._baseline.regressors) is not None:
+            terms = regressors.terms(block)
+            leverage = np.einsum("gpn,gpn->gn", terms, terms)[:, None] * block.base[:, None]
+            if regressors.deleted:
+                left = 1 - np.minimum(leverage, _MAX_LEVERAGE)
+                own, base = own / left, base / left
+            if (alone := leverage > ALONE).any():
+                lent = regressors.loadings @ terms * block.base[:, None] * regressors.noise
+                own, base = np.where(alone, lent, own), np.where(alone, lent, base)
+        own *= self._inflation
         return own, base
 
-    def far(self, block: Block, predicted: Array) -> Array:
+    def _far(self, block: Block, predicted: Array) -> Array:
         """The other rows' influences on the estimate."""
         controls = self._controls.values(block, predicted, FAR) - self._far_centre
         controls *= block.far[:, None]
         return _weighted(self._gamma * self._per_far, controls)
 
-    def __call__(self, block: Block) -> tuple[Array, Array, Array]:
-        """Near and far influences on the estimate, and those on the baseline."""
+    def __call__(self, block: Block, inflate_far: bool = False) -> tuple[Array, Array, Array]:
+        """Near and far influences on the estimate, and those on the baseline.
+
+        Where units mix the sides, no variance belongs to one of them, and both are inflated.
+        """
         predicted = self._controls.predict(block)
         nothing = np.broadcast_to(0.0, (*self._gamma.shape[:2], block.values.shape[2]))
-        near, base = self.near(block, predicted) if block.has_near else (nothing, nothing)
-        return near, self.far(block, predicted) if block.has_far else nothing, base
+        near, base = self._near(block, predicted) if block.has_near else (nothing, nothing)
+        far = self._far(block, predicted) if block.has_far else nothing
+        far = far * self._inflation if inflate_far else far
+        if self._jacobians is None:
+            return near, far, base
+        return self._jacobians[0] @ near, self._jacobians[0] @ far, self._jacobians[1] @ base
+
+    def fit(self, block: Block, influences: Array) -> Fit:
+        """What a design must know of the baseline, which has these influences."""
+        if (regressors := self._baseline.regressors) is None:
+            return Fit.of_mean(block.base, influences)
+        loadings = regressors.loadings[None]
+        loadings = loadings if self._jacobians is None else self._jacobians[1] @ loadings
+        return Fit(block.base, regressors.terms(block), loadings, influences)
 
 
 def _weighted(weights: Array, controls: Array) -> Array:

@@ -10,6 +10,8 @@ from pandas_cam._typing import Array
 ROUNDING = 1e-12
 # Eigenvalues of a correlation matrix below this are collinearity.
 COLLINEAR = 1e-10
+# A row with this leverage is alone in its category, and fits itself.
+ALONE = 0.999
 
 
 def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
@@ -76,3 +78,18 @@ def positive_part(matrix: Array, variances: Array) -> Array:
     scale = outer(spread, spread)
     values, vectors = np.linalg.eigh(divide(matrix, scale))
     return cross(vectors * np.maximum(values, 0.0)[..., None, :], vectors) * scale
+
+
+def correlation(covariance: Array) -> Array:
+    """Correlations, with zeros beside the diagonal for a variable that is constant or NaN."""
+    covariance = np.nan_to_num(covariance)
+    spread = np.sqrt(np.maximum(diagonal(covariance), 0.0))
+    found = divide(covariance + covariance.swapaxes(-1, -2), 2 * outer(spread, spread))
+    return np.where(np.eye(found.shape[-1], dtype=bool), 1.0, found.clip(-1, 1))
+
+
+def symmetric_power(matrix: Array, power: float) -> Array:
+    """A power of a correlation matrix, without its collinear directions."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > COLLINEAR
+    return cross(vectors * (np.where(kept, values, 1.0) ** power * kept)[..., None, :], vectors)

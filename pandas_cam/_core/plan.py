@@ -6,10 +6,11 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from pandas_cam._core.allowance import too_few
 from pandas_cam._core.blocks import Block, Blocker, row_weights, without_gaps
 from pandas_cam._core.census import Census, pattern_labels
 from pandas_cam._core.condense import condense
-from pandas_cam._core.design import Design
+from pandas_cam._core.design import Design, Fit
 from pandas_cam._core.linalg import apply, divide
 from pandas_cam._core.propensity import Propensity, fit_propensity
 from pandas_cam._core.rows import Chunk, Layout, Rows, Summary, Table, add, is_one_block
@@ -60,8 +61,30 @@ class Plan:
     def design(self, parameters: int = 1) -> Design:
         """The rows' design, fitted to the baseline."""
         design = self.rows.design
-        weights = None if design.independent else self.whole.base
+        weights = np.ones(()) if design.independent else self.whole.base
         return design.fitted(self.sets.n_baseline[:, None].astype(float), parameters, weights)
+
+    @property
+    def sample_weights(self) -> Array:
+        """Each row's sampling weight, gaps or not."""
+        table = self.table
+        return table.design.inside(len(table)) * (1.0 if table.weights is None else table.weights)
+
+    def allowance(self, design: Design, fit: Fit | None = None) -> tuple[Array, Array]:
+        """The design's degrees of freedom and factor on the standard error, by (cell, output)."""
+        df, scale = design.allowance(self._rough_fit() if fit is None else fit)
+        if self.options.classic and self.options.dependence == ["cluster="]:
+            # The classic interval has one less than the clusters, unless that would mislead.
+            few = too_few(df, scale)
+            return np.where(few, df, design.df), np.where(few, scale, 1.0)
+        return df, scale
+
+    def _rough_fit(self) -> Fit:
+        """The mean of the last own column, for statistics that have no influences of their own."""
+        if self.rows.design.independent:
+            return Fit.of_mean(np.ones((1, 1)), np.zeros((1, 1, 1)))
+        block = self.whole
+        return Fit.of_mean(block.base, block.values[:, self.layout.own[-1:]] * block.base[:, None])
 
     def total_influence(self, near: Array, far: Array) -> Array:
         """Influences from both sides, with what each row does through the response model."""

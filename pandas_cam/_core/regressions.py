@@ -9,6 +9,7 @@ import numpy as np
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.crossfit import cross_fit
 from pandas_cam._core.linalg import (
+    ALONE,
     apply,
     cross,
     diagonal,
@@ -22,9 +23,6 @@ from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import FEATURE_ROLES
 from pandas_cam._core.sets import observes, rows_to_fit
 from pandas_cam._typing import Array
-
-# A row with this leverage is alone in its category, and fits itself.
-ALONE = 0.999
 
 
 class SideMeans(NamedTuple):

@@ -4,10 +4,12 @@ import numpy as np
 
 from pandas_cam._core.balance import centred_pvalue
 from pandas_cam._core.correction import Correction
+from pandas_cam._core.design import Design, Scores
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.gamma import shrinkage, solve
 from pandas_cam._core.linalg import cross, diagonal, drop_constants, inner, rank_of
 from pandas_cam._core.plan import Plan, fixed_gamma
+from pandas_cam._core.resampling import variance_factor
 from pandas_cam._core.uncertainty import Spread
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._typing import Array
@@ -15,7 +17,9 @@ from pandas_cam._typing import Array
 MAX_FAILED_SHARE = 0.1
 
 
-def correct_by_replicates(plan: Plan, actual: Array, replicates: Array, refits: Array) -> Estimates:
+def correct_by_replicates(
+    plan: Plan, design: Design, actual: Array, replicates: Array, refits: Array
+) -> Estimates:
     """``actual`` holds the baseline and then the contrasts, as (slot, output).
 
     ``refits`` is what fitting φ_m afresh would add to each replicate's contrasts.
@@ -34,7 +38,7 @@ def correct_by_replicates(plan: Plan, actual: Array, replicates: Array, refits: 
     cc_variance, omega, spread = joint[..., 0, 0], joint[..., 0, 1:], joint[..., 1:, 1:]
     value, contrast = actual[None, 0], actual.T[None, :, 1:]
 
-    design, fixed, fitted = plan.design(), fixed_gamma(plan), np.zeros(value.shape)
+    fixed, fitted = fixed_gamma(plan), np.zeros(value.shape)
     units = design.df + 1
     if fixed is not None:
         gamma = np.broadcast_to(fixed[:, None], contrast.shape)
@@ -53,15 +57,21 @@ def correct_by_replicates(plan: Plan, actual: Array, replicates: Array, refits: 
     own -= (np.clip(gamma, -1, 1)[:, :, None] @ refits)[:, :, 0]
     # Mallows' Cp twice over: γ is fitted to these replicates of these rows, and flatters both.
     own *= np.sqrt(1 + 2 * fitted * (1 / count + 1 / units))[..., None]
-    df = np.broadcast_to(1 / (1 / np.maximum(design.df, 1) + 1 / (count - 1)), value.shape)
-    own, base = (Spread(cross(v, v) * design.factor / (count - 1), df) for v in (own, base))
+    # A failed replicate keeps its place, since groups that share their draws share ids.
+    both = np.array([own, base]) * np.sqrt(variance_factor(design) / (count - 1))
+    scores = Scores(finite.nonzero()[0], both)
+    df, scale = plan.allowance(design)
+    df = np.broadcast_to(1 / (1 / np.maximum(df, 1) + 1 / (count - 1)), value.shape)
+    own, base = (Spread(se, df, scale + 0 * df) for se in np.sqrt(scores.variance()))
     if plan.options.classic:
         # Hotelling's correction to first order, near the level at which we warn.
         pvalue = centred_pvalue(contrast, spread * (1 + 2 * len(actual) / count))
     else:
         pvalue = centred_pvalue(contrast, spread, count - 1)
     estimate = value - inner(gamma, contrast)
-    estimates = Correction(plan, estimate, own, value, base, pvalue, gamma, contrast).estimates()
+    estimates = Correction(
+        plan, estimate, own, value, base, pvalue, gamma, contrast, scores.covariance(), scores
+    ).estimates()
     if failed:
         estimates.notes.append(
             "The statistic is NaN or infinite on a few bootstrap resamples. They are left out, "

@@ -162,7 +162,9 @@ class Table:
         padding = np.where(rows < 0, np.nan, 0.0)
         for position, array in enumerate(self.arrays):
             np.add(array[rows.ravel()].reshape(rows.shape), padding, out=values[:, position])
-        return Chunk(values, None if self.weights is None else self.weights[rows])
+        weights = None if self.weights is None else self.weights[rows]
+        # Cells are batched only if they have one design.
+        return Chunk(values, weights, design=self.design.take(rows[0]))
 
     def blank(self, rows: Array) -> "Table":
         """The table with these rows observing nothing, so that they count nowhere."""

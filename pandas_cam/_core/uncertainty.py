@@ -1,85 +1,176 @@
-"""From influences and a design to a covariance, degrees of freedom, intervals and p-values."""
+"""From influences and a design to standard errors, intervals and p-values."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from pandas_cam._core.blocks import Block
-from pandas_cam._core.design import Design
-from pandas_cam._core.gamma import Gamma
+from pandas_cam._core.allowance import row_allowance, row_sums
+from pandas_cam._core.blocks import Block, Blocker
+from pandas_cam._core.design import Design, Fit, Scores
 from pandas_cam._core.influence import RowInfluence
-from pandas_cam._core.linalg import cross, diagonal, divide, outer
+from pandas_cam._core.linalg import cross, diagonal, divide
 from pandas_cam._core.plan import Plan
+from pandas_cam._core.rows import Chunk, Rows, Table, add
 from pandas_cam._typing import Array
 
 # The t distribution is normal by here, and SciPy needs a finite number.
 _MAX_DF = 1e12
+# With fewer degrees of freedom, the usual interval for a rare level covers about 90% or less.
+_RARE_LEVEL_DF = 10
 
 
 class Spread(NamedTuple):
-    """The uncertainty of some outputs: (cell, output, output) and (cell, output)."""
+    """The uncertainty of some outputs, by (cell, output)."""
 
-    covariance: Array
+    se: Array
     df: Array
+    # What intervals and p-values multiply the standard error by, when few units count.
+    scale: Array
 
-    @property
-    def se(self) -> Array:
-        return np.sqrt(np.maximum(diagonal(self.covariance), 0.0))
+    def critical(self, level: float) -> Array:
+        """The interval's half-width, in standard errors."""
+        return stdtrit(np.clip(self.df, 1.0, _MAX_DF), 0.5 + level / 2) * self.scale
+
+    def pvalue(self, estimate: Array) -> Array:
+        """The two-sided t test of zero."""
+        ratio = divide(np.abs(estimate), self.se * self.scale, fill=np.inf)
+        return 2 * stdtr(np.clip(self.df, 1.0, _MAX_DF), -ratio)
 
     def scaled(self, factor: Array) -> "Spread":
-        return self._replace(covariance=self.covariance * outer(factor, factor))
-
-    def where(self, kept: Array, other: "Spread") -> "Spread":
-        """With the other's variances and degrees of freedom, except in the ``kept`` outputs."""
-        if kept.all():
-            return self
-        scaled = self.with_variance(diagonal(other.covariance), ~kept).covariance
-        covariance = np.where(outer(~kept, ~kept), other.covariance, scaled)
-        return Spread(covariance, np.where(kept, self.df, other.df))
-
-    def with_variance(self, variance: Array | float, where: Array) -> "Spread":
-        """With these variances in some outputs, and the same correlations."""
-        if not where.any():
-            return self
-        ratio = divide(np.maximum(variance, 0.0), diagonal(self.covariance))
-        return self.scaled(np.where(where, np.sqrt(ratio), 1.0))
+        return self._replace(se=self.se * np.abs(factor))
 
 
-def critical_value(df: Array | float, level: float) -> Array:
-    return stdtrit(np.clip(df, 1.0, _MAX_DF), 0.5 + level / 2)
+@dataclass(frozen=True)
+class Influences:
+    """Each row's influence on the estimates and on the baseline, worked out when it is asked for.
+
+    They are right up to a positive factor for each output, so they give correlations.
+    """
+
+    rows: Rows
+    design: Design
+    # Gives (layer, estimate or baseline, cell, output, row). Layers after the first are the gaps'.
+    of: Callable[[Chunk], Array]
+
+    def by_row(self, limit: int | None = None) -> Array:
+        """For rows in memory; with a ``limit``, for about so many of the first."""
+        if not isinstance(self.rows, Table):
+            return self.rows.total(self.of)
+        spans = (span for span in self.rows.spans() if limit is None or span.start < limit)
+        return np.concatenate([self.of(self.rows.chunk(span)) for span in spans], axis=-1)
+
+    def scores_of(self, layers: Array, rows: Array | None = None) -> Scores:
+        return _scores(self.design, layers, rows)
+
+    def mapped(self, matrix: Array) -> "Influences":
+        of = self.of
+        return replace(self, of=lambda chunk: matrix @ of(chunk))
+
+    @staticmethod
+    def stacked(parts: Sequence["Influences"]) -> "Influences":
+        """The outputs of several on the same rows."""
+        return replace(parts[0], of=lambda c: np.concatenate([p.of(c) for p in parts], axis=-2))
 
 
-def pvalue(estimate: Array, se: Array, df: Array) -> Array:
-    """The two-sided t test of zero."""
-    return 2 * stdtr(np.clip(df, 1.0, _MAX_DF), -divide(np.abs(estimate), se, fill=np.inf))
+def streamed_products(
+    tables: Sequence[Table], functions: Sequence[Callable[[Chunk], Array]]
+) -> Array:
+    """The covariance (2, output, output) of several statistics of the same independent rows."""
+
+    def of(span: slice) -> Array:
+        parts = [f(table.chunk(span))[0, :, 0] for table, f in zip(tables, functions, strict=True)]
+        return cross(*[np.concatenate(parts, axis=1)] * 2)
+
+    return reduce(add, map(of, tables[0].spans()))
 
 
-def measure(
-    plan: Plan, design: Design, influence: RowInfluence, gamma: Gamma
-) -> tuple[Spread, Spread]:
-    """The spread of the estimate, and that of the baseline."""
-    sets = plan.sets
-    inflation = np.sqrt(1 + gamma.optimism / np.maximum(sets.n_baseline[:, None], 1))
-    cc_df = np.broadcast_to(design.df, gamma.values.shape[:2])
-    if not plan.streams:
-        near, far, base = influence(plan.whole)
-        own = plan.total_influence(near, far) * inflation[..., None]
-        base = plan.total_influence(base, np.zeros_like(base))
-        return Spread(design.covariance(own), cc_df), Spread(design.covariance(base), cc_df)
+def _scores(design: Design, layers: Array, rows: Array | None = None) -> Scores:
+    return design.scores(layers[0], layers[1:] if len(layers) > 1 else None, rows)
+
+
+class Measured(NamedTuple):
+    spread: Spread
+    cc_spread: Spread
+    # Of the estimates and of the baseline: (2, cell, output, output).
+    covariance: Array
+    influences: Influences
+    # Which outputs rest on a row that is alone in its level.
+    alone: Array
+
+
+def measure(plan: Plan, design: Design, influence: RowInfluence, df_used: Array) -> Measured:
+    """The uncertainty of the estimate and of the baseline."""
+    if plan.streams:
+        covariance, df, sums = _by_blocks(plan, design, influence, df_used)
+        blocker, root = Blocker(plan.sets, plan.centre, None), np.sqrt(np.maximum(design.factor, 0))
+
+        def of(chunk: Chunk) -> Array:
+            near, far, base = influence(blocker.whole(chunk))
+            return np.array([[near * root[..., None] + far, base * root[..., None]]])
+
+        influences = Influences(plan.rows, replace(design, factor=1.0), of)
+        cc_df, scale = np.broadcast_to(design.df, df.shape), np.ones(df.shape)
+    else:
+        layers, fit = _by_row(plan, design, influence)
+        covariance = _scores(design, layers).covariance()
+        influences = Influences(plan.rows, design, lambda chunk: layers[..., chunk.span])
+        sums = row_sums(fit) if influence.levels is not None else None
+        df, scale = plan.allowance(design, fit)
+        cc_df = df
+    if plan.options.classic and plan.streams and plan.options.weights is None:
+        df = cc_df = np.full(df.shape, np.inf)
+
+    alone = np.zeros(df.shape, bool)
+    if sums is not None and influence.levels is not None:
+        own_df, own_scale, alone = row_allowance(sums)
+        few = (own_df < _RARE_LEVEL_DF) & design.independent & (not plan.options.classic)
+        # Without a rare level, the intervals stay those of statsmodels.
+        few &= (few & influence.levels).any()
+        df, cc_df = (np.where(few, np.minimum(own_df, each), each) for each in (df, cc_df))
+        scale = np.where(few, np.maximum(own_scale / np.sqrt(design.factor), 1.0), scale)
+    se, cc_se = np.sqrt(np.maximum(diagonal(covariance), 0.0))
+    spreads = Spread(se, df, scale), Spread(cc_se, cc_df, scale)
+    return Measured(*spreads, covariance, influences, alone)
+
+
+def _by_blocks(
+    plan: Plan, design: Design, influence: RowInfluence, df_used: Array
+) -> tuple[Array, Array, Array | None]:
+    """Independent rows need only sums over blocks, and the two sides have their own df."""
 
     def squares(block: Block) -> tuple[Array, ...]:
-        present = block.has_near, block.has_far, block.has_near
-        return tuple(
-            cross(block.counted(values), values) if there else np.zeros((*cc_df.shape, 1))
-            for values, there in zip(influence(block), present, strict=True)
+        sides, present = influence(block), (block.has_near, block.has_far, block.has_near)
+        sums = np.zeros(())
+        if influence.levels is not None and block.has_near:
+            sums = row_sums(influence.fit(block, sides[2]))
+        return sums, *(
+            cross(block.counted(values), values) if there else np.zeros(())
+            for values, there in zip(sides, present, strict=True)
         )
 
-    near, far, base = (plan.condensed if influence.linear else plan).total(squares)
-    factor = np.expand_dims(design.factor, -1)
-    near = near * factor * outer(inflation, inflation)
+    sums, near, far, base = (plan.condensed if influence.linear else plan).total(squares)
+    near, base = (values * np.expand_dims(design.factor, -1) for values in (near, base))
     # Satterthwaite, on shares so that no unit of measurement can overflow.
     share = divide(diagonal(near), diagonal(near + far), fill=1.0)
-    near_df = np.maximum(design.df - gamma.df_used, 1.0)
-    df = 1 / (share**2 / near_df + (1 - share) ** 2 / np.maximum(sets.n_other[:, None] - 1, 1))
-    return Spread(near + far, df), Spread(base * factor, cc_df)
+    near_df = np.maximum(design.df - df_used, 1.0)
+    df = 1 / (share**2 / near_df + (1 - share) ** 2 / np.maximum(plan.sets.n_other[:, None] - 1, 1))
+    return np.array([near + far, base]), df, sums if influence.levels is not None else None
+
+
+def _by_row(plan: Plan, design: Design, influence: RowInfluence) -> tuple[Array, Fit]:
+    block = plan.whole
+    near, far, base = influence(block, inflate_far=True)
+    fit = influence.fit(block, base)
+    both = np.array([plan.total_influence(near, far), plan.total_influence(base, 0 * base)])
+    if not design.finite:
+        return both[None], fit
+    # Without gaps, a complete row's influence would be its baseline one times its chance.
+    everyone = plan.sample_weights
+    chance = divide(everyone / everyone.sum(), block.base / block.base.sum())[:, None]
+    own = np.array([near + far, base]) * (block.base[:, None] > 0)
+    gaps = design.gap_layers(own - chance * base, chance)
+    return np.concatenate([both[None], gaps]), fit

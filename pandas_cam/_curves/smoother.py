@@ -1,6 +1,7 @@
 """Kernel sums over all rows, and the variance of any linear combination of them."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.uncertainty import critical_value
+from pandas_cam._core.uncertainty import Spread
 from pandas_cam._curves.binned import Binning, Lattice
 from pandas_cam._curves.exact import Sum, coefficients, exact_sums, spans, term_values
 from pandas_cam._curves.points import Points
@@ -134,9 +135,18 @@ class Smoother:
                     piece = np.outer(weights, multipliers[atom][columns])
                     part += piece * values(atom.term) if atom.kernel else piece
                 (far if side else near)[drawn.rows] += part
-            total[columns] = self._design.variance(self.plan.total_influence(near.T, far.T))
+            total[columns] = self._design.scores(
+                self.plan.total_influence(near.T, far.T)
+            ).variance()
         return total.reshape(points.shape)
 
-    def critical(self, df: Array | float = np.inf) -> Array:
-        """The t quantile, with at most ``df`` degrees of freedom."""
-        return critical_value(np.minimum(df, np.ravel(self._design.df)[0]), self.plan.options.level)
+    @cached_property
+    def allowance(self) -> tuple[Array, Array]:
+        """The design's degrees of freedom, and its factor on the standard error."""
+        df, scale = self.plan.allowance(self._design)
+        return df[0, 0], scale[0, 0]
+
+    def margin(self, se: Array, df: Array | float = np.inf) -> Array:
+        """The interval's half-width, with at most ``df`` degrees of freedom."""
+        most, scale = self.allowance
+        return se * Spread(se, np.minimum(df, most), scale).critical(self.plan.options.level)

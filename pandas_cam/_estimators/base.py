@@ -9,6 +9,7 @@ from pandas_cam._core.names import Axis
 from pandas_cam._core.plan import Plan, make_plan
 from pandas_cam._core.rows import Layout, Rows
 from pandas_cam._options import Options
+from pandas_cam._typing import Array
 
 
 class Statistic(ABC):
@@ -22,12 +23,16 @@ class Statistic(ABC):
     streams = False
     # Whether its own columns must be numbers.
     numeric = True
-    # Whether its outputs all share one test of the missingness.
-    one_test = False
+    # Whether its outputs are points that share one test of the missingness, and no covariance.
+    is_curve = False
+    # Whether it grows with the rows, so that even those that observe nothing count.
+    is_total = False
     # Whether to report progress through the cells: always, never, or (None) in a long run.
     progress: bool | None = False
     # A regression formula whose response and terms it wants among the variables.
     formula: str | None = None
+    # Rows at which it wants that formula's terms, for predictions.
+    at: Any = None
     # A column without which a row is of no use.
     response: Hashable | None = None
 
@@ -44,6 +49,10 @@ class Statistic(ABC):
 
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:  # noqa: B027
         """Settle what all cells share, from all the rows."""
+
+    def predict_at(self, terms: Array, axis: Axis) -> None:
+        """Take the formula's terms (point, term) at the rows of ``at``."""
+        raise NotImplementedError
 
     def run(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
         return self.estimate(make_plan(rows, layout, options, self.order, self.needed))

@@ -3,11 +3,13 @@
 import inspect
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pandas_cam._core.design import Design
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._core.plan import Plan
@@ -15,7 +17,9 @@ from pandas_cam._core.propensity import fit_propensity
 from pandas_cam._core.refits import refit_influences
 from pandas_cam._core.regressions import Regressions, fit_regressions
 from pandas_cam._core.replicates import correct_by_replicates
+from pandas_cam._core.resampling import as_survey, resamples, unit_pool
 from pandas_cam._core.rows import Layout, Rows, Table, canonical_order
+from pandas_cam._core.survey import Survey
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.user_controls import functions_by_slot
@@ -80,6 +84,10 @@ class General(Statistic):
         if self._index is not None or np.ndim(first) == 1:
             names = range(len(first)) if self._index is None else self._index
             self.axis = Axis.of("term", coordinate(names))
+        if isinstance(rows.design, Survey) and cells > 1:
+            # Groups share their draws of the units, which is what makes them covary.
+            self._pool = unit_pool(rows.design, canonical_order(rows.chunk().values[0]))
+            self._draws_seed = np.random.SeedSequence(options.seed).spawn(1)[0]
         # Among groups, progress counts the groups.
         self._show_replicates = self.progress if cells == 1 else False
 
@@ -126,13 +134,28 @@ class General(Statistic):
                 return self._moved_contrast(plan, controls[slot], slot, changes)
 
             pulls = refit_influences(plan, fits, self.axis.size, moved)
-        draws, replicates, refits = _resamples(plan, order, rng), [], []
+        (design, draws), replicates, refits = self._draws(plan, order, rng), [], []
         for _ in steps(self._replicates, "bootstrap", self._show_replicates):
             drawn = next(draws)
             weights = _row_weights(plan, drawn)
             replicates.append(statistics(drawn, *weights, REPLICATE_SUBSAMPLES * subsample))
             refits.append(pulls @ np.bincount(drawn, minlength=len(real)))
-        return correct_by_replicates(plan, actual, np.array(replicates), np.array(refits))
+        found = correct_by_replicates(plan, design, actual, np.array(replicates), np.array(refits))
+        if not (isinstance(design, Survey) and design.size):
+            found.influences = None
+        return found
+
+    def _draws(
+        self, plan: Plan, order: Array, rng: np.random.Generator
+    ) -> tuple[Design, Iterator[Array]]:
+        table = replace(plan.table, design=as_survey(plan.table.design))
+        design, pool = replace(plan, rows=table).design(), None
+        if isinstance(design, Survey) and design.size:
+            pool, rng = self._pool, np.random.default_rng(self._draws_seed)
+        elif isinstance(design, Survey):
+            # A stratum's size includes the units that observe nothing.
+            pool = unit_pool(design, np.append(order, np.arange(len(table) * design.stratified)))
+        return design, resamples(design, order, pool, rng)
 
     def _controls(self, plan: Plan) -> tuple[Plan, dict[int, _Function], Regressions | None]:
         """The caller's controls, or else the statistic with predictions in the gaps."""
@@ -217,17 +240,6 @@ def _subsamples(mask: Array, size: int, limit: int, rng: np.random.Generator) ->
     count = limit if limit == SUBSAMPLES else min(math.ceil(len(rows) / size), limit)
     ring = np.tile(rng.permutation(rows), 2)
     return [ring[start : start + size] for start in np.arange(count) * len(rows) // count]
-
-
-def _resamples(plan: Plan, rows: Array, rng: np.random.Generator) -> Iterator[Array]:
-    """Endless draws with replacement, of rows or of whole clusters."""
-    if plan.table.design.clusters is None:
-        while True:
-            yield rng.choice(rows, len(rows))
-    codes = pd.factorize(plan.table.design.clusters[rows])[0]
-    members = np.split(rows[np.argsort(codes, kind="stable")], np.bincount(codes).cumsum()[:-1])
-    while True:
-        yield np.concatenate([members[i] for i in rng.integers(len(members), size=len(members))])
 
 
 def _row_weights(plan: Plan, rows: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ Where = tuple[list[Array | int], bool]
 
 
 class Curve(Statistic):
-    one_test, needed = True, 3
+    is_curve, needed = True, 3
     # The data-driven rule that is this curve's default.
     rule = ""
 
@@ -136,6 +136,7 @@ class Curve(Statistic):
         for slot in gamma:
             by_slot[0][..., slot], by_slot[1][..., slot] = gamma[slot], contrast[slot]
         by_slot = by_slot.reshape(2, 1, self.axis.size, by_slot.shape[-1])
+        fields["ci_df"], fields["ci_scale"] = setup.smoother.allowance
         fields["mcar_pvalue"] = np.array(setup.mcar_pvalue)
         flat = {name: np.broadcast_to(v, shape).reshape(1, -1).copy() for name, v in fields.items()}
         found = gather(plan, flat, *by_slot)

@@ -78,7 +78,7 @@ class Density(Curve):
         if not plan.options.classic and found.gamma:
             total = _integral(setup, extent)
             estimate, se = np.maximum(estimate, 0.0) / total, se / total
-        margin = se * smoother.critical()
+        margin = smoother.margin(se)
         low, high = _interval(estimate, margin)
 
         # Back to the columns' units. A classic contrast is a density in its own columns alone.

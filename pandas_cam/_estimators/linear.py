@@ -1,74 +1,58 @@
-"""Coefficients of linear and generalised linear models.
+"""Coefficients of linear and generalised linear models, and their predictions."""
 
-The influence is H⁻¹ x r for terms x and working residual r. Each control puts predictions
-in place of whatever its set lacks of x and r.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.controls import FAR, Controls, quadratic_controls
-from pandas_cam._core.correction import correct
+from pandas_cam._core.combinations import MAX_JOINT, combine
+from pandas_cam._core.correction import Correction, correct, derived_contrasts
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
-from pandas_cam._core.linalg import apply, cross, divide, inverse_root
+from pandas_cam._core.linalg import apply
 from pandas_cam._core.names import Axis
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.regressions import fit_regressions
-from pandas_cam._core.rows import Layout, Rows, Variable
-from pandas_cam._core.uncertainty import pvalue
+from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._core.uncertainty import Spread
 from pandas_cam._errors import CamError, listing
 from pandas_cam._estimators.base import Statistic
-from pandas_cam._estimators.linear_fit import (
-    Basis,
-    has_unbounded_weights,
-    least_squares,
-    make_basis,
-    maximum_likelihood,
-    resolve_family,
-)
+from pandas_cam._estimators.linear_fit import has_unbounded_weights, make_basis, resolve_family
+from pandas_cam._estimators.linear_scores import generalised, ordinary, predicted_scores, regressors
 from pandas_cam._estimators.user_controls import user_controls
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
 
-@dataclass(frozen=True)
-class _Fit:
-    coefficients: Array
-    hessian: Array
-    # The variables that a score is made of, and how to get from their values (..., variable,
-    # row) to the terms in the basis, the working residual and the working weight.
-    targets: list[int]
-    parts: Callable[[Array], tuple[Array, Array, Array]]
-
-
 class LinearModel(Statistic):
     numeric = False
 
-    def __init__(self, formula: str, family: Any = None) -> None:
+    def __init__(self, formula: str, family: Any = None, at: Any = None) -> None:
         super().__init__("ols" if family is None else "glm", [])
         if not isinstance(formula, str):
             raise CamError(f"formula must be text such as 'y ~ x + z', not {formula!r}.")
         self.formula = self.attrs["formula"] = formula
         self._family = None if family is None else resolve_family(family)
+        self.at = at
         self.streams = family is None
         if self._family is not None:
             self.attrs["family"] = type(self._family).__name__
 
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
         self._names = np.array([layout.variables[i].name for i in layout.with_role("term")])
-        self.axis, self.needed = Axis.of("term", self._names), len(self._names) + 1
+        self.needed, self._combinations = len(self._names) + 1, np.eye(len(self._names))
+        self.axis = Axis.of("term", self._names)
+
+    def predict_at(self, terms: Array, axis: Axis) -> None:
+        self._combinations, self.axis = terms, axis
+        self.attrs["response"] = str(self.formula).partition("~")[0].strip()
 
     def estimate(self, plan: Plan) -> Estimates:
         basis = make_basis(plan)
         if self._family is None:
-            fit = _ordinary(plan, basis)
+            fit = ordinary(plan, basis)
         else:
-            plan, fit = _generalised(plan, basis, self._family)
+            plan, fit = generalised(plan, basis, self._family)
         bread = basis.back @ np.linalg.inv(fit.hessian)
 
         def influence(block: Block) -> Array:
@@ -76,159 +60,76 @@ class LinearModel(Statistic):
             return bread @ (terms * residual)
 
         long_tailed = self._family is not None and has_unbounded_weights(self._family)
-        leverage = _leverage(plan, fit) if long_tailed else None
+        own = regressors(plan, basis, fit, long_tailed)
+        baseline = Baseline(fit.coefficients[None], influence, regressors=own)
         if plan.options.controls is not None:
             controls = user_controls(plan, order=1, outputs=len(self._names))
         else:
-            plan, controls = _predicted_scores(plan, basis, fit, long_tailed)
-        found = correct(
-            plan,
-            Baseline(fit.coefficients[None], influence, len(basis.whiten), leverage=leverage),
-            controls,
-        )
-        estimates = found.estimates()
-        estimates.fields["pvalue"] = pvalue(found.estimate, found.spread.se, found.spread.df)
-        if not basis.identified.all():
-            for name, values in estimates.fields.items():
-                estimates.fields[name] = np.where(basis.identified, values, np.nan)
-            unclear = listing(self._names[~basis.identified].tolist())
-            estimates.notes.append(
-                f"The complete rows cannot tell the terms {unclear} from the others, so they "
-                "are NaN. Drop a collinear term, or merge a rare level."
-            )
+            plan, controls = predicted_scores(plan, basis, fit, long_tailed)
+        if self.at is None:
+            found = correct(plan, baseline, controls)
+            estimates = found.estimates()
+            estimates.fields["pvalue"] = found.spread.pvalue(found.estimate)
+        else:
+            found = _predict(plan, baseline, controls, self._combinations)
+            estimates = found.estimates() if self._family is None else self._means(found)
+        self._flag(estimates, basis.identifies(self._combinations), np.ravel(found.alone))
         return estimates
 
+    def _means(self, linear: Correction) -> Estimates:
+        """Predictions on the outcome's scale, with the interval of the linear predictor."""
+        assert self._family is not None
+        link, margin = self._family.link, linear.critical * linear.spread.se
+        with np.errstate(all="ignore"):
+            ends = link.inverse(linear.estimate - margin), link.inverse(linear.estimate + margin)
+            means = linear.mapped(link.inverse, link.inverse_deriv)
+        # An inverse link passes through infinity, beyond which it means nothing.
+        low, high = np.fmin(*ends), np.fmax(*ends)
+        wraps = (means.estimate < low) | (means.estimate > high) | np.isnan(np.add(*ends))
+        return means.estimates(
+            lambda *_: (np.where(wraps, high, low), np.where(wraps, np.inf, high))
+        )
 
-def _ordinary(plan: Plan, basis: Basis) -> _Fit:
-    (response,) = plan.layout.with_role("response")
-    slopes = least_squares(basis)
+    def _flag(self, estimates: Estimates, identified: Array, alone: Array) -> None:
+        def named(which: Array) -> str:
+            if self.at is None:
+                return f"the terms {listing(self._names[which].tolist())}"
+            return f"the points at positions {listing(which.nonzero()[0].tolist())}"
 
-    def parts(values: Array) -> tuple[Array, Array, Array]:
-        terms = basis.of(values[..., :-1, :])
-        return terms, values[..., -1:, :] + basis.response_offset - slopes[None] @ terms, np.ones(1)
+        if not identified.all():
+            for name, values in estimates.fields.items():
+                estimates.fields[name] = np.where(identified, values, np.nan)
+            estimates.notes.append(
+                f"The complete rows cannot tell {named(~identified)} from the others, so they "
+                "are NaN. Drop a collinear term, or merge a rare level."
+            )
+        if (alone & identified).any():
+            estimates.notes.append(
+                f"One complete row alone decides {named(alone & identified)}, so the uncertainty "
+                "takes its noise to be like that of the other rows. Merge the rare level."
+            )
 
-    coefficients = basis.back @ slopes + basis.intercept * plan.centre[0, response]
-    return _Fit(coefficients, np.eye(len(slopes)), [*basis.terms, response], parts)
 
-
-def _generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, _Fit]:
-    """Fit the model, and add its residual, weight and mean to the variables."""
-    layout, table, weights = plan.layout, plan.table, plan.whole.base[0]
-    (position,) = layout.with_role("response")
-    values, complete = table.chunk().values[0], weights > 0
-    terms, response = (
-        basis.of(values[basis.terms] - plan.centre[0, basis.terms, None]),
-        values[position],
+def _predict(plan: Plan, baseline: Baseline, controls: Any, terms: Array) -> Correction:
+    """The linear predictor at each row of ``terms``."""
+    if len(terms) <= MAX_JOINT:
+        return correct(plan, baseline, controls, lambda own: (own @ terms.T, terms[None]))
+    # A few orthogonal combinations span all the points, and keep the digits of a large column.
+    points, span = np.linalg.qr(terms)
+    found = correct(plan, baseline, controls, lambda own: (own @ span.T, span[None]))
+    assert found.covariance is not None
+    spread, cc_spread = (
+        Spread(
+            *(values[None] for values in combine(points, covariance[0], each.df[0], each.scale[0]))
+        )
+        for covariance, each in zip(found.covariance, (found.spread, found.cc_spread), strict=True)
     )
-    name = layout.variables[position].name
-    slopes = maximum_likelihood(
-        family, name, response[complete], terms.T[complete], weights[complete]
+    gamma, contrast, pvalue = derived_contrasts(
+        points[None], found.gamma, found.contrast, found.mcar_pvalue
     )
-
-    # Incomplete rows may lie beyond the range in which the link is safe.
-    linear = slopes @ terms
-    limits = linear[complete].min(), linear[complete].max()
-    linear = np.clip(linear, *limits)
-    with np.errstate(all="ignore"):
-        mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
-    # Far out on a link's flat tail the slope can come out as inf/inf, where it is zero.
-    slope = np.where(np.isnan(slope) & ~np.isnan(linear), 0.0, slope)
-    residual, weight = (
-        (response - mean) * slope / family.variance(mean),
-        slope**2 / family.variance(mean),
-    )
-    hessian = (terms * weights * weight)[:, complete] @ terms.T[complete] / weights.sum()
-
-    predictors = tuple(sorted({need for i in basis.terms for need in layout.variables[i].needs}))
-    added = [
-        Variable("residual", tuple(layout.own)),
-        Variable("weight", predictors),
-        Variable("fitted mean", predictors, "feature"),
-    ]
-
-    def parts(values: Array) -> tuple[Array, Array, Array]:
-        return basis.of(values[..., :-2, :]), values[..., -2:-1, :], values[..., -1:, :].clip(0)
-
-    targets = [*basis.terms, len(values), len(values) + 1]
-    fit = _Fit(basis.back @ slopes, hessian, targets, parts)
-    plan = plan.extend(table.extend(added, [residual, weight, mean]))
-
-    # Where a predictor is missing, the mean at its predicted value stands in as a feature:
-    # the residual is far from linear in the helpers when the link bends.
-    plan, fits = fit_regressions(plan, basis.terms)
-    lacking = np.flatnonzero(plan.sets.active[0] & ~fits.known[0].all(axis=1))
-    guesses = np.clip(slopes @ basis.of(fits.predict(plan.whole)[0, lacking]), *limits)
-    added = [
-        Variable("predicted mean", tuple(np.flatnonzero(plan.sets.observed[0, slot])), "tied")
-        for slot in lacking
-    ]
-    return plan.extend(plan.table.extend(added, list(family.link.inverse(guesses)))), fit
-
-
-def _leverage(plan: Plan, fit: _Fit) -> Callable[[Block], Array]:
-    """A large count has a large working weight, bends the fit, and hides its own residual."""
-    root = inverse_root(fit.hessian * plan.whole.base.sum())
-
-    def leverage(block: Block) -> Array:
-        terms, _, weight = fit.parts(block.values[:, fit.targets])
-        return ((root @ terms) ** 2).sum(axis=1, keepdims=True) * weight * block.base[:, None]
-
-    return leverage
-
-
-def _predicted_scores(
-    plan: Plan, basis: Basis, fit: _Fit, long_tailed: bool
-) -> tuple[Plan, Controls]:
-    plan, fits = fit_regressions(plan, fit.targets)
-
-    def summarise(block: Block) -> tuple[Array, ...]:
-        terms, residual, weight = fit.parts(fits.predict(block))
-        sides = block.counted(block.near), block.counted(block.far)
-        near, far = (cross(terms * weight * side[:, :, None], terms) for side in sides)
-        totals = block.counted(block.base).sum(), sides[1].max(axis=1, initial=0.0).sum()
-        return near, far, apply(terms * residual, sides[0]), *totals
-
-    near, far, score, baseline, others = plan.condensed.total(summarise)
-    near_weight, far_weight = fits.near.weight[..., None, None], fits.far.weight[..., None, None]
-    centre = divide(score[..., None], near_weight)
-    # The far rows' score is turned into coefficients with the Hessian of all rows. For a
-    # missing outcome, least squares then gives exactly the fit to the filled-in data.
-    share = divide(far_weight, others if plan.doubly_robust else baseline + others)
-    gap = divide(far, far_weight) - divide(near, near_weight)
-    pooled, inverse = fit.hessian + share * gap, np.linalg.inv(fit.hessian)
-    sound = np.linalg.eigvals(inverse @ pooled).real.min(axis=-1, initial=1) > 0.1
-    far_bread = basis.back @ np.linalg.inv(np.where(sound[..., None, None], pooled, fit.hessian))
-    near_bread = basis.back @ inverse
-    # How the contrasts move with the baseline's slopes, per unit of those slopes' score.
-    moved = far_bread @ gap @ inverse * near_weight / baseline
-
-    def scores(predicted: Array) -> Array:
-        terms, residual, _ = fit.parts(predicted)
-        return terms * residual - centre
-
-    def values(predicted: Array, side: int) -> Array:
-        return ((far_bread if side == FAR else near_bread) @ scores(predicted)).swapaxes(1, 2)
-
-    # The near scores have mean zero, so the contrast is the far bread times both sides' scores.
-    def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
-        return (values(predicted + change, FAR) - values(predicted - change, FAR)) / 2
-
-    def through_baseline(block: Block, predicted: Array) -> Array:
-        terms, residual, _ = fit.parts(block.values[:, fit.targets])
-        found = moved @ (terms * residual)[:, None] + (far_bread - near_bread) @ scores(predicted)
-        return found.swapaxes(1, 2)
-
-    origin = np.zeros(fits.coefficients.shape[2:])
-    if plan.layout.variables[fit.targets[-1]].role == "response":
-        origin[-1, basis.terms] = fit.coefficients
-    return plan, quadratic_controls(
-        fits,
-        values,
-        derivative=derivative,
-        through_baseline=through_baseline,
-        origin=origin,
-        # The model's own terms are already paid for in the baseline's degrees of freedom.
-        rank=np.maximum(fits.rank - len(basis.whiten) + 1, 1),
-        regression=bool(fits.known[plan.sets.active][:, : len(basis.terms)].all()),
-        long_tailed=long_tailed,
-    )
+    estimate, cc_estimate = apply(points, found.estimate), apply(points, found.cc_estimate)
+    return replace(
+        found, estimate=estimate, spread=spread, cc_estimate=cc_estimate, cc_spread=cc_spread,
+        mcar_pvalue=pvalue, gamma=gamma, contrast=contrast, covariance=None, influences=None,
+        alone=np.full(len(terms), np.any(found.alone)),
+    )  # fmt: skip

@@ -25,10 +25,21 @@ class Basis:
     response_offset: float
     whiten: Array
     back: Array
-    identified: Array
+    # Directions (term, direction) of the coefficients that the data cannot see, with their
+    # entries' sizes before any cancelled.
+    unseen: Array
+    unseen_size: Array
     intercept: Array
     # The triangular factor of the basis and the response.
     factor: Array
+    weight: float
+    # Which terms, the intercept aside, are zeros and ones.
+    indicators: Array
+
+    def identifies(self, combinations: Array) -> Array:
+        """Whether no direction that the data cannot see would move each row's combination."""
+        moved = np.abs(combinations @ self.unseen)
+        return np.asarray((moved <= 1e-7 * (np.abs(combinations) @ self.unseen_size)).all(axis=1))
 
     def of(self, centred_terms: Array) -> Array:
         return self.whiten @ (centred_terms + self.offset[:, None])
@@ -54,14 +65,13 @@ def make_basis(plan: Plan) -> Basis:
     rank = int((values > _COLLINEAR).sum())
     whiten = vectors[:rank] * scale / values[:rank, None]
     uncentre = np.eye(len(terms)) - np.outer(intercept, centre[terms] * (1 - intercept))
-    # A coefficient is identified if no direction that the data cannot see would move it.
     unseen = np.where(np.abs(vectors[rank:]) > 1e-7, vectors[rank:], 0.0).T * scale[:, None]
-    identified = (np.abs(uncentre @ unseen) <= 1e-7 * (np.abs(uncentre) @ np.abs(unseen))).all(
-        axis=1
-    )
+    squares = norms**2 + centre[terms] ** 2 * intercept.any()
+    indicators = np.isclose(squares, centre[terms], 1e-9, 0) & (intercept == 0)
     return Basis(
-        terms, offset[:-1], offset[-1], whiten, uncentre @ whiten.T, identified, intercept,
-        np.column_stack([factor[:, :-1] @ whiten.T, factor[:, -1]]),
+        terms, offset[:-1], offset[-1], whiten, uncentre @ whiten.T,
+        uncentre @ unseen, np.abs(uncentre) @ np.abs(unseen), intercept,
+        np.column_stack([factor[:, :-1] @ whiten.T, factor[:, -1]]), weight, indicators,
     )  # fmt: skip
 
 
@@ -110,7 +120,8 @@ def has_unbounded_weights(family: Any) -> bool:
 
 def maximum_likelihood(
     family: Any, name: str, response: Array, design: Array, weights: Array
-) -> Array:
+) -> tuple[Array, Array]:
+    """The slopes, and each row's weight in the observed Hessian."""
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM
 
@@ -131,8 +142,10 @@ def maximum_likelihood(
         except ValueError as error:
             raise failure from error
         fitted = fit.fittedvalues
+        curvature = fit.model.hessian_factor(fit.params, scale=1.0) / fit.model.iweights
         information = np.linalg.eigvalsh((design.T * weights * family.weights(fitted)) @ design)
     separated = binomial and np.abs(fitted - response).max() < 1e-4
     if separated or not fit.converged or not information[0] > 1e-7 * information[-1]:
         raise failure
-    return fit.params
+    # Far out on a link's flat tail the curvature can come out as inf/inf, where it is zero.
+    return fit.params, np.where(np.isfinite(curvature), curvature, 0.0)

@@ -40,7 +40,7 @@ class SecondMoment(Statistic):
         if self.name == "corr":
             return self._finish_correlation(found)
         if self.name == "std":
-            found = found.mapped(_root, lambda std: divide(0.5, std))
+            found = found.mapped(_root, lambda variance: divide(0.5, _root(variance)))
         return found.estimates(None if self.name == "cov" else _log)
 
     def _linearise(self, covariance: Array) -> tuple[Array, Array, tuple[float, float]]:

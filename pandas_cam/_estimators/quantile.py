@@ -15,7 +15,7 @@ from pandas_cam._core.linalg import divide
 from pandas_cam._core.names import Axis
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import fit_regressions
-from pandas_cam._core.uncertainty import critical_value
+from pandas_cam._core.uncertainty import Influences
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.user_controls import user_controls
@@ -52,9 +52,11 @@ class Quantile(Statistic):
         sample = _Sample(plan.table.chunk().values[0, plan.layout.own[0]], plan.whole.base[0])
         plan, controls = _controls(plan, sample)
         parts = [_one_level(plan, sample, controls, level) for level in self._levels]
+        influences = Influences.stacked([part.pop("influences") for part in parts])
         fields = {name: np.array([[part[name] for part in parts]]) for name in parts[0]}
         unbounded, by_slot = self._levels[fields.pop("unbounded")[0]], ("gamma", "contrast")
         found = gather(plan, fields, *[fields.pop(name) for name in by_slot])
+        found.influences = influences
         if len(unbounded):
             found.notes.append(
                 f"Too few complete rows of {self.columns[0]!r} lie beyond q={unbounded.tolist()} "
@@ -174,7 +176,7 @@ def _one_level(
         return 1.0 if excess(1.0) <= 0 else brentq(excess, 0.0, 1.0, xtol=1e-11)
 
     margin = found.critical[0, 0] * se
-    cc_margin = critical_value(found.cc_spread.df[0, 0], plan.options.level) * cc_se
+    cc_margin = found.cc_spread.critical(plan.options.level)[0, 0] * cc_se
     middle, lower, upper = (invert(level + step) for step in (0.0, -margin, margin))
     lower, upper = min(lower, middle), max(upper, middle)
     estimate = sample.at(middle)
@@ -192,6 +194,10 @@ def _one_level(
         "cc_estimate": sample.at(level),
         "cc_se": slope * cc_se,
         "mcar_pvalue": found.mcar_pvalue[0, 0],
+        "ci_df": found.spread.df[0, 0],
+        "ci_scale": found.spread.scale[0, 0],
+        # The more rows lie below a value, the lower the quantile.
+        "influences": found.first(-1.0).influences,
         "gamma": gamma,
         "contrast": stretched(gamma, contrast(middle), sample.at(level) - estimate),
         "unbounded": not margin < level < 1 - margin,

@@ -110,7 +110,7 @@ class Regression(Curve):
             return np.sqrt(smoother.variance(pieces, sums, points) + noise * concentration**2)
 
         se = standard_error(fit.influence)
-        margin = se * smoother.critical(divide(1.0, concentration) + _NOISE_DF)
+        margin = smoother.margin(se, divide(1.0, concentration) + _NOISE_DF)
         offset = np.where(mass > 0, plan.centre[0, response], np.nan)
         blank = offset * 0
         return self._gather(

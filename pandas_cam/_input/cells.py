@@ -16,6 +16,8 @@ BATCH_VALUES = 131_072
 class Cells(ABC):
     # Whether a cell with rows but no complete one deserves a warning.
     report_empty: bool
+    # Whether the cells are domains of one sample. If not, each is a sample of the same units.
+    domains: bool
 
     def __init__(self, axis: Axis, sizes: Array, keys: list[Hashable]) -> None:
         self.axis, self.count, self.sizes, self.keys = axis, axis.size, sizes, keys
@@ -51,7 +53,7 @@ class Cells(ABC):
 
 
 class GroupCells(Cells):
-    report_empty = True
+    report_empty = domains = True
 
     def __init__(self, codes: Array, axis: Axis, keys: list[Hashable]) -> None:
         # Small integers get NumPy's radix sort.
@@ -75,7 +77,7 @@ class GridCells(Cells):
     """Cells of a flattened array, where a position is a cell's start plus a row's step."""
 
     # Empty cells are natural here, such as the sea in a field of land measurements.
-    report_empty = False
+    report_empty = domains = False
 
     def __init__(self, starts: Array, steps: Array, axis: Axis) -> None:
         super().__init__(axis, np.full(len(starts), len(steps)), [])

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pandas_cam._errors import CamError, ColumnTypeError
+from pandas_cam._errors import CamError, ColumnTypeError, listing
 from pandas_cam._input import text
 from pandas_cam._typing import Array
 
@@ -175,6 +175,28 @@ def require_numeric(column: Column, use: str) -> None:
             "must be numeric. Convert it with pd.to_numeric or, for a proportion, with "
             f".eq({example!r}).where(column.notna())."
         )
+
+
+def like_column(series: pd.Series, column: Column) -> Any:
+    """New values for a column, as a formula gets that column's."""
+    if column.kind == "category":
+        levels = pd.Index(column.levels, dtype=object)
+        codes = levels.get_indexer(series.astype(object))
+        if (codes < 0).any():
+            raise CamError(
+                f"at has the value {listing(series[codes < 0].unique().tolist())} in "
+                f"{column.label!r}, but the data have only {listing(column.levels)}. Use those."
+            )
+        return pd.Categorical.from_codes(codes, levels)
+    new = encode(series)
+    values = np.asarray(new.values[:], float)
+    mismatch = column.kind == "boolean" and not np.isin(values, (0, 1)).all()
+    if mismatch or (new.kind != column.kind and {new.kind, column.kind} != {"number", "boolean"}):
+        raise ColumnTypeError(
+            f"Column {column.label!r} holds a {column.kind} in the data, and a {new.kind} in at. "
+            "Convert the one in at."
+        )
+    return values.astype(bool) if column.kind == "boolean" else values
 
 
 def present(column: Column) -> Array:

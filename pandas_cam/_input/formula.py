@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._errors import CamError, caller
-from pandas_cam._input.columns import present
+from pandas_cam._input.columns import like_column, present
 from pandas_cam._input.reader import Reader
 from pandas_cam._typing import Array
 
@@ -56,7 +56,10 @@ class Formula:
         self._namespace: dict[str, Any] = {}
         self._numeric: set[str] = set()
         self._reads = {code: self._names(tree, reader, visible) for code, tree in trees.items()}
-        self.columns = self._needs(*self.response, *self.terms)
+        self.columns, self.predictors = (
+            self._needs(*self.response, *self.terms),
+            self._needs(*self.terms),
+        )
 
     # patsy's terms cannot be pickled, so they are parsed on demand.
     @property
@@ -101,8 +104,13 @@ class Formula:
         reads = (label for term in terms for f in term.factors for label in self._reads[f.code])
         return list(dict.fromkeys(reads))
 
-    def design(self, reader: Reader, intercept: bool = False) -> list[DesignColumn]:
-        """The right side's columns, in statsmodels' order, with NaN where a term has a gap."""
+    def design(
+        self, reader: Reader, intercept: bool = False, at: pd.DataFrame | None = None
+    ) -> list[DesignColumn]:
+        """The right side's columns, in statsmodels' order, with NaN where a term has a gap.
+
+        With ``at``, they are for those rows, coded as the reader's rows are.
+        """
         import patsy
 
         terms = list(dict.fromkeys([patsy.INTERCEPT] * intercept + self.terms))
@@ -110,7 +118,7 @@ class Formula:
         for needs in {frozenset(self._needs(term)) for term in terms}:
             # The terms within these columns fix how patsy codes categories.
             inner = [term for term in terms if needs >= set(self._needs(term))]
-            for term, columns in self._evaluate(reader, inner, list(needs)).items():
+            for term, columns in self._evaluate(reader, inner, list(needs), at).items():
                 if needs == set(self._needs(term)):
                     by_term[term] = columns
         return [column for term in self._in_order(terms) for column in by_term[term]]
@@ -137,7 +145,11 @@ class Formula:
         return sorted(terms, key=lambda term: (buckets.index(numeric(term)), len(term.factors)))
 
     def _evaluate(
-        self, reader: Reader, terms: list[Any], needs: list[Hashable]
+        self,
+        reader: Reader,
+        terms: list[Any],
+        needs: list[Hashable],
+        at: pd.DataFrame | None = None,
     ) -> dict[Any, list[DesignColumn]]:
         import patsy
 
@@ -161,6 +173,8 @@ class Formula:
                 f"{needs}: {str(error).splitlines()[0]}"
             ) from error
         info = matrix.design_info
+        if at is not None:
+            matrix, rows = self._at(info, data, reader, at), np.ones(len(at), bool)
         self._numeric |= {
             f.code for f, about in info.factor_infos.items() if about.type == "numerical"
         }
@@ -178,6 +192,36 @@ class Formula:
                 full[rows] = values
                 found[term].append(DesignColumn(name, self._needs(term), full))
         return found
+
+    def _at(self, info: Any, data: pd.DataFrame, reader: Reader, at: pd.DataFrame) -> Array:
+        import patsy
+
+        columns = {label: like_column(at[label], reader.column(label)) for label in data}
+        new = pd.DataFrame(columns, range(len(at)))
+        for label in data:
+            if data[label].dtype.kind == "i" and (new[label] == new[label].round()).all():
+                new[label] = new[label].astype(np.int64)
+        try:
+            with np.errstate(all="ignore"):
+                alone, together = (
+                    np.asarray(
+                        patsy.build_design_matrices([info], rows, patsy.NAAction(NA_types=[]))[0]
+                    )
+                    for rows in (new, pd.concat([new, data], ignore_index=True))
+                )
+        except (patsy.PatsyError, ValueError, NotImplementedError) as error:
+            raise CamError(
+                f"Cannot evaluate {self._source} on the rows of at: {str(error).splitlines()[0]}. "
+                "Keep to the levels and the range that the data have."
+            ) from error
+        if not np.isfinite(alone).all():
+            raise CamError(f"A term of {self._source} is NaN or infinite in at. Drop those points.")
+        if not np.allclose(alone, together[: len(new)], 1e-9, 0):
+            raise CamError(
+                f"A term of {self._source} looks at its whole column, so it would mean something "
+                "else in at. Use center() or standardize(), or compute that term as a column."
+            )
+        return alone
 
     @staticmethod
     def _data(reader: Reader, label: Hashable, rows: Array) -> Any:

@@ -1,18 +1,20 @@
 """A Dask DataFrame as rows: every pass is a tree of per-partition summaries."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import dask
 import numpy as np
 import pandas as pd
 
 from pandas_cam._core.rows import INDEPENDENT, Chunk, Summary, Table, add
+from pandas_cam._core.uncertainty import Influences, streamed_products
 from pandas_cam._errors import UnsupportedError
 from pandas_cam._input.columns import MAX_LEVELS, check_levels, factorize, restore_dtype
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
+from pandas_cam._typing import Array
 
 _FAN_IN = 8
 # Distinct values kept for each column: enough to list its levels, or to see too many.
@@ -80,9 +82,23 @@ class Partitions:
                     levels[label], notes = check_levels(label, values.tolist(), values.dtype)
                     reader.notes += notes
             example = _example(columns, samples).astype(dict.fromkeys(levels, object))
-        table = request.read(Reader(example, levels))
+        self.example = Reader(example, levels)
+        table = request.read(self.example)
         self.layout = table.layout
         self._read = partial(_read, request, levels, (example, table) if has_formula else None)
+
+    @staticmethod
+    def products(frame: Any, parts: Sequence[Influences]) -> Array:
+        """One pass for the covariance of several statistics, each of its own columns."""
+        rows = cast(list[Partitions], [part.rows for part in parts])
+        readers = [(list(each._frame.columns), each._read) for each in rows]
+        functions = [part.of for part in parts]
+
+        def summarise(partition: pd.DataFrame) -> Array:
+            return streamed_products([read(partition[own]) for own, read in readers], functions)
+
+        used = list(dict.fromkeys(label for own, _ in readers for label in own))
+        return reduce_partitions(frame[used], summarise)
 
     def total(self, summarise: Callable[[Chunk], Summary]) -> Summary:
         read = self._read

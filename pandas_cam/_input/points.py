@@ -1,4 +1,4 @@
-"""Read the points at which a curve is wanted."""
+"""Read the points at which a curve or a prediction is wanted."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandas_cam._core.names import Axis, coordinate, dimension_names
 from pandas_cam._curves.points import check_size
 from pandas_cam._errors import CamError, listing
 from pandas_cam._input.columns import require_numeric
@@ -15,6 +16,8 @@ from pandas_cam._input.reader import Reader
 from pandas_cam._typing import Array
 
 DEFAULT_GRID = 128
+# More predictions than this along one number are drawn as a curve.
+_FEW_POINTS = 5
 
 
 def parse_points(columns: Sequence[Hashable], grid: Any, at: Any) -> tuple[list[Array | int], bool]:
@@ -57,10 +60,16 @@ def _axis(label: Hashable, axis: Any) -> Array | int:
     return values
 
 
-def _scattered(columns: Sequence[Hashable], at: Any) -> list[Array]:
+def point_frame(columns: Sequence[Hashable], at: Any) -> pd.DataFrame:
+    """These columns of ``at``, which must have no gaps."""
     try:
-        if isinstance(at, Mapping):
-            at = pd.DataFrame({label: np.atleast_1d(values) for label, values in at.items()})
+        if isinstance(at, pd.Series) and len(columns) == 1 and columns[0] not in at.index:
+            at = at.to_frame(columns[0])
+        elif isinstance(at, Mapping | pd.Series):
+            # A single value holds for every point.
+            at = dict(at)
+            listed = any(pd.api.types.is_list_like(values) for values in at.values())
+            at = pd.DataFrame(at, index=None if listed else [0])
         elif not isinstance(at, pd.DataFrame):
             at = pd.DataFrame(np.array(at, float, ndmin=1), columns=list(columns))
     except (TypeError, ValueError):
@@ -68,14 +77,32 @@ def _scattered(columns: Sequence[Hashable], at: Any) -> list[Array]:
             f"at must be a frame of points with the columns {listing(columns)}."
         ) from None
     absent = [label for label in columns if label not in at.columns]
-    if absent or at.empty:
+    if absent or not len(at):
         raise CamError(
             f"at needs one or more points with a value for {listing(absent or columns)}."
         )
-    reader, values = Reader(at), []
+    reader = Reader(at)
+    for label in columns:
+        if not reader.observed(reader.position(label)).all():
+            raise CamError(f"at has gaps in {label!r}. Drop those points, or fill them in.")
+    return at.iloc[:, [reader.position(label) for label in columns]]
+
+
+def point_axis(points: pd.DataFrame) -> Axis:
+    """The dim of predictions: labelled as the frame is, with its columns as coordinates."""
+    index = points.index if points.index.is_unique else range(len(points))
+    axis = Axis.of("point", coordinate(index))
+    for name, (label, column) in zip(dimension_names(list(points)), points.items(), strict=True):
+        codes, levels = pd.factorize(column)
+        values, attrs = coordinate(levels)[codes], {"long_name": str(label)}
+        if points.shape[1] == 1 and values.dtype.kind in "iuf" and len(values) > _FEW_POINTS:
+            attrs["role"] = "feature"
+        axis.coords[name] = ("point",), values, attrs
+    return axis
+
+
+def _scattered(columns: Sequence[Hashable], at: Any) -> list[Array]:
+    reader = Reader(point_frame(columns, at))
     for label in columns:
         require_numeric(reader.column(label), "a column of at")
-        values.append(np.array(reader.column(label).values[:], float))
-        if np.isnan(values[-1]).any():
-            raise CamError(f"at has gaps in {label!r}. Drop those points, or fill them in.")
-    return values
+    return [np.array(reader.column(label).values[:], float) for label in columns]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._input import text
+from pandas_cam._input.clock import Clock, frame_clock
 from pandas_cam._input.columns import Column, encode, factorize, restore_dtype
 from pandas_cam._input.labels import locate
 from pandas_cam._typing import Array
@@ -14,9 +15,12 @@ from pandas_cam._typing import Array
 
 class Reader:
     def __init__(
-        self, frame: pd.DataFrame, levels: Mapping[Hashable, list[Any]] | None = None
+        self,
+        frame: pd.DataFrame,
+        levels: Mapping[Hashable, list[Any]] | None = None,
+        clock: Clock | None = None,
     ) -> None:
-        self.frame = frame
+        self.frame, self.clock = frame, clock or frame_clock(frame.index)
         self._levels = levels or {}
         self._columns: dict[int, Column] = {}
         # Why each column is no use as a helper, or None; filled in as columns are judged.

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from pandas_cam._core.census import column_names
-from pandas_cam._core.design import Clustered
-from pandas_cam._core.rows import Layout, Table, Variable
+from pandas_cam._core.rows import Layout, Rows, Table, Variable
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._input.columns import Column, present, require_numeric
 from pandas_cam._input.formula import DesignColumn, Formula
 from pandas_cam._input.labels import as_labels
+from pandas_cam._input.points import point_axis, point_frame
 from pandas_cam._input.reader import Reader
+from pandas_cam._input.sampling import read_sampling, refuse_gaps, sampling_columns
 from pandas_cam._input.usable import usable_columns
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
@@ -41,12 +42,11 @@ class Request:
             raise CamError(f"{statistic.name} needs at least one column.")
         own = [reader.position(label) for label in self.columns]
 
-        for label in (options.weights, options.cluster):
-            if label is not None:
-                reader.position(label)
+        self.sampling = sampling_columns(reader, options)
+        self._sampled = [label for labels in self.sampling.values() for label in labels]
         self.left_out: dict[Hashable, str] = {}
         if aux is ...:
-            taken = [*self.columns, *reserved, options.weights, options.cluster]
+            taken = [*self.columns, *reserved, *self._sampled]
             helpers, self.left_out = usable_columns(reader, taken)
         else:
             helpers = as_labels(aux, reader.frame.columns)
@@ -64,11 +64,20 @@ class Request:
 
     def all_columns(self, reader: Reader) -> list[Hashable]:
         """Every column that ``read`` will look at."""
-        options = self.options
-        others = [label for label in (options.weights, options.cluster) if label is not None]
+        options, others = self.options, list(self._sampled)
         if options.propensity is not None:
             others += _propensity_columns(reader, options.propensity)[1]
         return list({reader.position(label): label for label in [*self.labels, *others]}.values())
+
+    def prepare(self, rows: Rows, layout: Layout, reader: Reader, cells: int) -> None:
+        """Let the statistic settle what all cells share. ``reader`` has every level's rows."""
+        self.statistic.prepare(rows, layout, self.options, cells)
+        if self.statistic.at is not None:
+            assert self.regression is not None
+            points = point_frame(self.regression.predictors, self.statistic.at)
+            terms = self.regression.design(reader, at=points)
+            matrix = np.column_stack([term.values for term in terms])
+            self.statistic.predict_at(matrix, point_axis(points))
 
     def read(self, reader: Reader) -> Table:
         options = self.options
@@ -89,8 +98,12 @@ class Request:
         if options.controls is not None or not self.statistic.numeric:
             frame = reader.frame.iloc[:, [reader.position(label) for label in self.labels]]
             table = replace(table, frame=frame)
-        if any(each is not None for each in (options.weights, options.cluster, options.propensity)):
-            table = _with_sampling(table, reader, columns, options)
+        if self.sampling or options.serial or options.propensity is not None:
+            real = np.any([present(column) for column in columns], axis=0)
+            if self.statistic.is_total:
+                # A row with gaps is part of a total, so only an empty one may lack its weight.
+                real |= reader.frame.notna().any(axis=1).to_numpy()
+            table = _with_sampling(table, reader, real, options)
         if self.statistic.response is not None:
             absent = ~present(reader.column(self.statistic.response))
             lost = absent & np.any([present(column) for column in columns], axis=0)
@@ -120,30 +133,17 @@ def _with(table: Table, design: list[DesignColumn], role: str) -> Table:
     return table.extend(variables, [column.values for column in design])
 
 
-def _with_sampling(table: Table, reader: Reader, columns: list[Column], options: Options) -> Table:
-    """Attach weights, clusters and propensity covariates, which every real row must have."""
-    real = np.any([present(column) for column in columns], axis=0)
-    weights, design, covariates = None, table.design, None
+def _with_sampling(table: Table, reader: Reader, real: Array, options: Options) -> Table:
+    """Attach the weights, design and propensity covariates, which every ``real`` row must have."""
+    covariates, left_out = None, np.zeros(len(real), bool)
     if options.propensity is not None:
         covariates = _covariates(reader, options.propensity, real)
-        real = ~np.isnan(covariates).any(axis=1)
-    if options.weights is not None:
-        column = reader.column(options.weights)
-        require_numeric(column, "weights")
-        _refuse_gaps("weights", column.label, real & ~present(column))
-        weights = np.where(real, column.values[:], 0.0)
-        if (weights < 0).any():
-            raise CamError(
-                f"The weights column {column.label!r} has negative values. "
-                "Sampling weights must be zero or more."
-            )
-        real = weights > 0
-    if options.cluster is not None:
-        clusters = reader.codes(reader.series(options.cluster))[0]
-        _refuse_gaps("cluster", options.cluster, real & (clusters < 0))
-        design = Clustered(clusters=np.maximum(clusters, 0), name=repr(options.cluster))
-    table = replace(table, weights=weights, design=design, covariates=covariates)
-    return table.blank(~real)
+        left_out = np.asarray(np.isnan(covariates).any(axis=1))
+        real = ~left_out
+    weights, design = read_sampling(reader, options, real)
+    if weights is not None:
+        left_out |= weights == 0
+    return replace(table, weights=weights, design=design, covariates=covariates).blank(left_out)
 
 
 def _propensity_columns(reader: Reader, propensity: Any) -> tuple[Formula | None, list[Hashable]]:
@@ -163,18 +163,10 @@ def _covariates(reader: Reader, propensity: Any, real: Array) -> Array:
     real = real | np.any([present(column) for column in columns], axis=0)
     for column in columns:
         reader.notes += column.notes
-        _refuse_gaps("propensity", column.label, real & ~present(column))
+        refuse_gaps("propensity", column.label, real & ~present(column))
     if formula:
         arrays = [column.values for column in formula.design(reader, intercept=True)]
     else:
         variables, effects = _main_effects(columns, "feature")
         arrays = [a[:] for v, a in zip(variables, effects, strict=True) if v.role]
     return np.column_stack(arrays).astype(float)
-
-
-def _refuse_gaps(option: str, label: Hashable, gaps: Array) -> None:
-    if gaps.any():
-        raise CamError(
-            f"The {option} column {label!r} has {gaps.sum()} missing value(s), and {option}= needs "
-            "a value in every row. Fill them in, or drop those rows."
-        )

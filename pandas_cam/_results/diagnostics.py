@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtrc
 
+from pandas_cam._core.allowance import FEW_DF, too_few
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._errors import MissingnessWarning, NotEstimableError, listing, warn
 from pandas_cam._options import Options
@@ -40,6 +41,28 @@ def check_cells(found: Estimates, expected: Array, name: Callable[[int], Any]) -
     if parts:
         reason = f" For example: {found.reason}" if found.reason else ""
         warn(f"Too few usable complete rows; see n_complete. {' '.join(parts)}{reason}")
+
+
+def check_units(found: Estimates, options: Options) -> None:
+    """Say so if a few clusters make up most of some variance."""
+    if options.cluster is None:
+        return
+    known = found.fields["se"] >= 0
+    df, scale = found.fields["ci_df"][known], found.fields["ci_scale"][known]
+    few = too_few(df, scale)
+    if not few.any():
+        return
+    which = f" for {few.sum()} of {few.size} estimates" if few.size > 1 else ""
+    cause = (
+        f"as few as {df.min() + 1:.1f} clusters' worth"
+        if df.min() < FEW_DF
+        else "the fit absorbs them"
+    )
+    warn(
+        f"Few clusters of cluster={options.cluster!r} really count{which} ({cause}). The intervals "
+        "and p-values allow for that, or are NaN where they cannot, but se is too small or "
+        "unsteady: do not build on it. More clusters, or more equal ones, would help."
+    )
 
 
 def check_missingness(pvalues: Array, columns: str, options: Options) -> None:

@@ -66,12 +66,16 @@ def _name(array: xr.DataArray, name: Any = None) -> str:
 def _quantity(result: xr.Dataset) -> str:
     attrs = result.attrs
     statistic = attrs.get("statistic", "estimate")
-    if "formula" in attrs:
+    if "response" in attrs:
+        statistic = (
+            attrs["response"] if statistic == "regress" else f"predicted {attrs['response']}"
+        )
+    elif "formula" in attrs:
         statistic = f"coefficient in {attrs['formula']}"
-    elif "response" in attrs:
-        statistic = attrs["response"]
     elif "columns" in attrs and statistic != "density" and "variable" not in result.coords:
         statistic = f"{statistic} of {attrs['columns']}"
+    if "derived" in attrs:
+        statistic = f"{attrs['derived']} {statistic}"
     return _name(result["estimate"], statistic)
 
 
@@ -127,7 +131,7 @@ def _intervals(result: xr.Dataset, ax: "Axes | None") -> "Axes":
     arms = np.abs([table["estimate"] - table["ci_low"], table["ci_high"] - table["estimate"]])
     after = ax.errorbar(table["estimate"], rows + 0.15, xerr=arms, fmt="o", ms=4, color=_CAM)
     if "pvalue" in table:
-        ax.axvline(0, color="0.8", lw=0.8, zorder=0)
+        ax.axvline(result.attrs.get("null", 0), color="0.8", lw=0.8, zorder=0)
     ax.set_yticks(rows, [_label(key) for key in table.index], **_TEXT)
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_ylabel(", ".join(_name(result[dim]) for dim in result["estimate"].dims), **_TEXT)

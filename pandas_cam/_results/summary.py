@@ -5,13 +5,17 @@ import xarray as xr
 
 from pandas_cam._errors import CamError
 
+# Version 1 has no mark, and no degrees of freedom or covariance.
+FORMAT_VERSION = 2
 _COLUMNS = [
     "estimate", "se", "ci_low", "ci_high", "pvalue", "cc_estimate", "cc_se", "efficiency",
     "n_complete", "n_missing", "mcar_pvalue",
 ]  # fmt: skip
 
 
-def as_dataset(result: xr.Dataset | xr.DataArray) -> xr.Dataset:
+def as_dataset(
+    result: xr.Dataset | xr.DataArray, user: str = "summary() and plot() work"
+) -> xr.Dataset:
     """Any result in Dataset form. Raises if it is not a result."""
     if isinstance(result, xr.DataArray) and "cc_estimate" in result.coords:
         fields = [name for name in _COLUMNS if name in result.coords]
@@ -19,7 +23,7 @@ def as_dataset(result: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(result, xr.Dataset) and (is_patterns(result) or "estimate" in result):
         return result
     raise CamError(
-        "summary() and plot() work on a result of pandas-cam, such as "
+        f"{user} on a result of pandas-cam, such as "
         "df.cam.mean(...).cam.summary(). This object has no estimates or patterns."
     )
 
@@ -29,6 +33,14 @@ def is_patterns(result: xr.Dataset) -> bool:
 
 
 def summarise(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
+    if isinstance(result, xr.Dataset) and "statistic" in result and "pvalue" in result:
+        index = pd.Index([result.attrs.get("tested", "test")], name="test")
+        values = {name: array.values for name, array in result.items()}
+        return (
+            result.reset_coords(drop=True).to_dataframe()
+            if result.dims
+            else pd.DataFrame(values, index)
+        )
     result = as_dataset(result)
     if is_patterns(result):
         return _pattern_table(result)

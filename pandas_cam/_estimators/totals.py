@@ -1,0 +1,121 @@
+"""The total of a column, and the ratio of two."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+
+from pandas_cam._core.controls import linear_controls
+from pandas_cam._core.correction import correct
+from pandas_cam._core.estimates import Estimates, efficiency
+from pandas_cam._core.influence import Baseline
+from pandas_cam._core.linalg import divide
+from pandas_cam._core.plan import Plan
+from pandas_cam._core.regressions import fit_regressions
+from pandas_cam._core.uncertainty import Influences, Spread
+from pandas_cam._errors import CamError
+from pandas_cam._estimators.base import Statistic, unit_product
+from pandas_cam._estimators.mean import Mean
+from pandas_cam._typing import Array
+
+
+class Sum(Mean):
+    """The mean times the total weight of all rows, which is itself an estimate."""
+
+    batches = streams = False
+    is_total = True
+
+    def __init__(self, column: Hashable) -> None:
+        super().__init__(column)
+        self.name = "sum"
+
+    def estimate(self, plan: Plan) -> Estimates:
+        found, weights = super().estimate(plan), plan.sample_weights
+        assert isinstance(found.influences, Influences)
+        mean, size = found.fields, weights.sum()
+        means = np.array([mean["estimate"], mean["cc_estimate"]])
+        design = replace(plan.table.design, centred=True)
+        design = replace(plan, rows=replace(plan.table, design=design)).design()
+        if design.independent:
+            # The mean's influences already hold its small-sample factor.
+            count = design.size or int(np.count_nonzero(weights))
+            design, weights = (
+                replace(design, size=count, factor=1.0),
+                weights * np.sqrt(count / (count - 1)),
+            )
+
+        layers = found.influences.by_row() * size
+        gaps = layers[1:] if design.finite else None
+        known_size = design.scores(layers[0], gaps).variance()
+        layers[0] += means[..., None] * weights
+        added = design.scores(layers[0], gaps).variance() - known_size
+        errors = np.array([mean["se"], mean["cc_se"]]) * size
+        se, cc_se = np.sqrt(np.maximum(errors**2 + added, 0.0))
+
+        estimate, cc_estimate = means * size
+        margin = Spread(se, mean["ci_df"], mean["ci_scale"]).critical(plan.options.level) * se
+        # The interval keeps the mean's lean, which matters for a count of rare events.
+        low, high = (
+            estimate
+            + np.where(errors[0] > 0, arm * divide(se, errors[0]), np.hypot(arm, margin) * sign)
+            for sign, end in [(-1, "ci_low"), (1, "ci_high")]
+            for arm in [(mean[end] - mean["estimate"]) * size]
+        )
+        low = np.where(mean["ci_low"] >= 0, np.maximum(low, 0.0), low)
+        found.fields = mean | {
+            "estimate": estimate, "se": se, "ci_low": low, "ci_high": high,
+            "cc_estimate": cc_estimate, "cc_se": cc_se, "efficiency": efficiency(se, cc_se),
+        }  # fmt: skip
+        found.contrast = found.contrast * size
+        found.covariance = None
+        found.influences = Influences(plan.rows, design, lambda chunk: layers[..., chunk.span])
+        return found
+
+
+class Ratio(Statistic):
+    """The corrected means of y - R x and of x, for the baseline's ratio R, give the step from R."""
+
+    batches = streams = True
+
+    def __init__(self, y: Hashable, x: Hashable) -> None:
+        super().__init__("ratio", [y, x])
+
+    def unit(self, units: list[str]) -> str:
+        return "" if len(set(units)) == 1 else unit_product(units, [1, -1])
+
+    def estimate(self, plan: Plan) -> Estimates:
+        if plan.options.controls is not None:
+            raise CamError("ratio does not take controls=. Shape its φ_m with model=.")
+        own = plan.layout.own
+        top, bottom = plan.centre[:, own].T
+        ratio = divide(top, bottom)
+        loadings = np.tile(np.eye(2), (len(ratio), 1, 1))
+        loadings[:, 0, 1] = -ratio
+
+        def derived(means: Array) -> tuple[Array, Array]:
+            excess, x = means.T
+            jacobian = np.tile(np.eye(2), (len(x), 1, 1))
+            jacobian[:, 0] = divide(np.column_stack([x, -excess]), x[:, None] ** 2)
+            return np.column_stack([ratio + divide(excess, x), x]), jacobian
+
+        plan, fits = fit_regressions(plan, own)
+        origin = np.zeros((len(ratio), 2, fits.coefficients.shape[-1]))
+        origin[:, 0, own[1]] = ratio
+        controls = replace(linear_controls(fits, loadings), origin=origin)
+        value = np.column_stack([0 * bottom, bottom])
+        both = correct(
+            plan, Baseline(value, lambda b: loadings @ b.values[:, own]), controls, derived
+        )
+        found = both.first().estimates()
+
+        enough = ~np.isnan(found.fields["estimate"][:, 0])
+        if (enough & (np.abs(both.estimate) <= both.critical * both.spread.se)[:, 1]).any():
+            found.notes.append(
+                f"The mean of {self.columns[1]!r} cannot be told from zero, so the ratio has no "
+                "bounds and its interval is too short (or NaN, if that mean is zero). Compare the "
+                "two means, or divide by a column that keeps one sign."
+            )
+        found.fields = {
+            k: np.where(bottom[:, None] == 0, np.nan, v) for k, v in found.fields.items()
+        }
+        return found

@@ -1,0 +1,115 @@
+"""Read how the rows were sampled: their weights, strata, clusters or times."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandas_cam._core.design import Design
+from pandas_cam._core.serial import Serial
+from pandas_cam._core.survey import Survey
+from pandas_cam._errors import CamError, listing
+from pandas_cam._input.columns import present, require_numeric
+from pandas_cam._input.labels import as_labels
+from pandas_cam._input.reader import Reader
+from pandas_cam._options import Options
+from pandas_cam._typing import Array
+
+
+def sampling_columns(reader: Reader, options: Options) -> dict[str, list[Hashable]]:
+    """The columns behind each of the options that was given."""
+    found = {}
+    for option in ("weights", "strata", "cluster", "fpc"):
+        if (given := getattr(options, option)) is None:
+            continue
+        several = option in ("strata", "cluster") and isinstance(given, list | tuple | pd.Index)
+        found[option] = as_labels(given, reader.frame.columns) if several else [given]
+        if not found[option]:
+            raise CamError(f"{option}= must name one or more columns, or be left out.")
+        for label in found[option]:
+            reader.position(label)
+    return found
+
+
+def refuse_gaps(option: str, label: Hashable, gaps: Array) -> None:
+    if gaps.any():
+        raise CamError(
+            f"The {option} column {label!r} has {gaps.sum()} missing value(s), and {option}= needs "
+            "a value in every row. Fill them in, or drop those rows."
+        )
+
+
+def read_sampling(reader: Reader, options: Options, real: Array) -> tuple[Array | None, Design]:
+    """The weights and the design. The ``real`` rows must have their columns.
+
+    Any other row belongs to the sample if it has them, and else gets no weight.
+    """
+    columns, weights = sampling_columns(reader, options), None
+    if options.weights is not None:
+        weights = _numbers(reader, "weights", options.weights, real)
+        if (weights < 0).any():
+            raise CamError(
+                f"The weights column {options.weights!r} has negative values. "
+                "Sampling weights must be zero or more."
+            )
+        real = real & (weights > 0)
+    if options.serial:
+        times = reader.clock.times(np.arange(len(real)))
+        if (times < 0).any():
+            raise CamError(
+                f"serial=True needs a time for every row, but {reader.clock.name} has gaps. "
+                "Fill them in, or drop those rows."
+            )
+        return weights, Serial(times=times, length=int(times.max(initial=0)) + 1)
+    if not columns.keys() - {"weights"}:
+        return weights, Design()
+
+    strata, names = _combined(reader, "strata", columns.get("strata", []), real)
+    inside = strata >= 0 if weights is None else (strata >= 0) & (weights > 0)
+    units, unit_strata, population = np.arange(len(real)), np.maximum(strata, 0), None
+    if "cluster" in columns:
+        # Labels are nested: cluster 1 of one stratum is not cluster 1 of another.
+        clusters = _combined(reader, "cluster", columns["cluster"], real)[0]
+        inside &= clusters >= 0
+        units, pairs = pd.factorize(np.maximum(clusters, 0) * len(names) + unit_strata)
+        unit_strata = pairs % len(names)
+    if options.fpc is not None:
+        population = _numbers(reader, "fpc", options.fpc, real)
+        inside &= real | (population > 0)
+    given = {option: listing(labels) for option, labels in columns.items() if option != "weights"}
+    units = np.where(inside, units, -1)
+    design = Survey(
+        units=units, strata=unit_strata, population=population, given=given, names=names
+    )
+    return weights if weights is None else weights * inside, design
+
+
+def _numbers(reader: Reader, option: str, label: Hashable, real: Array) -> Array:
+    column = reader.column(label)
+    require_numeric(column, option)
+    seen = present(column)
+    refuse_gaps(option, label, real & ~seen)
+    return np.where(seen, column.values[:], 0.0)
+
+
+def _combined(
+    reader: Reader, option: str, labels: list[Hashable], real: Array
+) -> tuple[Array, Any]:
+    """A code for each combination of the columns' values, -1 for a gap, and the combinations."""
+    codes, names = np.zeros(len(real), np.int64), pd.Index([None])
+    for count, label in enumerate(labels):
+        own, levels = reader.codes(reader.series(label))
+        refuse_gaps(option, label, real & (own < 0))
+        if not count:
+            codes, names = own.astype(np.int64), levels if len(levels) else names
+            continue
+        known = (codes >= 0) & (own >= 0)
+        joined, pairs = pd.factorize(codes[known] * len(levels) + own[known])
+        codes = np.full(len(real), -1)
+        codes[known] = joined
+        if len(pairs):
+            names = pd.MultiIndex.from_arrays(
+                [names[pairs // len(levels)], levels[pairs % len(levels)]]
+            ).to_flat_index()
+    return codes, names.tolist() if option == "strata" else None

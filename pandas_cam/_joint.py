@@ -1,0 +1,106 @@
+"""The covariance of all the estimates of a call, across groups, cells and columns."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pandas_cam._core.combinations import MAX_JOINT
+from pandas_cam._core.design import Scores
+from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.linalg import correlation, outer, symmetric_power
+from pandas_cam._core.serial import Serial
+from pandas_cam._core.uncertainty import Influences
+from pandas_cam._typing import Array
+
+
+class Joint:
+    """Gathers the parts' correlations. Estimates are in the order (cell, variable, output)."""
+
+    def __init__(self, cells: int, variables: int, separate: bool, wanted: bool) -> None:
+        """``separate`` cells share no rows, clusters or strata."""
+        self._cells, self._variables, self._wanted = cells, variables, wanted
+        self._in_blocks = variables == 1 and (separate or cells == 1)
+        self._blocks: list[tuple[Array, Array]] = []
+        self._scores: list[tuple[Array, Scores]] = []
+        self._streams: list[tuple[Array, Influences]] = []
+
+    def add(self, variable: int, found: Estimates, cells: Array, rows: Array | None) -> None:
+        """Take a part. ``rows`` (cell, row) names its rows, with -1 for padding."""
+        outputs, influences = found.gamma.shape[1], found.influences
+        self._wanted &= 1 < self._cells * self._variables * outputs <= MAX_JOINT
+        if not self._wanted or np.isnan(found.fields["se"]).all():
+            return
+        places = (cells[:, None] * self._variables + variable) * outputs + np.arange(outputs)
+        if self._in_blocks:
+            self._blocks += zip(places, _own_covariance(found).swapaxes(0, 1), strict=True)
+        elif influences is None:
+            self._wanted = False
+        elif isinstance(influences, Scores):
+            self._scores.append((places[0], influences._replace(values=influences.values[:, 0])))
+        elif rows is None and influences.design.independent and not influences.design.centred:
+            self._streams.append((places[0], influences))
+        else:
+            layers, design = influences.by_row(), influences.design
+            for cell, place in enumerate(places):
+                own = slice(None) if rows is None else rows[cell] >= 0
+                ids = None if rows is None else rows[cell, own]
+                scores = influences.scores_of(layers[:, :, cell : cell + 1, :, own], ids)
+                values = scores.values[:, 0]
+                if isinstance(design, Serial) and outputs > 1:
+                    values = _aligned(values, _own_covariance(found)[:, cell])
+                self._scores.append((place, Scores(scores.ids, values)))
+
+    def covariance(
+        self, found: Estimates, products: Callable[[Sequence[Influences]], Array]
+    ) -> Array | None:
+        """That of the estimates and of the baseline, (2, estimate, estimate), if it is known."""
+        if not self._wanted:
+            return None
+        se = np.array([found.fields[name].ravel() for name in ("se", "cc_se")])
+        total = np.zeros((2, se.shape[1], se.shape[1]))
+        if self._scores:
+            places, scores = zip(*self._scores, strict=True)
+            self._blocks.append((np.concatenate(places), _products(scores)))
+        if self._streams:
+            places, influences = zip(*self._streams, strict=True)
+            self._blocks.append((np.concatenate(places), products(influences)))
+        for place, block in self._blocks:
+            total[:, place[:, None], place] = block
+        return correlation(total) * outer(se, se)
+
+
+def _own_covariance(found: Estimates) -> Array:
+    cells, outputs = found.gamma.shape[:2]
+    if outputs == 1:
+        return np.ones((2, cells, 1, 1))
+    if found.covariance is not None:
+        return found.covariance
+    assert isinstance(found.influences, Influences)
+    return found.influences.scores_of(found.influences.by_row()).covariance()
+
+
+def _aligned(scores: Array, covariance: Array) -> Array:
+    """Scores on shared times, turned to have the correlations that the cell's own times give."""
+    own = scores @ scores.swapaxes(1, 2)
+    size = np.sqrt(own.diagonal(0, 1, 2))[..., None]
+    turn = symmetric_power(correlation(covariance), 0.5) @ symmetric_power(correlation(own), -0.5)
+    return turn @ (scores / np.where(size > 0, size, 1.0))
+
+
+def _products(parts: Sequence[Scores]) -> Array:
+    """Sums of products of scores (2, output, id), over the ids that two parts share."""
+    from scipy.sparse import csr_array, vstack
+
+    if all(np.array_equal(part.ids, parts[0].ids) for part in parts):
+        return Scores(parts[0].ids, np.concatenate([part.values for part in parts], 1)).covariance()
+    ids = np.unique(np.concatenate([part.ids for part in parts]))
+    found = []
+    for kind in range(2):
+        blocks = []
+        for part in parts:
+            outputs, size = part.values.shape[1:]
+            layout = np.tile(ids.searchsorted(part.ids), outputs), np.arange(outputs + 1) * size
+            blocks.append(csr_array((part.values[kind].ravel(), *layout), (outputs, len(ids))))
+        matrix = vstack(blocks, format="csr")
+        found.append((matrix.multiply(np.sign(ids + 0.5)) @ matrix.T).toarray())
+    return np.array(found)

@@ -1,0 +1,189 @@
+"""Any function of the estimates, by the delta method."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pandas_cam._core.correction import stretched
+from pandas_cam._core.estimates import efficiency
+from pandas_cam._core.linalg import divide, outer
+from pandas_cam._core.names import RESERVED, coordinate
+from pandas_cam._errors import CamError, listing, warn
+from pandas_cam._results.derived import derive
+from pandas_cam._results.joint import STORED, Flat, with_covariance
+from pandas_cam._typing import Array
+
+# Steps of this many standard errors: small beside the function's bend, large beside rounding.
+_STEP, _SMALLEST_STEP = 1e-4, 1e-11
+# Points across an interval at which the function must be monotone.
+_PROBES = 17
+
+
+class _Function:
+    """The caller's function, on flat arrays of estimates."""
+
+    def __init__(self, function: Callable[..., Any], source: Flat) -> None:
+        if not callable(function):
+            raise CamError(f"transform() needs a function, such as np.exp, not {function!r}.")
+        self._function, self._source = function, source
+        self.like = self._labelled(source.field("estimate"))
+
+    def _labelled(self, values: Array) -> xr.DataArray:
+        estimate = self._source.estimate
+        with np.errstate(all="ignore"):
+            found = self._function(estimate.copy(data=values.reshape(estimate.shape).copy()))
+        if isinstance(found, dict):
+            found = pd.Series({key: float(value) for key, value in found.items()})
+        if isinstance(found, pd.Series):
+            name = found.index.name if found.index.name in estimate.dims else "term"
+            found = xr.DataArray(found.to_numpy(), {name: coordinate(found.index)}, name)
+        try:
+            numbers = np.asarray(found, float)
+        except (TypeError, ValueError):
+            numbers = None
+        if numbers is None or found is None or not numbers.size:
+            raise CamError(f"The function for transform() must return numbers, not {found!r}.")
+        if not isinstance(found, xr.DataArray):
+            if numbers.shape == estimate.shape and not isinstance(found, list | tuple):
+                return estimate.copy(data=numbers)
+            if numbers.ndim > 1:
+                raise CamError("The function for transform() must label a table, as a DataArray.")
+            found = xr.DataArray(numbers, dims=["term"] * numbers.ndim)
+        if taken := (RESERVED & {*found.dims}) - {"term", "variable", "quantile", "point"}:
+            raise CamError(f"A result needs the name {listing(taken)} for itself. Rename that dim.")
+        if {*found.dims} == {*estimate.dims}:
+            found = found.transpose(*estimate.dims)
+        return found.astype(float).drop_vars(
+            [n for n in found.coords if n in ("pattern", "column")]
+        )
+
+    def __call__(self, values: Array) -> Array:
+        found = self._labelled(values)
+        if found.shape != self.like.shape:
+            raise CamError(
+                "The function for transform() returns more or fewer numbers when the estimates "
+                "move a little. Select with .sel() first, and not by their values."
+            )
+        return found.values.ravel()
+
+    def is_elementwise(self, values: Array, steps: Array) -> bool:
+        """Whether each output keeps its estimate's label, and moves with that estimate alone."""
+        estimate = self._source.estimate
+        if self.like.sizes != estimate.sizes or not all(
+            self.like.get_index(dim).equals(estimate.get_index(dim)) for dim in estimate.dims
+        ):
+            return False
+        # Any two places differ in some bit, so each is once moved while the other is still.
+        before, places = self(values), np.arange(len(values))
+        steps = steps * (2 + np.sin(places))
+        for bit in range((len(values) - 1).bit_length()):
+            for moved in (places >> bit & 1 == 0, places >> bit & 1 == 1):
+                after = self(values + steps * moved)
+                if not np.array_equal(after[~moved], before[~moved], equal_nan=True):
+                    return False
+        return True
+
+    def slope(self, values: Array, steps: Array) -> tuple[Array, Array]:
+        """The change in the outputs across a step each way, and the length of that step."""
+        up, down = values + steps, values - steps
+        with np.errstate(all="ignore"):
+            return self(up) - self(down), up - down
+
+
+def _steps(values: Array, se: Array) -> Array:
+    steps = np.fmax(_STEP * se, _SMALLEST_STEP * np.abs(values))
+    return np.where(steps > 0, steps, _SMALLEST_STEP)
+
+
+def transform(result: xr.Dataset | xr.DataArray, given: Callable[..., Any]) -> xr.Dataset:
+    from scipy.sparse import csr_array
+
+    source = Flat(result, "transform")
+    function = _Function(given, source)
+    points = [source.field(name) for name in ("estimate", "cc_estimate")]
+    errors = source.field("se"), source.field("cc_se")
+    steps = [_steps(values, np.fmax(*errors)) for values in points]
+    values = np.array([function(each) for each in points])
+    if all(map(function.is_elementwise, points, steps)):
+        slopes = np.array(
+            [divide(*function.slope(*pair)) for pair in zip(points, steps, strict=True)]
+        )
+        found = _elementwise(
+            source, function, values, np.where(np.isfinite(slopes), slopes, np.nan)
+        )
+    else:
+        source.covariances()
+        jacobians, broken = [], np.zeros(values.shape, bool)
+        for kind, (point, step) in enumerate(zip(points, steps, strict=True)):
+            columns = []
+            for place in range(len(point)):
+                change, length = function.slope(point, step * (np.arange(len(point)) == place))
+                broken[kind] |= ~np.isfinite(change)
+                change = np.where(np.isfinite(change), change, 0.0)
+                columns.append(csr_array(divide(change, np.nan_to_num(length[place]))[:, None]))
+            jacobians.append(_side_by_side(columns))
+        found = derive(source, function.like, np.where(broken, np.nan, values), jacobians)
+        found.attrs.pop("null", None)
+    if np.isnan(found["se"]).any() and not np.isnan(errors[0]).any():
+        warn(
+            "The function for transform() is not finite at or near some estimates, so their "
+            "uncertainty is NaN. Check its domain against their values."
+        )
+    name = getattr(given, "__name__", "")
+    name = name if name.isidentifier() else "a function"
+    found.attrs["derived"] = f"{name} of {found.attrs.get('derived', '')}".strip()
+    return found
+
+
+def _side_by_side(columns: list[Any]) -> Any:
+    from scipy.sparse import csr_array, hstack
+
+    return csr_array(hstack(columns))
+
+
+def _elementwise(source: Flat, function: _Function, values: Array, slopes: Array) -> xr.Dataset:
+    """Each estimate by itself, which needs no covariance and keeps any that there is."""
+    like, result = source.estimate, source.result
+    se, cc_se = np.abs(slopes) * [source.field("se"), source.field("cc_se")]
+    low, high = source.field("ci_low"), source.field("ci_high")
+    with np.errstate(all="ignore"):
+        across = np.array(
+            [function(low + (high - low) * part) for part in np.linspace(0, 1, _PROBES)]
+        )
+        across[[0, -1]] = function(low), function(high)
+        moves = np.diff(across, axis=0)
+        monotone = (moves >= 0).all(axis=0) | (moves <= 0).all(axis=0)
+        # Otherwise the interval is symmetric, and as many standard errors wide as it was.
+        margin = np.abs(slopes[0]) * (high - low) / 2
+        ends = np.where(
+            monotone, np.sort(across[[0, -1]], axis=0), [values[0] - margin, values[0] + margin]
+        )
+    fields = {
+        "estimate": values[0], "se": se, "ci_low": ends[0], "ci_high": ends[1],
+        "cc_estimate": values[1], "cc_se": cc_se, "efficiency": efficiency(se, cc_se),
+    }  # fmt: skip
+    found = result.assign(
+        {k: (like.dims, v.reshape(like.shape)) for k, v in fields.items() if k in result}
+    )
+    found.attrs = dict(result.attrs)
+    if "contrast" in result and "pattern" in result["contrast"].dims:
+        gamma, contrast = (source.field(name, 0, "pattern") for name in ("gamma", "contrast"))
+        moved = stretched(gamma, contrast * slopes[0, :, None], values[1] - values[0])
+        found["contrast"] = (*like.dims, "pattern"), moved.reshape(*like.shape, -1)
+    found = found.drop_vars([*STORED, "units"], errors="ignore")
+    if (stored := source.stored) is not None:
+        found = with_covariance(found, stored * outer(slopes, slopes))
+    elif "cov_row" in result:
+        found["cov_row"] = result["cov_row"]
+    if "pvalue" in found:
+        # The test carries over if it is now one of no difference or of no ratio.
+        null = function(np.full(like.size, float(result.attrs.get("null", 0.0))))
+        if (monotone | np.isnan(se)).all() and null[0] in (0, 1) and (null == null[0]).all():
+            found.attrs["null"] = float(null[0])
+        else:
+            found = found.drop_vars("pvalue")
+            found.attrs.pop("null", None)
+    return found

@@ -1,0 +1,115 @@
+"""The joint Wald test of some estimates."""
+
+import re
+from collections.abc import Hashable
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import chdtrc, fdtrc
+
+from pandas_cam._core.balance import wald_pvalue
+from pandas_cam._core.linalg import apply, inverse_root, rank_of
+from pandas_cam._errors import CamError, listing
+from pandas_cam._results.joint import Flat
+from pandas_cam._typing import Array
+
+# What follows a factor's name in a coefficient's: a level, or a column of a spline.
+_LEVEL = r"(\[(?:(?!\]:).)*\])?"
+
+
+def wald_test(result: xr.Dataset | xr.DataArray, which: Any) -> xr.Dataset:
+    whole = Flat(result, "test").result
+    dims, chosen = _choose(whole["estimate"], which)
+    whole = whole.isel(chosen)
+    like = whole["estimate"].isel(dict.fromkeys(dims, 0), drop=True)
+    # Each group is tested by itself, which needs no covariance between groups.
+    found = [
+        _test(Flat(whole.isel(dict(zip(like.dims, index, strict=True))), "test"))
+        for index in np.ndindex(like.shape)
+    ]
+    statistic, df, pvalue = np.reshape(np.transpose(found), (3, *like.shape))
+    fields = {"statistic": statistic, "df": df.astype(np.int32), "pvalue": pvalue}
+    attrs = {"statistic": "test", "tested": "all" if which is None else str(which)}
+    return xr.Dataset({name: (like.dims, v) for name, v in fields.items()}, like.coords, attrs)
+
+
+def _test(source: Flat) -> tuple[float, int, float]:
+    attrs, covariance = source.result.attrs, source.covariances()[0].toarray()
+    known = ~np.isnan(source.field("estimate") + source.field("se"))
+    if not known.any():
+        return np.nan, 0, np.nan
+    root = inverse_root(covariance[np.ix_(known, known)])
+    rank = int(rank_of(root))
+    if not rank:
+        return np.nan, 0, np.nan
+    distance = source.field("estimate")[known] - attrs.get("null", 0.0)
+    statistic = float((apply(root, distance) ** 2).sum())
+
+    df, scale = source.field("ci_df", np.inf)[known], source.field("ci_scale", 1.0)[known]
+    inverse_df, adjusted = np.mean(1 / np.maximum(df, 1)), statistic / np.mean(scale**2)
+    if not inverse_df:
+        return statistic, rank, float(chdtrc(rank, adjusted))
+    if attrs.keys() & {"cluster", "strata", "fpc", "serial"}:
+        return (
+            statistic,
+            rank,
+            float(wald_pvalue(np.array(adjusted), np.array(rank), 1 / inverse_df)),
+        )
+    return statistic, rank, float(fdtrc(rank, 1 / inverse_df, adjusted / rank))
+
+
+def _choose(estimate: xr.DataArray, which: Any) -> tuple[list[Hashable], dict[Hashable, Array]]:
+    """The dims that a test runs along, and the positions along one of them."""
+    dims = list(estimate.dims)
+    if which is None:
+        return [dim for dim in dims if str(dim).startswith("comparison")][-1:] or dims, {}
+    wanted = (
+        [which]
+        if isinstance(which, str) or not np.iterable(which)
+        else list(np.asarray(which, object))
+    )
+    matched = {}
+    for dim in reversed(dims):
+        labels = [str(label) for label in estimate.get_index(dim)]
+        found = [_positions(labels, str(each), dim == "term") for each in wanted]
+        if wanted and all(found):
+            matched[dim] = np.unique(np.concatenate(found))
+    if len(matched) == 1 or "term" in matched:
+        dim = "term" if "term" in matched else next(iter(matched))
+        return [dim], {dim: matched[dim]}
+    if matched:
+        raise CamError(f"{which!r} names labels of each of {listing(matched)}. Use .sel() first.")
+    if isinstance(which, str) and which in dims:
+        raise CamError(
+            f"test() asks whether estimates are zero. To ask whether those along {which!r} are "
+            f"equal, use .cam.compare({which!r}).cam.test()."
+        )
+    offered = "; ".join(
+        f"{dim!r} has {listing(estimate.get_index(dim).tolist(), 12)}" for dim in dims
+    )
+    raise CamError(
+        f"test() needs a formula term, or labels of one dim, not {which!r}. "
+        f"{offered or 'This result has one estimate, which test() tests without an argument'}."
+    )
+
+
+def _positions(labels: list[str], wanted: str, are_terms: bool) -> list[int]:
+    """Where a label is, or else the coefficients of a formula's term. Nothing is evaluated."""
+    if wanted in labels or not are_terms:
+        return [position for position, label in enumerate(labels) if label == wanted]
+    import patsy
+
+    try:
+        terms = [t for t in patsy.ModelDesc.from_formula(wanted).rhs_termlist if t.factors]
+    except patsy.PatsyError:
+        return []
+    found = []
+    for term in terms:
+        orders = permutations(re.escape(factor.code) + _LEVEL for factor in term.factors)
+        pattern = re.compile("|".join(map(":".join, orders)), re.DOTALL)
+        found.append(
+            [position for position, label in enumerate(labels) if pattern.fullmatch(label)]
+        )
+    return [position for each in found for position in each] if all(found) else []
