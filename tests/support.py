@@ -1,6 +1,7 @@
 """Frames and comparisons that several test files use."""
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -55,12 +56,21 @@ def trimmed_mean(frame):
     return values[len(values) // 10 : -(len(values) // 10) or None].mean()
 
 
+def quietly(ratio, *args, **options):
+    """These frames' means are near zero, of which ratio rightly warns."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*cannot be told from zero")
+        return ratio(*args, **options)
+
+
 GRID = {"y": np.linspace(-2, 2, 5), "x": np.linspace(-1, 1, 4)}
 
 # One call of every estimator, on a frame like scattered()'s.
 CALLS = {
     "mean": lambda cam, **o: cam.mean("y", aux=["a", "b"], **o),
     "means": lambda cam, **o: cam.mean(["y", "x"], aux=["a", "b"], **o),
+    "sum": lambda cam, **o: cam.sum("y", aux=["a", "b"], **o),
+    "ratio": lambda cam, **o: quietly(cam.ratio, "y", "x", aux="a", **o),
     "var": lambda cam, **o: cam.var("y", aux=["a", "b"], **o),
     "std": lambda cam, **o: cam.std("y", aux="a", **o),
     "cov": lambda cam, **o: cam.cov("y", "x", aux="a", **o),
@@ -68,6 +78,7 @@ CALLS = {
     "ustat": lambda cam, **o: cam.ustat("kendall", ["y", "x"], aux="a", **o),
     "quantile": lambda cam, **o: cam.quantile("y", [0.3, 0.5], aux="a", **o),
     "ols": lambda cam, **o: cam.ols("y ~ x", aux="a", **o),
+    "predict": lambda cam, **o: cam.ols("y ~ x", aux="a", at={"x": [-1.0, 2.0]}, **o),
     "glm": lambda cam, **o: cam.glm("I(y > 0) ~ x", "binomial", aux="a", **o),
     "estimate": lambda cam, **o: cam.estimate(weighted_mean, "y", aux="a", n_boot=50, **o),
     "density": lambda cam, **o: cam.density(["y", "x"], grid=GRID, full_output=True, **o),

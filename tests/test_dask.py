@@ -10,7 +10,7 @@ from support import CALLS, assert_same, scattered
 import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError, CamWarning
 
-OFFERED = ["mean", "means", "var", "std", "cov", "corr", "ols", "density"]
+OFFERED = ["mean", "means", "var", "std", "cov", "corr", "ols", "density", "ratio", "predict"]
 
 
 @pytest.fixture(autouse=True)
@@ -40,6 +40,8 @@ def agree(ours, expected):
         ours, expected, 1e-7, ["estimate", "cc_estimate", "gamma", "n", "n_complete", "mcar_pvalue"]
     )
     np.testing.assert_allclose(ours.se, expected.se, rtol=1e-3)
+    if "cov_row" in expected:
+        np.testing.assert_allclose(ours.cam.covariance(), expected.cam.covariance(), rtol=2e-3)
 
 
 @pytest.mark.parametrize("name", OFFERED)
@@ -114,12 +116,17 @@ def test_bad_data_in_one_partition():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        *[(CALLS[name], name) for name in ("ustat", "quantile", "glm", "estimate", "regress")],
+        *[
+            (CALLS[name], name)
+            for name in ("ustat", "quantile", "glm", "estimate", "regress", "sum")
+        ],
         (lambda cam: cam.describe(), "describe"),
         (lambda cam: cam.groupby("t"), "groupby"),
         (lambda cam: cam.models("y"), "models"),
         (lambda cam: cam.mean("y", aux=...), "aux=..."),
         (lambda cam: cam.mean("y", cluster="k"), "cluster="),
+        (lambda cam: cam.mean("y", strata="k"), "strata="),
+        (lambda cam: cam.mean("y", serial=True), "serial="),
         (lambda cam: cam.mean("y", propensity="k"), "propensity="),
         (lambda cam: cam.mean("y", controls={"a": len}), "controls="),
         (lambda cam: cam.mean("y", model=LinearRegression()), "model="),

@@ -120,3 +120,10 @@ def test_terms_that_complete_rows_cannot_identify_are_nan(frame):
 def test_bad_models(frame, formula, family, message):
     with pytest.raises(CamError, match=message):
         frame.cam.ols(formula) if family is None else frame.cam.glm(formula, family)
+
+
+def test_a_null_slope_does_not_throw_a_logistic_fit():
+    for seed in range(40):
+        frame = gaussian(300, seed, y=0.4).assign(x=gaussian(300, seed + 100)["x"])
+        result = frame.cam.glm("I(y > 0) ~ x", "binomial", aux="a")
+        assert (abs(result.estimate - result.cc_estimate) < 2 * result.cc_se).all()

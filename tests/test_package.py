@@ -1,12 +1,16 @@
 import inspect
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
 import xarray as xr
 
 import pandas_cam
+from pandas_cam._accessors.estimators import Estimators
+from pandas_cam._accessors.partitioned import DaskAccessor
 
 
 def run(*arguments, cwd):
@@ -37,3 +41,37 @@ def test_every_method_documents_its_arguments_with_an_example(accessor):
             assert all(
                 arg in method.__doc__ for arg in list(inspect.signature(method).parameters)[1:]
             )
+
+
+LAYERS = [
+    "_accessors", "_run", "_input", "_estimators", "_curves", "_results", "_core", "_options",
+    "_progress", "_errors", "_typing",
+]  # fmt: skip
+
+
+def test_no_import_runs_upward():
+    package, checked = Path(pandas_cam.__file__).parent, 0
+    for path in package.rglob("*.py"):
+        layer = path.relative_to(package).parts[0].removesuffix(".py")
+        if layer.startswith("_") and not layer.startswith("__"):
+            for imported in re.findall(
+                r"pandas_cam(?:\.| import )(_[a-z]+)\b", path.read_text("utf-8")
+            ):
+                assert LAYERS.index(imported) >= LAYERS.index(layer), f"{path} imports {imported}"
+                checked += 1
+    assert checked > 100
+
+
+def test_each_estimator_is_declared_once():
+    frame = pd.DataFrame({"g": [1]})
+    for name, method in vars(Estimators).items():
+        if not name.startswith("_"):
+            for accessor in (
+                pd.DataFrame.cam,
+                type(frame.cam.groupby("g")),
+                xr.Dataset.cam,
+                DaskAccessor,
+            ):
+                assert getattr(accessor, name) is method
+    with pytest.raises(TypeError, match="dim= is for xarray"):
+        frame.cam.mean("g", dim="index")

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 import xarray as xr
 from released.record import FOLDER, STORED, classic
+from support import approx
+
+from pandas_cam import CamError
 
 RECORDED = json.loads((FOLDER / "classic.json").read_text())
 
@@ -22,6 +25,21 @@ def test_stored_results_summarise_and_plot(name):
     np.testing.assert_array_equal(result.cam.summary()[field], values.values.ravel())
     assert result.cam.plot().has_data()
     plt.close("all")
+
+
+def test_stored_results_do_what_needs_no_covariance():
+    stored = load("ols")
+    odds = stored.cam.transform(np.exp)
+    np.testing.assert_allclose(
+        [odds.ci_low, odds.se], [np.exp(stored.ci_low), odds.estimate * stored.se], 1e-6
+    )
+    assert stored.cam.test("x")["statistic"] == approx(
+        (stored.estimate / stored.se).sel(term="x") ** 2
+    )
+    assert load("mean").cam.covariance().shape == (1, 1)
+    for method, arguments in [("covariance", []), ("compare", ["term"]), ("test", [["x", "site"]])]:
+        with pytest.raises(CamError, match=f"{method}.. needs the covariance.*saved"):
+            getattr(stored.cam, method)(*arguments)
 
 
 @pytest.mark.parametrize("key", RECORDED)

@@ -24,6 +24,12 @@ FIELD = xr.Dataset(
 )
 
 RESULTS = {name: lambda call=call: call(FRAME.cam) for name, call in CALLS.items()} | {
+    "compared": lambda: FRAME.cam.groupby("site").mean(["y", "x"], aux="a").cam.compare("site"),
+    "odds ratios": lambda: CALLS["glm"](FRAME.cam).cam.transform(np.exp),
+    "one number": lambda: CALLS["means"](FRAME.cam).cam.transform(lambda e: e.sum()),
+    "predictions": lambda: FRAME.cam.ols("y ~ x + site", at=FRAME.dropna()[:4]),
+    "predicted line": lambda: FRAME.cam.ols("y ~ x", at={"x": np.linspace(-2, 2, 300)}),
+    "designed": lambda: FRAME.cam.mean(["y", "x"], strata=["site", "flag"]),
     "patterns": lambda: FRAME.cam.patterns(),
     "no gaps": lambda: gaussian().cam.mean(["y", "x"]),
     "describe": lambda: NUMBERS.cam.describe(),

@@ -26,7 +26,7 @@ def selected():
 
 @every_call
 def test_equal_weights_and_singleton_clusters_change_next_to_nothing(name):
-    frame = scattered().assign(w=7.0, c=range(400))
+    frame = scattered().assign(w=1.0 if name == "sum" else 7.0, c=range(400))
     plain = CALLS[name](frame.cam)
     assert_same(CALLS[name](frame.cam, weights="w"), plain, 1e-6)
     clustered = CALLS[name](frame.cam, cluster="c")

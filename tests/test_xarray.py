@@ -6,7 +6,19 @@ from support import CALLS, assert_same, scattered
 
 from pandas_cam import CamError
 
-OFFERED = ["mean", "means", "var", "std", "cov", "corr", "quantile", "density", "regress"]
+OFFERED = [
+    "mean",
+    "means",
+    "var",
+    "std",
+    "cov",
+    "corr",
+    "quantile",
+    "density",
+    "regress",
+    "sum",
+    "ratio",
+]
 
 
 @pytest.fixture
@@ -24,7 +36,7 @@ def field():
     return data.assign_coords(height=(("lat", "lon"), np.arange(6).reshape(2, 3)))
 
 
-@pytest.mark.parametrize("name", OFFERED)
+@pytest.mark.parametrize("name", CALLS)
 def test_each_cell_equals_the_frame_answer(field, name):
     result = CALLS[name](field.cam, dim="time")
     assert result.estimate.dims[:2] == ("lat", "lon")
@@ -61,6 +73,9 @@ def test_units(field):
         "var": "mm^2",
         "cov": "mm (m/s)",
         "corr": None,
+        "sum": "mm",
+        "ratio": "mm (m/s)^-1",
+        "ols": None,
         "density": "mm^-1 (m/s)^-1",
     }
     for name, unit in expected.items():

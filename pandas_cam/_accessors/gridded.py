@@ -19,7 +19,7 @@ from pandas_cam._input.clock import Clock, Time, time_dim
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
 from pandas_cam._results.units import attach_units
-from pandas_cam._run import pattern_columns
+from pandas_cam._run.patterns import pattern_columns
 from pandas_cam._typing import Array
 
 

@@ -19,7 +19,8 @@ from pandas_cam._input.partitions import Partitions, reduce_partitions
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
 from pandas_cam._results.labelled import patterns_dataset
-from pandas_cam._run import Collect, pattern_columns
+from pandas_cam._run.cells import Collect
+from pandas_cam._run.patterns import pattern_columns
 from pandas_cam._typing import Array
 
 

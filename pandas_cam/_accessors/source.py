@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import xarray as xr
 
-from pandas_cam import _run
 from pandas_cam._core.estimates import Estimates, merge
 from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._core.rows import Table
@@ -24,12 +23,14 @@ from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
 from pandas_cam._input.sampling import sampling_columns
 from pandas_cam._input.usable import left_out_note, usable_columns
-from pandas_cam._joint import Joint
 from pandas_cam._options import Options, parse_options
 from pandas_cam._results import diagnostics
 from pandas_cam._results.joint import INDEPENDENT, with_covariance
 from pandas_cam._results.labelled import estimates_dataset, joined
 from pandas_cam._results.summary import FORMAT_VERSION
+from pandas_cam._run.cells import Collect, estimate
+from pandas_cam._run.joint import Joint
+from pandas_cam._run.patterns import count_patterns
 from pandas_cam._typing import Array
 
 
@@ -67,7 +68,7 @@ class Source:
         return self
 
     def patterns(self, columns: Any) -> xr.Dataset:
-        result = _run.count_patterns(self.reader, columns, self.cells)
+        result = count_patterns(self.reader, columns, self.cells)
         self._warn([])
         return result
 
@@ -115,8 +116,8 @@ class Source:
         self._warn([])
         return models
 
-    def compute(self, request: Request, lenient: bool, collect: _run.Collect) -> Estimates:
-        return _run.estimate(self.reader, request, self.cells, lenient, collect)
+    def compute(self, request: Request, lenient: bool, collect: Collect) -> Estimates:
+        return estimate(self.reader, request, self.cells, lenient, collect)
 
     def products(self, parts: Sequence[Influences]) -> Array:
         """The covariance of several statistics of the same independent rows."""

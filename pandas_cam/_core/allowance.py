@@ -8,6 +8,7 @@ gives its bias, and tr(M)²/tr(M²) its degrees of freedom, as in Bell and McCaf
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from pandas_cam._core.design import Fit
 from pandas_cam._core.linalg import ALONE, cross, divide, inner
@@ -15,6 +16,9 @@ from pandas_cam._typing import Array
 
 # Below this share of the true variance, the totals hold nothing but rounding.
 _NOTHING_LEFT = 1e-9
+# Two moments are good to 3% of the t quantile from this df on. Below it, M's eigenvalues are
+# used, if there are few enough units to make them cheap.
+_EXACT_DF, _EXACT_UNITS = 8, 300
 # With fewer degrees of freedom, or a larger factor, estimate ± 2 se covers about 90% or less.
 FEW_DF, _LARGE_SCALE = 6.5, 1.2
 
@@ -99,8 +103,46 @@ def allowance(
         )
         left = trace > _NOTHING_LEFT * truth
         df[:, output] = divide(trace**2, trace_of_square * left, fill=np.nan)
+        rough = (df[:, output] < _EXACT_DF) & (len(per_unit) <= _EXACT_UNITS)
+        for cell in rough.nonzero()[0]:
+            totals = np.diag(variance[cell, 0]) + low_rank[cell].T @ kernel[cell] @ low_rank[cell]
+            error = variance[cell, 0] - shared[cell].sum(axis=1) @ low_rank[cell, :size]
+            same = units.local[:, None] == units.local
+            form = per_unit * (np.eye(len(same)) - same / count[units.local])
+            df[cell, output] = _matching_df(form, totals, error / np.sqrt(variance[cell].sum()))
         scale[:, output] = np.where(truth > 0, np.sqrt(divide(truth, trace * left, np.nan)), 1.0)
     return np.maximum(df, 1.0), scale
+
+
+def _matching_df(form: Array, covariance: Array, with_error: Array) -> float:
+    """The t distribution with the 95% point of Z/√V, where V is the form, scaled to mean 1.
+
+    The totals have this covariance, and this one with the standardised error Z. Two moments
+    ignore that Z and V rise together, and that many small units keep V away from zero.
+    """
+    from scipy.optimize import brentq
+
+    values, vectors = np.linalg.eigh(form)
+    root = vectors * np.sqrt(values.clip(0))
+    values, vectors = np.linalg.eigh(root.T @ covariance @ root)
+    kept = values > _NOTHING_LEFT * values.max()
+    loadings = (with_error @ root @ vectors)[kept] / np.sqrt(values[kept])
+    loadings = np.append(loadings, np.sqrt(max(1 - loadings @ loadings, 0.0)))
+    shares = np.append(values[kept] / values[kept].sum(), 0.0)
+    sines = np.sin((np.arange(64) + 0.5) * np.pi / 128) ** 2
+
+    def excess(df: float) -> float:
+        """Z² - c²V has one positive eigenvalue, so Craig's formula gives its tail."""
+        both = np.outer(loadings, loadings) - np.diag(shares * stdtrit(df, 0.975) ** 2)
+        *others, positive = np.linalg.eigvalsh(both)
+        if positive <= 0:
+            return -0.05
+        ratios = np.abs(others)[:, None] / (positive * sines)
+        return np.exp(-0.5 * np.log1p(ratios).sum(axis=0)).mean() - 0.05
+
+    if excess(1.0) >= 0:
+        return 1.0
+    return _EXACT_DF if excess(_EXACT_DF) <= 0 else brentq(excess, 1.0, _EXACT_DF, xtol=1e-10)
 
 
 def too_few(df: Array, scale: Array) -> Array:

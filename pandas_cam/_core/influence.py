@@ -12,7 +12,7 @@ from pandas_cam._core.controls import FAR, NEAR, Controls
 from pandas_cam._core.design import Fit
 from pandas_cam._core.fit_influence import NEGLIGIBLE, FitInfluence
 from pandas_cam._core.gamma import Gamma
-from pandas_cam._core.linalg import ALONE, apply, divide, inner
+from pandas_cam._core.linalg import ALONE, apply, diagonal, divide, inner
 from pandas_cam._core.plan import Plan
 from pandas_cam._typing import Array
 
@@ -62,8 +62,9 @@ class RowInfluence:
     ) -> None:
         """``jacobians`` take the estimate's outputs, and the baseline's, to the ones wanted."""
         self._jacobians = jacobians
-        # For a regression: which outputs may be about a level.
-        self.levels = None if baseline.regressors is None else baseline.regressors.indicators
+        # For a regression with several terms: which outputs may be about a level.
+        regressors = baseline.regressors if baseline.parameters > 1 else None
+        self.levels = None if regressors is None else regressors.indicators
         if self.levels is not None and jacobians is not None:
             self.levels = np.ones(jacobians.shape[-2], bool)
         self._baseline, self._controls, self._gamma = baseline, controls, gamma.values
@@ -79,6 +80,9 @@ class RowInfluence:
         self._lift = gamma.values * shift * self._per_near[..., 1:]
 
         rows = plan.sets.n_baseline[:, None]
+        # How much of a shock to a far row reaches the estimate, beside one to a baseline row.
+        explained = divide(diagonal(moments.near_lambda), moments.variance[..., None])
+        self._reach = (np.abs(gamma.values) * np.sqrt(explained)).mean(axis=1, keepdims=True)
         self._inflation = np.sqrt(1 + gamma.optimism / np.maximum(rows, 1))[..., None]
         self._gamma_fit, self._model_fit = gamma.fit, None
         self._levered = rows.min() * NEGLIGIBLE <= 2 * gamma.values.shape[-1]
@@ -145,10 +149,16 @@ class RowInfluence:
             return near, far, base
         return self._jacobians[0] @ near, self._jacobians[0] @ far, self._jacobians[1] @ base
 
+    def carriers(self, block: Block) -> Array:
+        """Each row's share (cell, row) in the estimate: the baseline's, less what γ hands on."""
+        reach = self._reach / np.maximum(self._reach.sum(axis=-1, keepdims=True), 1.0)
+        handed = (reach * self._per_far[:, :1] @ block.far)[:, 0]
+        return block.base * self._per_near[:, 0, :1] * (1 - reach.sum(axis=-1)) + handed
+
     def fit(self, block: Block, influences: Array) -> Fit:
-        """What a design must know of the baseline, which has these influences."""
-        if (regressors := self._baseline.regressors) is None:
-            return Fit.of_mean(block.base, influences)
+        """What a design must know of a regression baseline, which has these influences."""
+        regressors = self._baseline.regressors
+        assert regressors is not None
         loadings = regressors.loadings[None]
         loadings = loadings if self._jacobians is None else self._jacobians[1] @ loadings
         return Fit(block.base, regressors.terms(block), loadings, influences)

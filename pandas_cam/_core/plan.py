@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy.special import stdtrit
 
 from pandas_cam._core.allowance import too_few
 from pandas_cam._core.blocks import Block, Blocker, row_weights, without_gaps
@@ -70,21 +71,31 @@ class Plan:
         table = self.table
         return table.design.inside(len(table)) * (1.0 if table.weights is None else table.weights)
 
-    def allowance(self, design: Design, fit: Fit | None = None) -> tuple[Array, Array]:
-        """The design's degrees of freedom and factor on the standard error, by (cell, output)."""
-        df, scale = design.allowance(self._rough_fit() if fit is None else fit)
+    def allowance(self, design: Design, *fits: Fit) -> tuple[Array, Array]:
+        """Degrees of freedom and a factor on the standard error, by (cell, output).
+
+        Of several views of who carries the estimate, the one with the widest interval counts.
+        """
+        found = np.broadcast_arrays(
+            *(v for fit in fits or self._rough_fits() for v in design.allowance(fit))
+        )
+        dfs, scales = np.array(found[::2]), np.array(found[1::2])
+        widest = (stdtrit(np.clip(dfs, 1, 1e12), 0.975) * scales).argmax(axis=0)[None]
+        df, scale = (np.take_along_axis(values, widest, 0)[0] for values in (dfs, scales))
         if self.options.classic and self.options.dependence == ["cluster="]:
             # The classic interval has one less than the clusters, unless that would mislead.
             few = too_few(df, scale)
             return np.where(few, df, design.df), np.where(few, scale, 1.0)
         return df, scale
 
-    def _rough_fit(self) -> Fit:
-        """The mean of the last own column, for statistics that have no influences of their own."""
+    def _rough_fits(self) -> list[Fit]:
+        """For a statistic without influences: the last own column's mean, and all the rows'."""
         if self.rows.design.independent:
-            return Fit.of_mean(np.ones((1, 1)), np.zeros((1, 1, 1)))
+            return [Fit.of_mean(np.ones((1, 1)), np.zeros((1, 1, 1)))]
         block = self.whole
-        return Fit.of_mean(block.base, block.values[:, self.layout.own[-1:]] * block.base[:, None])
+        influences = block.values[:, self.layout.own[-1:]] * block.base[:, None]
+        everyone = np.maximum(block.base, block.far.max(axis=1, initial=0.0))
+        return [Fit.of_mean(weights, influences) for weights in (block.base, everyone)]
 
     def total_influence(self, near: Array, far: Array) -> Array:
         """Influences from both sides, with what each row does through the response model."""

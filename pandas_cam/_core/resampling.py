@@ -42,11 +42,12 @@ def resamples(
     while not isinstance(design, Survey):
         yield rng.choice(rows, len(rows))
     assert pool is not None
-    pool = pool[np.argsort(design.strata[pool], kind="stable")]
-    strata, places = design.strata[pool], np.arange(len(pool))
-    sizes = np.bincount(strata, minlength=len(design.names))
+    # Strata are numbered as the pool meets them, so that their labels cannot matter.
+    strata, met = pd.factorize(design.strata[pool])
+    pool, strata = pool[np.argsort(strata, kind="stable")], np.sort(strata)
+    sizes, places = np.bincount(strata), np.arange(len(pool))
     first = (sizes.cumsum() - sizes)[strata]
-    chance = divide(design.multipliers(), design.multipliers().max())
+    chance = divide(design.multipliers()[met], design.multipliers().max())
 
     members = rows[np.argsort(design.units[rows], kind="stable")]
     counts = np.bincount(design.units[rows], minlength=len(design.strata))

@@ -115,11 +115,11 @@ def measure(plan: Plan, design: Design, influence: RowInfluence, df_used: Array)
         influences = Influences(plan.rows, replace(design, factor=1.0), of)
         cc_df, scale = np.broadcast_to(design.df, df.shape), np.ones(df.shape)
     else:
-        layers, fit = _by_row(plan, design, influence)
+        layers, fits = _by_row(plan, design, influence)
         covariance = _scores(design, layers).covariance()
         influences = Influences(plan.rows, design, lambda chunk: layers[..., chunk.span])
-        sums = row_sums(fit) if influence.levels is not None else None
-        df, scale = plan.allowance(design, fit)
+        sums = row_sums(fits[-1]) if len(fits) > 1 else None
+        df, scale = plan.allowance(design, *fits)
         cc_df = df
     if plan.options.classic and plan.streams and plan.options.weights is None:
         df = cc_df = np.full(df.shape, np.inf)
@@ -161,16 +161,18 @@ def _by_blocks(
     return np.array([near + far, base]), df, sums if influence.levels is not None else None
 
 
-def _by_row(plan: Plan, design: Design, influence: RowInfluence) -> tuple[Array, Fit]:
+def _by_row(plan: Plan, design: Design, influence: RowInfluence) -> tuple[Array, list[Fit]]:
     block = plan.whole
     near, far, base = influence(block, inflate_far=True)
-    fit = influence.fit(block, base)
+    fits = [Fit.of_mean(influence.carriers(block), near + far)]
+    if influence.levels is not None:
+        fits.append(influence.fit(block, base))
     both = np.array([plan.total_influence(near, far), plan.total_influence(base, 0 * base)])
     if not design.finite:
-        return both[None], fit
+        return both[None], fits
     # Without gaps, a complete row's influence would be its baseline one times its chance.
     everyone = plan.sample_weights
     chance = divide(everyone / everyone.sum(), block.base / block.base.sum())[:, None]
     own = np.array([near + far, base]) * (block.base[:, None] > 0)
     gaps = design.gap_layers(own - chance * base, chance)
-    return np.concatenate([both[None], gaps]), fit
+    return np.concatenate([both[None], gaps]), fits

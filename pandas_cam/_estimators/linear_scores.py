@@ -73,9 +73,21 @@ def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
     )
 
     # Incomplete rows may lie beyond the range in which the link is safe.
-    linear = slopes @ terms
-    limits = linear[complete].min(), linear[complete].max()
-    linear = np.clip(linear, *limits)
+    unbounded = slopes @ terms
+    limits = unbounded[complete].min(), unbounded[complete].max()
+    linear = np.clip(unbounded, *limits)
+
+    def as_feature(predictor: Array) -> Array:
+        """The mean, continued along its tangent beyond that range.
+
+        Under small slopes it is nearly a sum of the terms. Held flat, it would part from them
+        only where no complete row can show φ_m what that difference means.
+        """
+        inside = np.clip(predictor, *limits)
+        with np.errstate(all="ignore"):
+            tangent = np.nan_to_num(family.link.inverse_deriv(inside)) * (predictor - inside)
+            return family.link.inverse(inside) + tangent * (not plan.options.classic)
+
     with np.errstate(all="ignore"):
         mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
     # Far out on a link's flat tail the slope can come out as inf/inf, where it is zero.
@@ -100,18 +112,18 @@ def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
 
     targets = [*basis.terms, len(values), len(values) + 1]
     fit = Scored(basis.back @ slopes, information, hessian, noise, targets, parts)
-    plan = plan.extend(table.extend(added, [residual, weight, mean]))
+    plan = plan.extend(table.extend(added, [residual, weight, as_feature(unbounded)]))
 
     # Where a predictor is missing, the mean at its predicted value stands in as a feature:
     # the residual is far from linear in the helpers when the link bends.
     plan, fits = fit_regressions(plan, basis.terms)
     lacking = np.flatnonzero(plan.sets.active[0] & ~fits.known[0].all(axis=1))
-    guesses = np.clip(slopes @ basis.of(fits.predict(plan.whole)[0, lacking]), *limits)
+    guesses = slopes @ basis.of(fits.predict(plan.whole)[0, lacking])
     added = [
         Variable("predicted mean", tuple(np.flatnonzero(plan.sets.observed[0, slot])), "tied")
         for slot in lacking
     ]
-    return plan.extend(plan.table.extend(added, list(family.link.inverse(guesses)))), fit
+    return plan.extend(plan.table.extend(added, list(as_feature(guesses)))), fit
 
 
 def regressors(plan: Plan, basis: Basis, fit: Scored, long_tailed: bool) -> Regressors:

@@ -1,26 +1,20 @@
-"""Carry a call from a frame to a labelled result, cell by cell and column by column."""
+"""Take one statistic through the cells, in batches where it can."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from pandas_cam._core.census import Census, distinct
 from pandas_cam._core.estimates import Estimates, blank, merge
-from pandas_cam._core.names import Axis
 from pandas_cam._core.rows import Table
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._input.cells import Cells
-from pandas_cam._input.labels import as_labels
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
 from pandas_cam._options import Options
 from pandas_cam._progress import steps
-from pandas_cam._results.labelled import patterns_dataset
-from pandas_cam._serial_watch import SerialWatch
+from pandas_cam._run.serial_watch import SerialWatch
 from pandas_cam._typing import Array
 
 # Takes each part as it is made: its estimates, its cells, and names for its rows (cell, row).
@@ -77,32 +71,3 @@ def _or_blank(statistic: Statistic, table: Table, options: Options, lenient: boo
         found = blank(table.layout.labels, statistic.axis.size, error.rows)
         found.reason = str(error)
         return found
-
-
-def count_patterns(reader: Reader, columns: Any, cells: Cells | None) -> xr.Dataset:
-    positions, shown = pattern_columns(reader, columns, [] if cells is None else cells.keys)
-    observed = np.array([reader.observed(position) for position in positions], bool)
-    observed = observed.reshape(len(positions), len(reader.frame))
-    labels = list(reader.frame.columns[positions])
-    if cells is None:
-        return patterns_dataset(*Census.of(observed[None]).table(), labels, shown, Axis({}, {}))
-    codes = cells.codes
-    inside = codes >= 0
-    patterns, ids = distinct(observed[:, inside])
-    size = len(patterns)
-    counts = np.bincount(codes[inside] * size + ids, minlength=cells.count * size)
-    counts = counts.reshape(cells.count, size)
-    seen = counts.any(axis=0)
-    return patterns_dataset(patterns[seen], counts[:, seen], labels, shown, cells.axis)
-
-
-def pattern_columns(
-    reader: Reader, columns: Any, keys: Sequence[Hashable]
-) -> tuple[list[int], list[int]]:
-    """Positions in the frame's order, which labels follow, and the order that was asked for."""
-    everything = reader.frame.columns
-    if columns is None or columns is ...:
-        columns = [label for label in everything if label not in keys]
-    asked = list(dict.fromkeys(map(reader.position, as_labels(columns, everything))))
-    positions = sorted(asked)
-    return positions, [positions.index(position) for position in asked]

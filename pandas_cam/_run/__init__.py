@@ -1,0 +1,1 @@
+"""Carry a call through its cells, and join what comes back."""
