@@ -15,6 +15,12 @@ def first_complete(rows, complete, seed=0, **design):
     return frame.assign(y=frame["y"][:complete])
 
 
+def runs(count, rows, complete, **design):
+    """Independent repeats, as groups."""
+    frame = gaussian(count * rows, **design).assign(run=lambda f: f.index // rows)
+    return frame.assign(y=frame["y"].where(frame.index % rows < complete)).cam.groupby("run")
+
+
 def test_the_standard_error_of_a_shrunk_mean():
     frame, n0, n = first_complete(200, 30, rho=0.3), 30, 200
     fit = smf.ols("y ~ x + a + b", frame).fit()
@@ -44,10 +50,8 @@ def test_the_standard_error_of_a_shrunk_mean():
 
 
 def test_steins_term_keeps_the_variance_of_a_shrunk_mean_unbiased():
-    frame = gaussian(20_000 * 120, rho=0.12).assign(run=lambda f: f.index // 120)
-    frame["y"] = frame["y"].where(frame.index % 120 < 20)
-    result = frame.cam.groupby("run").mean("y", aux=["x", "a", "b"])
-    # The ratio's Monte Carlo error is 1%, and without the term it is 0.95.
+    result = runs(20_000, 120, 20, rho=0.12).mean("y", aux=["x", "a", "b"])
+    # The ratio's Monte Carlo error is 1%.
     assert (result.se**2).mean() / (result.estimate**2).mean() == approx(1, abs=0.03)
 
 
@@ -87,11 +91,28 @@ def test_a_weak_model_that_gamma_rescales_does_not_inflate_the_error():
     assert (result.se / result.cc_se).max() < 3
 
 
-def test_one_wild_row_does_not_make_up_the_variance():
+def test_gamma_undoes_a_model_with_one_slope():
     frame = first_complete(200, 30)
-    frame.loc[0, "a"] = 1e4
-    result = frame.cam.mean("y", controls={"a": lambda row: row["a"]}, shrink=False, propensity="b")
-    assert result.se < 2 * result.cc_se
+    square = {"a": lambda p, q: (p["a"] - q["a"]) ** 2 / 2}
+    assert frame.cam.var("y", aux="a").se == approx(frame.cam.var("y", controls=square).se)
+
+
+def test_leverage_is_bounded():
+    frame = gaussian(60).assign(y=lambda f: np.exp(f["y"] / 2).round())
+    frame.loc[0, ["x", "y"]] = 8, 150
+    fit = smf.glm("y ~ x", frame, family=sm.families.Poisson()).fit()
+    scores = np.asarray(fit.model.score_obs(fit.params.to_numpy()) @ fit.normalized_cov_params)
+    leverage = fit.get_hat_matrix_diag()[:, None]
+    assert leverage.max() > 0.95
+    expected = np.linalg.norm(scores / (1 - np.minimum(leverage, 0.8)), axis=0) * np.sqrt(60 / 58)
+    np.testing.assert_allclose(frame.cam.glm("y ~ x", "poisson").se, expected, 1e-3)
+
+
+def test_a_model_needs_rows_to_spare():
+    groups = runs(3000, 100, 13, rho=0.5, columns="yabcdefghij")
+    result = groups.mean("y", aux=list("abcdefghij"))
+    # Fitting all ten helpers to these 13 rows would give 1.18.
+    assert (result.estimate**2).mean() < 0.9 * (result.cc_estimate**2).mean()
 
 
 def test_a_count_model_discounts_a_control_with_a_wild_incomplete_row():
@@ -111,16 +132,14 @@ def test_a_pooled_hessian_that_is_nearly_singular_is_not_used():
     score = terms[100:].T @ (filled - base.predict(frame))[100:] / 3900
     expected = -np.linalg.solve(terms[:100].T @ terms[:100] / 100, score)
     np.testing.assert_allclose(
-        frame.cam.ols("y ~ x", aux="a").contrast.squeeze(), expected, atol=1e-9
+        frame.cam.ols("y ~ x", aux="a", gamma=1).contrast.squeeze(), expected, atol=1e-9
     )
 
 
-def test_a_quantiles_neighbours_steady_its_standard_error():
-    frame = gaussian(300 * 200, rho=0.95).assign(run=lambda f: f.index // 200)
-    frame["y"] = frame["y"].where(frame.index % 200 < 60)
-    result = frame.cam.groupby("run").quantile("y", 0.8, aux="a")
-    # Without them the ratio's spread is @@.
-    assert (result.se / result.cc_se).std() < 0.095
+def test_a_quantiles_neighbours_steady_its_weight():
+    result = runs(400, 200, 60, rho=0.95).quantile("y", 0.8, aux="a")
+    # Without them the spread of γ is 0.084.
+    assert result.gamma.std() < 0.08
 
 
 def test_the_bootstrap_charges_for_fitting_gamma():
@@ -160,3 +179,54 @@ def test_in_a_census_the_gaps_variance_follows_their_clustering(whole_clusters):
     assert frame.assign(y=gappy()).cam.mean("y", cluster="c", fpc="size").se == approx(
         spread, rel=0.15
     )
+
+
+def test_a_weak_model_does_not_inflate_the_bootstraps_error():
+    ratios = []
+    for seed in range(12):
+        frame = gaussian(300, seed, rho=0.15)
+        frame = frame.assign(
+            y=frame["y"].mask(frame["b"] > 0.5), a=frame["a"] * (1 + (frame["b"] > 0.5))
+        )
+        result = frame.cam.estimate(
+            lambda rows: rows["y"].to_numpy().var(),
+            "y",
+            aux="a",
+            n_boot=60,
+            subsample=False,
+            shrink=False,
+        )
+        ratios.append(float(result.se / result.cc_se))
+    assert max(ratios) < 1.5
+
+
+def density_errors(rho):
+    """For 30 complete rows of 600: the result, and its squared error over the baseline's."""
+    grid = np.linspace(-4, 4, 33)
+    found = runs(150, 600, 30, rho=rho).density(
+        "y", aux=["a", "b", "x"], grid={"y": grid}, bandwidth=0.2
+    )
+    truth = stats.norm.pdf(grid, scale=np.sqrt(1.04))
+    return found, ((found - truth) ** 2).mean() / ((found.cc_estimate - truth) ** 2).mean()
+
+
+def test_a_density_trusts_its_model_where_rows_are_few_but_not_useless_helpers():
+    # Without the prior rows the first is 0.54, and with predictions unshrunk the second is 1.02.
+    assert density_errors(0.99)[1] < 0.51
+    assert density_errors(0)[1] < 1.01
+
+
+def test_a_density_gives_no_row_credit_for_predicting_itself():
+    found, bulk = runs(200, 400, 30, rho=0.9, columns="yabcdefgh"), {"y": [-0.5, 0.0, 0.5]}
+    found = found.density("y", aux=list("abcdefgh"), grid=bulk, bandwidth=0.2)
+    assert (found.se**2).mean() / found.var("run").mean() > 0.95
+
+
+def test_a_regression_curve_stays_sane_where_rows_are_few():
+    grid = np.linspace(-3, 3, 13)
+    found = runs(200, 400, 40, rho=0.9).regress("a", "y", grid={"y": grid}, bandwidth=0.15)
+    truth = 0.9 * grid / (1 + 0.15**2)
+    # Without the prior rows, the cap on γ, or the floor on the mass: 0.94, 1.23 and 1.41.
+    assert ((found - truth) ** 2).mean() < 0.9 * ((found.cc_estimate - truth) ** 2).mean()
+    # Without the noise level's degrees of freedom it covers 98.7%, at over three times the width.
+    assert 0.93 < ((found.ci_low < truth) & (truth < found.ci_high)).mean() < 0.97

@@ -57,8 +57,8 @@ def test_with_gaps_they_are_the_coefficients_combined():
 @pytest.mark.parametrize("points", [3, 300])
 def test_many_points_and_a_large_column_keep_their_digits(points):
     frame, x = gaussian(y=0.4), np.linspace(-2, 2, points)
-    moved = frame.assign(x=frame["x"] + 1e8).cam.ols("y ~ x", at={"x": x + 1e8})
-    expected = frame.cam.ols("y ~ x", at={"x": x[[0, -1]]})
+    moved = frame.assign(x=frame["x"] + 1e8).cam.ols("y ~ x", aux="a", at={"x": x + 1e8})
+    expected = frame.cam.ols("y ~ x", aux="a", at={"x": x[[0, -1]]})
     assert_same(moved.isel(point=[0, -1]), expected, 1e-5)
 
 
@@ -86,3 +86,9 @@ def test_a_point_that_the_complete_rows_cannot_reach_is_nan():
 def test_bad_points(formula, at, message):
     with pytest.raises(CamError, match=message):
         labelled(gaussian()).cam.ols(formula, at=at)
+
+
+def test_collinear_terms_do_not_spoil_a_prediction():
+    frame = scattered(1000).assign(x=lambda f: f["x"] + 2000)
+    result = frame.cam.ols("y ~ x + I(x ** 2)", aux=["a", "b"], at={"x": [1999, 2000, 2001]})
+    assert (result.efficiency > 1.1).all()

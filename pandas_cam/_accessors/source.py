@@ -160,6 +160,8 @@ class Source:
             axis = Axis(axis.sizes, axis.coords | marked)
         result = estimates_dataset(found, axis, first.axis, self._attrs(requests, own))
         result = with_covariance(result, joint.covariance(found, self.products))
+        if options.dependence and not self._quiet:
+            result.attrs["design_df"] = found.design_df
         if first.is_curve:
             # A regression curve's degrees of freedom vary along it.
             result = result.drop_vars(["ci_df", "ci_scale"])

@@ -87,9 +87,16 @@ def symmetric(estimate: Array, margin: Array) -> tuple[Array, Array]:
 
 
 def correct(
-    plan: Plan, baseline: Baseline, controls: Controls, derived: Derived | None = None
+    plan: Plan,
+    baseline: Baseline,
+    controls: Controls,
+    derived: Derived | None = None,
+    in_place: bool = False,
 ) -> Correction:
-    """Weigh the contrasts, subtract them, and work out the uncertainty."""
+    """Weigh the contrasts, subtract them, and work out the uncertainty.
+
+    With ``in_place``, each ``derived`` output stands for the one in its place, and shows its test.
+    """
     options, design = plan.options, plan.design(baseline.parameters)
     moments = tally(plan, baseline.influence, controls)
     gamma, contrast, value = choose_gamma(plan, moments, controls), moments.contrast, baseline.value
@@ -106,7 +113,9 @@ def correct(
     spread, cc_spread, covariance, influences, alone = measure(plan, design, influence, df_used)
     pvalue = balance_pvalue(plan, controls, moments, influence)
     if derived is not None:
-        weights, contrast, pvalue = derived_contrasts(own, weights, contrast, pvalue)
+        shared, contrast, least = derived_contrasts(own, weights, contrast, pvalue)
+        weights = np.where(weights != 0, weights, shared) if in_place else shared
+        contrast, pvalue = divide(shared * contrast, weights), pvalue if in_place else least
         contrast = stretched(weights, contrast, value - estimate)
     elif gamma.variance is not None and baseline.parameters == 1 and np.isinf(spread.df).all():
         by_paper = (gamma.variance > 0) & weights.any(axis=-1)

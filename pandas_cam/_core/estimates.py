@@ -36,6 +36,8 @@ class Estimates:
     notes: list[str] = field(default_factory=list)
     # Why some cell has no estimate.
     reason: str = ""
+    # The fewest units, less strata, behind any cell's covariance.
+    design_df: float = np.inf
     # Where the outputs' correlations come from: (2, cell, output, output), or else the rows.
     covariance: Array | None = None
     influences: Influences | Scores | None = None
@@ -78,9 +80,10 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
     n[cells, where] = sets.n_far[cells, slots]
     unhelped = sets.wanted & ~sets.active.any(axis=1)
     notes = [] if plan.propensity is None else list(plan.propensity.notes)
+    design_df = np.inf if plan.rows.design.independent else float(np.min(plan.design().df))
     return Estimates(
         fields, by_pattern[0], by_pattern[1], n, sets.n_baseline, sets.patterns[used],
-        plan.layout.labels, unhelped, notes=notes,
+        plan.layout.labels, unhelped, notes=notes, design_df=design_df,
     )  # fmt: skip
 
 
@@ -106,6 +109,7 @@ def merge(
     merged = blank(labels, outputs, 0, cells, len(used))
     merged.patterns = candidates[used]
     merged.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    merged.design_df = min(part.design_df for part in parts)
     merged.reason = next((part.reason for part in parts if part.reason), "")
     start = 0
     for part, place in zip(parts, places, strict=True):

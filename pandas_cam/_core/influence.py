@@ -65,8 +65,6 @@ class RowInfluence:
         # For a regression with several terms: which outputs may be about a level.
         regressors = baseline.regressors if baseline.parameters > 1 else None
         self.levels = None if regressors is None else regressors.indicators
-        if self.levels is not None and jacobians is not None:
-            self.levels = np.ones(jacobians.shape[-2], bool)
         self._baseline, self._controls, self._gamma = baseline, controls, gamma.values
         self._near_mean = moments.near.mean[..., None]
         self._per_near, self._per_far = (divide(1.0, s.weight) for s in (moments.near, moments.far))

@@ -1,5 +1,6 @@
 """Coefficients of linear and generalised linear models, and their predictions."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.combinations import MAX_JOINT, combine
-from pandas_cam._core.correction import Correction, correct, derived_contrasts
+from pandas_cam._core.correction import Correction, Derived, correct, derived_contrasts
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
 from pandas_cam._core.linalg import apply
@@ -53,25 +54,45 @@ class LinearModel(Statistic):
             fit = ordinary(plan, basis)
         else:
             plan, fit = generalised(plan, basis, self._family)
-        bread = basis.back @ np.linalg.inv(fit.hessian)
+        # Each output gets its own γ. On correlated coefficients those would differ in their
+        # noise, which a prediction magnifies, so the default corrects uncorrelated ones.
+        options, coefficients = plan.options, fit.coefficients[None]
+        rotated = not options.classic and options.controls is None and options.gamma is None
+        outputs = basis.nearest if rotated else basis.back
+        back = basis.back @ basis.nearest.T if rotated else np.eye(len(outputs))
+        bread = outputs @ np.linalg.inv(fit.hessian)
+
+        def combined(terms: Array) -> Derived:
+            """From the steps in the outputs to these combinations of the coefficients."""
+            return lambda steps: ((coefficients + steps @ back.T) @ terms.T, (terms @ back)[None])
 
         def influence(block: Block) -> Array:
             terms, residual, _ = fit.parts(block.values[:, fit.targets])
             return bread @ (terms * residual)
 
         long_tailed = self._family is not None and has_unbounded_weights(self._family)
-        own = regressors(plan, basis, fit, long_tailed)
-        baseline = Baseline(fit.coefficients[None], influence, regressors=own)
+        own = regressors(plan, basis, fit, outputs, long_tailed)
+        if self.at is not None:
+            # Any point may lie in a rare level.
+            own = own._replace(indicators=np.ones((), bool))
+        baseline = Baseline(0 * coefficients, influence, regressors=own)
         if plan.options.controls is not None:
             controls = user_controls(plan, order=1, outputs=len(self._names))
         else:
-            plan, controls = predicted_scores(plan, basis, fit, long_tailed)
+            plan, controls = predicted_scores(plan, basis, fit, outputs, long_tailed)
         if self.at is None:
-            found = correct(plan, baseline, controls)
+            if rotated:
+                found = correct(
+                    plan, baseline, controls, combined(self._combinations), in_place=True
+                )
+            else:
+                found = correct(plan, replace(baseline, value=coefficients), controls)
             estimates = found.estimates()
             estimates.fields["pvalue"] = found.spread.pvalue(found.estimate)
         else:
-            found = _predict(plan, baseline, controls, self._combinations)
+            found = _predict(
+                lambda terms: correct(plan, baseline, controls, combined(terms)), self._combinations
+            )
             estimates = found.estimates() if self._family is None else self._means(found)
         self._flag(estimates, basis.identifies(self._combinations), np.ravel(found.alone))
         return estimates
@@ -110,13 +131,13 @@ class LinearModel(Statistic):
             )
 
 
-def _predict(plan: Plan, baseline: Baseline, controls: Any, terms: Array) -> Correction:
+def _predict(at: Callable[[Array], Correction], terms: Array) -> Correction:
     """The linear predictor at each row of ``terms``."""
     if len(terms) <= MAX_JOINT:
-        return correct(plan, baseline, controls, lambda own: (own @ terms.T, terms[None]))
+        return at(terms)
     # A few orthogonal combinations span all the points, and keep the digits of a large column.
     points, span = np.linalg.qr(terms)
-    found = correct(plan, baseline, controls, lambda own: (own @ span.T, span[None]))
+    found = at(span)
     assert found.covariance is not None
     spread, cc_spread = (
         Spread(

@@ -35,6 +35,8 @@ class Basis:
     weight: float
     # Which terms, the intercept aside, are zeros and ones.
     indicators: Array
+    # Takes the basis to the uncorrelated combinations that lie nearest to the centred terms.
+    nearest: Array
 
     def identifies(self, combinations: Array) -> Array:
         """Whether no direction that the data cannot see would move each row's combination."""
@@ -72,6 +74,7 @@ def make_basis(plan: Plan) -> Basis:
         terms, offset[:-1], offset[-1], whiten, uncentre @ whiten.T,
         uncentre @ unseen, np.abs(uncentre) @ np.abs(unseen), intercept,
         np.column_stack([factor[:, :-1] @ whiten.T, factor[:, -1]]), weight, indicators,
+        vectors[:rank].T,
     )  # fmt: skip
 
 

@@ -126,7 +126,9 @@ def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
     return plan.extend(plan.table.extend(added, list(as_feature(guesses)))), fit
 
 
-def regressors(plan: Plan, basis: Basis, fit: Scored, long_tailed: bool) -> Regressors:
+def regressors(
+    plan: Plan, basis: Basis, fit: Scored, outputs: Array, long_tailed: bool
+) -> Regressors:
     root = inverse_root(fit.information * basis.weight)
 
     def terms(block: Block) -> Array:
@@ -136,12 +138,13 @@ def regressors(plan: Plan, basis: Basis, fit: Scored, long_tailed: bool) -> Regr
     # A large count has a large working weight, bends the fit, and hides its own residual.
     # A design allows for that in the interval, and keeps the textbook's standard error.
     deleted = long_tailed and (plan.options.classic or plan.rows.design.independent)
-    return Regressors(terms, basis.back @ root.T, basis.indicators, fit.noise, deleted)
+    return Regressors(terms, outputs @ root.T, basis.indicators, fit.noise, deleted)
 
 
 def predicted_scores(
-    plan: Plan, basis: Basis, fit: Scored, long_tailed: bool
+    plan: Plan, basis: Basis, fit: Scored, outputs: Array, long_tailed: bool
 ) -> tuple[Plan, Controls]:
+    """Controls for these ``outputs``, which are combinations (output, term) of the basis."""
     plan, fits = fit_regressions(plan, fit.targets)
 
     def summarise(block: Block) -> tuple[Array, ...]:
@@ -160,8 +163,8 @@ def predicted_scores(
     gap = divide(far, far_weight) - divide(near, near_weight)
     pooled, inverse = fit.hessian + share * gap, np.linalg.inv(fit.hessian)
     sound = np.linalg.eigvals(inverse @ pooled).real.min(axis=-1, initial=1) > 0.1
-    far_bread = basis.back @ np.linalg.inv(np.where(sound[..., None, None], pooled, fit.hessian))
-    near_bread = basis.back @ inverse
+    far_bread = outputs @ np.linalg.inv(np.where(sound[..., None, None], pooled, fit.hessian))
+    near_bread = outputs @ inverse
     # How the contrasts move with the baseline's slopes, per unit of those slopes' score.
     moved = far_bread @ gap @ inverse * near_weight / baseline
 

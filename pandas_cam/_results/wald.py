@@ -52,11 +52,11 @@ def _test(source: Flat) -> tuple[float, int, float]:
     if not inverse_df:
         return statistic, rank, float(chdtrc(rank, adjusted))
     if attrs.keys() & {"cluster", "strata", "fpc", "serial"}:
-        return (
-            statistic,
-            rank,
-            float(wald_pvalue(np.array(adjusted), np.array(rank), 1 / inverse_df)),
-        )
+        # Hotelling's df, for units whose scores point in all directions alike. It is the
+        # estimates' own if those reach the design's, which nothing can pass.
+        most = max(attrs.get("design_df", 0.0), 1 / inverse_df)
+        joint_df = min(1.5 * (rank + 1) / (rank + 2) / inverse_df, most)
+        return statistic, rank, float(wald_pvalue(np.array(adjusted), np.array(rank), joint_df))
     return statistic, rank, float(fdtrc(rank, 1 / inverse_df, adjusted / rank))
 
 
