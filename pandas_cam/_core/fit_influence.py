@@ -33,11 +33,13 @@ class FitInfluence:
         free = controls.rank - np.max(rescaled, axis=1, keepdims=True)
         share = sets.active * gamma.fit_share
         self._own_share = share * divide(np.maximum(free, 0), fits.rank)
-        # What is left turns the control by an angle, whose sine cannot pass 1 however much
-        # the fit's noise outweighs the control.
-        signal = diagonal(moments.near_lambda) * sets.n_near[:, None]
-        turn = inner(steepness, noise) * fits.rank[:, None] * rescaled[..., None]
-        self._per_weight = divide(np.sqrt(divide(signal, signal + turn)), fits.near.weight[:, None])
+        self._per_weight = divide(1.0, fits.near.weight[:, None])
+        if gamma.fit is not None:
+            # What is left turns the control by an angle, whose sine cannot pass 1 however much
+            # the fit's noise outweighs the control.
+            signal = diagonal(moments.near_lambda) * sets.n_near[:, None]
+            turn = inner(steepness, noise) * fits.rank[:, None] * rescaled[..., None]
+            self._per_weight = self._per_weight * np.sqrt(divide(signal, signal + turn))
 
         gradient *= share[:, None, :, None, None]
         level = gradient[..., -1] * (not controls.ranked)
@@ -54,9 +56,10 @@ class FitInfluence:
             size[:, :, slot] += inner(whitened, whitened) * weight
         self._offsets = level - inner(self._slopes, fits.near.mean[:, None, :, None])
 
-        moved = inner(np.abs(gamma.values), np.sqrt(size * noise).sum(axis=-1))
         self.negligible = not self._held_out and controls.through_baseline is None
-        self.negligible &= bool((moved <= NEGLIGIBLE * np.sqrt(moments.variance)).all())
+        if self.negligible:
+            moved = inner(np.abs(gamma.values), np.sqrt(size * noise).sum(axis=-1))
+            self.negligible = bool((moved <= NEGLIGIBLE * np.sqrt(moments.variance)).all())
 
     def __call__(self, block: Block, predicted: Array) -> Array:
         """Each row's change in the contrasts (cell, output, slot, row)."""

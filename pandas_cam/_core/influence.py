@@ -66,6 +66,7 @@ class RowInfluence:
         regressors = baseline.regressors if baseline.parameters > 1 else None
         self.levels = None if regressors is None else regressors.indicators
         self._baseline, self._controls, self._gamma = baseline, controls, gamma.values
+        self._moments = moments
         self._near_mean = moments.near.mean[..., None]
         self._per_near, self._per_far = (divide(1.0, s.weight) for s in (moments.near, moments.far))
         # A constant has no variance, whatever rounding leaves behind.
@@ -78,9 +79,6 @@ class RowInfluence:
         self._lift = gamma.values * shift * self._per_near[..., 1:]
 
         rows = plan.sets.n_baseline[:, None]
-        # How much of a shock to a far row reaches the estimate, beside one to a baseline row.
-        explained = divide(diagonal(moments.near_lambda), moments.variance[..., None])
-        self._reach = (np.abs(gamma.values) * np.sqrt(explained)).mean(axis=1, keepdims=True)
         self._inflation = np.sqrt(1 + gamma.optimism / np.maximum(rows, 1))[..., None]
         self._gamma_fit, self._model_fit = gamma.fit, None
         self._levered = rows.min() * NEGLIGIBLE <= 2 * gamma.values.shape[-1]
@@ -88,6 +86,8 @@ class RowInfluence:
             size = inner(gamma.fit.solved, apply(moments.near_lambda, gamma.fit.solved))
             self._gamma_fit = None if (size < NEGLIGIBLE**2 * rows).all() else gamma.fit
         counted = (plan.sets.active * gamma.fit_share)[..., None]
+        # Ranks are the same for any slope but zero, so a lone slope has no say in them.
+        counted = counted * (controls.rank > 1)[..., None] if controls.ranked else counted
         if controls.fits is not None and (counted * ~controls.fits.known).any():
             model_fit = FitInfluence(plan, controls, moments, gamma)
             self._model_fit = None if model_fit.negligible else model_fit
@@ -149,7 +149,10 @@ class RowInfluence:
 
     def carriers(self, block: Block) -> Array:
         """Each row's share (cell, row) in the estimate: the baseline's, less what γ hands on."""
-        reach = self._reach / np.maximum(self._reach.sum(axis=-1, keepdims=True), 1.0)
+        # How much of a shock to a far row reaches the estimate, beside one to a baseline row.
+        explained = divide(diagonal(self._moments.near_lambda), self._moments.variance[..., None])
+        reach = (np.abs(self._gamma) * np.sqrt(explained)).mean(axis=1, keepdims=True)
+        reach /= np.maximum(reach.sum(axis=-1, keepdims=True), 1.0)
         handed = (reach * self._per_far[:, :1] @ block.far)[:, 0]
         return block.base * self._per_near[:, 0, :1] * (1 - reach.sum(axis=-1)) + handed
 

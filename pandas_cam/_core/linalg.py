@@ -16,9 +16,10 @@ ALONE = 0.999
 
 def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
     """``top / bottom``, with ``fill`` where the divisor is zero."""
-    valid = np.not_equal(bottom, 0)
-    if valid.all():
-        return np.divide(top, bottom)
+    bottom = np.asarray(bottom)
+    if np.count_nonzero(bottom) == bottom.size:
+        return top / bottom
+    valid = bottom != 0
     return np.where(valid, top / np.where(valid, bottom, 1.0), fill)
 
 

@@ -18,7 +18,6 @@ def derive(source: Flat, like: xr.DataArray, values: Array, jacobians: list[Any]
     """A result shaped ``like`` that, from ``values`` and sparse Jacobians for the estimates
     and for the baseline. The interval is symmetric."""
     df, scale = source.field("ci_df", np.inf), source.field("ci_scale", 1.0)
-    # Without degrees of freedom, as in format 1, the stored interval may still be mapped.
     df, matrices, spreads = np.nan_to_num(df, nan=1.0, posinf=np.inf), source.covariances(), []
     for jacobian, matrix, value, name in zip(
         jacobians, matrices, values, ("se", "cc_se"), strict=True

@@ -3,6 +3,7 @@
 Each estimate has a number, `cov_row`, and its covariances with all of them along `cov_column`.
 """
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -83,12 +84,17 @@ class Flat:
             return [csr_array(np.nan_to_num(matrix)) for matrix in self.stored]
         varying = [dim for dim, size in self.estimate.sizes.items() if size > 1]
         unedited = self.estimate.size == 1 or "cov_row" not in self.result
-        if unedited and all(self.result[dim].attrs.get(INDEPENDENT) for dim in varying):
+        if unedited and all(self._independent(dim) for dim in varying):
             return [
                 csr_array(diags(np.nan_to_num(self.field(name) ** 2))) for name in ("se", "cc_se")
             ]
         raise CamError(
             f"{self._method}() needs the covariance of these estimates, but {self._why()}"
+        )
+
+    def _independent(self, dim: Hashable) -> bool:
+        return (
+            bool(self.result[dim].attrs.get(INDEPENDENT)) and self.result.get_index(dim).is_unique
         )
 
     def _why(self) -> str:

@@ -29,7 +29,10 @@ def estimates_dataset(
 
     shared = cells.coords.keys() & outputs.coords.keys()
     if shared:
-        raise CamError(f"{listing(shared)} cannot both split the data and be an axis of the curve.")
+        raise CamError(
+            f"{listing(shared)} cannot both split the data and be an axis of the result. "
+            "Leave it out of one of them."
+        )
     both, by_pattern = cells.sizes | outputs.sizes, {"pattern": len(names)}
     parts = {name: (both, values) for name, values in found.fields.items()} | {
         "n_complete": (cells.sizes, found.n_complete),

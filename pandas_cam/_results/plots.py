@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
+from pandas_cam._core.uncertainty import Spread
 from pandas_cam._errors import CamError, listing
+from pandas_cam._results.joint import Flat
 from pandas_cam._results.summary import as_dataset, is_patterns, summarise
 
 if TYPE_CHECKING:
@@ -124,7 +125,9 @@ def _label(key: Any) -> str:
 def _intervals(result: xr.Dataset, ax: "Axes | None") -> "Axes":
     table = summarise(result)
     ax, rows = _axes(ax, len(table)), np.arange(len(table))
-    margin = ndtri(0.5 + _level(result) / 2) * table.get("cc_se", np.nan)
+    flat = Flat(result, "plot")
+    baseline = Spread(flat.field("cc_se"), flat.field("ci_df", np.inf), flat.field("ci_scale", 1.0))
+    margin = baseline.critical(_level(result)) * baseline.se
     before = ax.errorbar(
         table["cc_estimate"], rows - 0.15, xerr=margin, fmt="o", ms=4, color=_BASELINE, mfc="white"
     )

@@ -56,7 +56,8 @@ def estimate(
         collect(found, places[step], names)
         watch.add(found, statistic, table, rows)
         # The influences hold on to their rows.
-        parts.append(replace(found, covariance=None, influences=None))
+        found.covariance = found.influences = None
+        parts.append(found)
     merged = merge(parts, places, cells.count, request.labels)
     merged.notes += watch.notes()
     return merged
