@@ -286,3 +286,25 @@ def test_joined_or_edited_results_are_not_trusted():
 def test_bad_requests(call, message):
     with pytest.raises(CamError, match=message):
         call(FULL.cam.groupby("g").ols("y ~ x").cam)
+
+
+def test_odds_ratios_give_their_models_own_test():
+    model = GAPPY.cam.glm("hit ~ x + g", "binomial", aux="a")
+    assert model.cam.transform(np.exp).cam.test("g")["pvalue"] == approx(
+        model.cam.test("g")["pvalue"]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Few clusters")
+def test_more_estimates_than_clusters_cannot_be_tested():
+    result = FULL.cam.mean(["y", "x", "a", "b"], cluster="k")
+    with pytest.warns(CamWarning, match="fewer than the clusters"):
+        assert np.isnan(result.cam.test()["pvalue"])
+
+
+def test_a_joint_test_has_more_degrees_of_freedom_than_one_arm():
+    result = FULL.assign(arm=FULL["c"] % 4).cam.ols("y ~ C(arm)", cluster="c")
+    found, one = result.cam.test("C(arm)"), result.isel(term=1)
+    assert one.ci_df == approx(18)
+    statistic, df = found["statistic"] / one.ci_scale**2, 18 * 3 * 4 / (2 * 5)
+    assert found["pvalue"] == approx(stats.f.sf(statistic * (df - 2) / df / 3, 3, df - 2))

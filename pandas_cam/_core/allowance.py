@@ -2,7 +2,7 @@
 
 Each total has had the fit taken out, so the sum is too small, and a few units may make up most
 of it. Under a working model of the errors it is a quadratic form with a matrix M. Then tr(M)
-gives its bias, and tr(M)²/tr(M²) its degrees of freedom, as in Bell and McCaffrey (2002).
+gives its bias, and tr(M)²/tr(M²) its degrees of freedom.
 """
 
 from typing import Any

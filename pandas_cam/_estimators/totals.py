@@ -39,10 +39,8 @@ class Sum(Mean):
         if design.independent:
             # The mean's influences already hold its small-sample factor.
             count = design.size or int(np.count_nonzero(weights))
-            design, weights = (
-                replace(design, size=count, factor=1.0),
-                weights * np.sqrt(count / (count - 1)),
-            )
+            design = replace(design, size=count, factor=1.0)
+            weights = weights * np.sqrt(count / (count - 1))
 
         layers = found.influences.by_row() * size
         gaps = layers[1:] if design.finite else None
@@ -55,12 +53,9 @@ class Sum(Mean):
         estimate, cc_estimate = means * size
         margin = Spread(se, mean["ci_df"], mean["ci_scale"]).critical(plan.options.level) * se
         # The interval keeps the mean's lean, which matters for a count of rare events.
-        low, high = (
-            estimate
-            + np.where(errors[0] > 0, arm * divide(se, errors[0]), np.hypot(arm, margin) * sign)
-            for sign, end in [(-1, "ci_low"), (1, "ci_high")]
-            for arm in [(mean[end] - mean["estimate"]) * size]
-        )
+        arms = np.abs([mean["ci_low"], mean["ci_high"]] - mean["estimate"]) * size
+        arms = np.where(errors[0] > 0, arms * divide(se, errors[0]), np.hypot(arms, margin))
+        low, high = estimate - arms[0], estimate + arms[1]
         low = np.where(mean["ci_low"] >= 0, np.maximum(low, 0.0), low)
         found.fields = mean | {
             "estimate": estimate, "se": se, "ci_low": low, "ci_high": high,

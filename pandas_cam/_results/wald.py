@@ -11,7 +11,7 @@ from scipy.special import chdtrc, fdtrc
 
 from pandas_cam._core.balance import wald_pvalue
 from pandas_cam._core.linalg import apply, inverse_root, rank_of
-from pandas_cam._errors import CamError, listing
+from pandas_cam._errors import CamError, listing, warn
 from pandas_cam._results.joint import Flat
 from pandas_cam._typing import Array
 
@@ -40,12 +40,22 @@ def _test(source: Flat) -> tuple[float, int, float]:
     known = ~np.isnan(source.field("estimate") + source.field("se"))
     if not known.any():
         return np.nan, 0, np.nan
-    root = inverse_root(covariance[np.ix_(known, known)])
-    rank = int(rank_of(root))
+    covariance, distance = covariance[np.ix_(known, known)], source.field("estimate")[known]
+    if attrs.get("null") == 1:
+        # Ratios are tested in their logarithms, so that odds ratios give their model's own test.
+        distance = distance * np.log(distance) if (distance > 0).all() else distance - 1
+    root = inverse_root(covariance)
+    rank, whitened = int(rank_of(root)), apply(root, distance)
+    statistic = float(whitened @ whitened)
+    unseen = distance - covariance @ root.T @ whitened
+    if (np.abs(unseen) > 1e-3 * np.sqrt(covariance.diagonal()) + 1e-6 * np.abs(distance)).any():
+        warn(
+            "Some combination of the tested estimates is not zero, yet has no variance, so the "
+            "test is NaN. Test fewer of them: fewer than the clusters, and none that is constant."
+        )
+        return np.nan, rank, np.nan
     if not rank:
         return np.nan, 0, np.nan
-    distance = source.field("estimate")[known] - attrs.get("null", 0.0)
-    statistic = float((apply(root, distance) ** 2).sum())
 
     df, scale = source.field("ci_df", np.inf)[known], source.field("ci_scale", 1.0)[known]
     inverse_df, adjusted = np.mean(1 / np.maximum(df, 1)), statistic / np.mean(scale**2)
