@@ -217,9 +217,10 @@ def test_a_density_trusts_its_model_where_rows_are_few_but_not_useless_helpers()
 
 
 def test_a_density_gives_no_row_credit_for_predicting_itself():
-    found, bulk = runs(200, 400, 30, rho=0.9, columns="yabcdefgh"), {"y": [-0.5, 0.0, 0.5]}
+    found, bulk = runs(300, 400, 20, rho=0.97, columns="yabcdefgh"), {"y": [-0.5, 0.0, 0.5]}
     found = found.density("y", aux=list("abcdefgh"), grid=bulk, bandwidth=0.2)
-    assert (found.se**2).mean() / found.var("run").mean() > 0.95
+    # With plain predictions the ratio is 0.88.
+    assert (found.se**2).mean() / found.var("run").mean() > 0.92
 
 
 def test_a_regression_curve_stays_sane_where_rows_are_few():

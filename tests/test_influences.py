@@ -47,10 +47,12 @@ def influences(name, frame, monkeypatch, **options):
     """The package's influences, summed in the same parts, on the scale of its standard error."""
     parts = []
     with monkeypatch.context() as patch:
-        patch.setattr(Joint, "add", lambda self, variable, found, *_: parts.append(found))
+        patch.setattr(
+            Joint, "add", lambda self, variable, found, *_: parts.append(found.influences)
+        )
         result = CALLS[name](frame.cam, **options)
-    assert all(isinstance(part.influences, Influences) for part in parts)
-    rows = np.concatenate([part.influences.by_row()[0, 0, 0] for part in parts])
+    assert all(isinstance(part, Influences) for part in parts)
+    rows = np.concatenate([part.by_row()[0, 0, 0] for part in parts])
     rows -= rows.mean(axis=1, keepdims=True)
     rows *= result.se.values.reshape(-1, 1) / np.linalg.norm(rows, axis=1, keepdims=True)
     return rows.reshape(len(rows), -1, PARTS).sum(axis=1)

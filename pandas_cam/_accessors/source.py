@@ -144,7 +144,10 @@ class Source:
         for request in requests:
             self.left_out |= request.left_out
 
-        found, axis = parts[0], Axis({}, {}) if self.cells is None else self.cells.axis
+        found, axis = parts[0], Axis({}, {}) if cells is None else cells.axis
+        if separate:
+            marked = {name: (*c[:2], c[2] | {INDEPENDENT: 1}) for name, c in axis.coords.items()}
+            axis = Axis(axis.sizes, marked)
         own = [label for request in requests for label in request.columns]
         if several:
             labels = {label for part in parts for label in part.labels}
@@ -154,28 +157,28 @@ class Source:
             variable = Axis.of("variable", coordinate(own))
             axis = Axis(axis.sizes | variable.sizes, axis.coords | variable.coords)
 
-        if separate:
-            assert cells is not None
-            marked = {k: (*c[:2], c[2] | {INDEPENDENT: 1}) for k, c in cells.axis.coords.items()}
-            axis = Axis(axis.sizes, axis.coords | marked)
         result = estimates_dataset(found, axis, first.axis, self._attrs(requests, own))
         result = with_covariance(result, joint.covariance(found, self.products))
+        if not self._quiet:
+            self._diagnose(call, found, result, own)
         if options.dependence and not self._quiet:
             result.attrs["design_df"] = found.design_df
-        if first.is_curve:
-            # A regression curve's degrees of freedom vary along it.
-            result = result.drop_vars(["ci_df", "ci_scale"])
-        if not self._quiet:
-            if isinstance(options.gamma, dict):
-                _check_gamma_labels(options.gamma, result)
-            self._warn(found.notes)
-            diagnostics.check_units(found, options)
-            self._check(found, own if several else [], listing(own))
-            pvalues = found.fields["mcar_pvalue"][:, : 1 if first.is_curve else None]
-            low = (pvalues < diagnostics.MCAR_THRESHOLD).reshape(-1, len(parts), pvalues.shape[1])
-            suspects = list(compress(own, low.sum(axis=(0, 2)))) if several else own
-            diagnostics.check_missingness(pvalues, listing(suspects), options)
-        return result
+        # A regression curve's degrees of freedom vary along it.
+        return result.drop_vars(["ci_df", "ci_scale"]) if first.is_curve else result
+
+    def _diagnose(
+        self, call: Call, found: Estimates, result: xr.Dataset, own: list[Hashable]
+    ) -> None:
+        options, count = call.options, len(call.statistics)
+        if isinstance(options.gamma, dict):
+            _check_gamma_labels(options.gamma, result)
+        self._warn(found.notes)
+        diagnostics.check_units(found, options)
+        self._check(found, own if call.several else [], listing(own))
+        pvalues = found.fields["mcar_pvalue"][:, : 1 if call.statistics[0].is_curve else None]
+        low = (pvalues < diagnostics.MCAR_THRESHOLD).reshape(-1, count, pvalues.shape[1])
+        suspects = list(compress(own, low.sum(axis=(0, 2)))) if call.several else own
+        diagnostics.check_missingness(pvalues, listing(suspects), options)
 
     def _attrs(self, requests: list[Request], own: list[Hashable]) -> dict[str, Any]:
         statistic, options = requests[0].statistic, requests[0].options

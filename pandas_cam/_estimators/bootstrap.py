@@ -92,7 +92,7 @@ class General(Statistic):
         self._show_replicates = self.progress if cells == 1 else False
 
     def estimate(self, plan: Plan) -> Estimates:
-        layout, options = plan.layout, plan.options
+        options = plan.options
         plan = plan.keep(np.minimum(plan.sets.n_near, plan.sets.n_far) >= MIN_SIDE_ROWS)
         plan, controls, fits = self._controls(plan)
         own = _Function(self._function, _frame(plan.table, self.columns))
@@ -126,14 +126,7 @@ class General(Statistic):
                 "It must be finite on the complete rows, and with gaps filled by predictions.",
                 plan.sets.n_baseline[0],
             )
-        pulls = np.zeros((len(actual) - 1, self.axis.size, len(real)))
-        if fits is not None and not options.classic:
-
-            def moved(slot: int, target: int, change: Array) -> Array:
-                changes = {layout.labels[fits.targets[target]]: change}
-                return self._moved_contrast(plan, controls[slot], slot, changes)
-
-            pulls = refit_influences(plan, fits, self.axis.size, moved)
+        pulls = self._pulls(plan, controls, fits)
         (design, draws), replicates, refits = self._draws(plan, order, rng), [], []
         for _ in steps(self._replicates, "bootstrap", self._show_replicates):
             drawn = next(draws)
@@ -178,20 +171,24 @@ class General(Statistic):
             controls[slot] = _Function(self._function, frame)
         return plan, controls, fits
 
-    def _moved_contrast(self, plan: Plan, control: _Function, slot: int, changes: Any) -> Array:
-        """A contrast with ``changes`` added to the columns; NaN outside the statistic's domain."""
-        frame = control.frame.copy()
-        for label, change in changes.items():
-            frame[label] += change
-        sides = plan.whole.near[0, slot], plan.whole.far[0, slot]
-        try:
-            near, far = (
-                self._evaluate(control._replace(frame=frame), w.nonzero()[0], w[w > 0])
-                for w in sides
-            )
-        except (ArithmeticError, ValueError):
-            return np.full(self.axis.size, np.nan)
-        return np.where(np.isfinite(near) & np.isfinite(far), near, np.nan) - far
+    def _pulls(self, plan: Plan, controls: dict[int, _Function], fits: Regressions | None) -> Array:
+        """What each row does to the contrasts (slot, output, row) through the fitted φ_m."""
+        block, size = plan.whole, self.axis.size
+        if fits is None or plan.options.classic:
+            return np.zeros((block.near.shape[1], size, block.near.shape[2]))
+
+        def contrast(slot: int, target: int, change: Array) -> Array:
+            moved = controls[slot]._replace(frame=controls[slot].frame.copy())
+            moved.frame[plan.layout.labels[fits.targets[target]]] += change
+            sides = block.near[0, slot], block.far[0, slot]
+            try:
+                near, far = (self._evaluate(moved, w.nonzero()[0], w[w > 0]) for w in sides)
+            except Exception:
+                # The caller's function may refuse these made-up values in any way.
+                return np.full(size, np.nan)
+            return np.where(np.isfinite(near) & np.isfinite(far), near, np.nan) - far
+
+        return refit_influences(plan, fits, size, contrast)
 
     def _call(self, function: Callable[..., Any], frame: pd.DataFrame, weights: Array) -> Any:
         # A fresh index, since a resample repeats rows and repeated labels break alignment.

@@ -34,6 +34,8 @@ def estimate(
         collect(found, np.zeros(1, int), None)
         watch.add(found, statistic, table, None)
         found.notes += watch.notes()
+        # The influences hold on to their rows.
+        found.covariance = found.influences = None
         return found
 
     if cells.domains:
@@ -55,7 +57,6 @@ def estimate(
         names = rows if cells.domains else np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
         collect(found, places[step], names)
         watch.add(found, statistic, table, rows)
-        # The influences hold on to their rows.
         found.covariance = found.influences = None
         parts.append(found)
     merged = merge(parts, places, cells.count, request.labels)
