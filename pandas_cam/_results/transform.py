@@ -99,7 +99,7 @@ def _steps(values: Array, se: Array) -> Array:
 
 
 def transform(result: xr.Dataset | xr.DataArray, given: Callable[..., Any]) -> xr.Dataset:
-    from scipy.sparse import csr_array
+    from scipy.sparse import csr_array, hstack
 
     source = Flat(result, "transform")
     function = _Function(given, source)
@@ -124,7 +124,7 @@ def transform(result: xr.Dataset | xr.DataArray, given: Callable[..., Any]) -> x
                 broken[kind] |= ~np.isfinite(change)
                 change = np.where(np.isfinite(change), change, 0.0)
                 columns.append(csr_array(divide(change, np.nan_to_num(length[place]))[:, None]))
-            jacobians.append(_side_by_side(columns))
+            jacobians.append(csr_array(hstack(columns)))
         found = derive(source, function.like, np.where(broken, np.nan, values), jacobians)
         found.attrs.pop("null", None)
     if np.isnan(found["se"]).any() and not np.isnan(errors[0]).any():
@@ -136,12 +136,6 @@ def transform(result: xr.Dataset | xr.DataArray, given: Callable[..., Any]) -> x
     name = name if name.isidentifier() else "a function"
     found.attrs["derived"] = f"{name} of {found.attrs.get('derived', '')}".strip()
     return found
-
-
-def _side_by_side(columns: list[Any]) -> Any:
-    from scipy.sparse import csr_array, hstack
-
-    return csr_array(hstack(columns))
 
 
 def _elementwise(source: Flat, function: _Function, values: Array, slopes: Array) -> xr.Dataset:
@@ -173,7 +167,9 @@ def _elementwise(source: Flat, function: _Function, values: Array, slopes: Array
         gamma, contrast = (source.field(name, 0, "pattern") for name in ("gamma", "contrast"))
         moved = stretched(gamma, contrast * slopes[0, :, None], values[1] - values[0])
         found["contrast"] = (*like.dims, "pattern"), moved.reshape(*like.shape, -1)
-    found = found.drop_vars([*STORED, "units"], errors="ignore")
+    found = found.drop_vars(STORED, errors="ignore")
+    if "units" in found.coords and found["units"].dims == ("variable",):
+        found = found.drop_vars("units")
     if (stored := source.stored) is not None:
         found = with_covariance(found, stored * outer(slopes, slopes))
     elif "cov_row" in result:
