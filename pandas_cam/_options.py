@@ -25,6 +25,7 @@ class Keywords(TypedDict, total=False):
     integrate: bool | None
     shrink: bool | None
     propensity: Any
+    probability: Hashable | None
     weights: Hashable | None
     cluster: Any
     strata: Any
@@ -47,6 +48,7 @@ class Options:
     integrate: bool
     shrink: bool
     propensity: Any
+    probability: Hashable | None
     weights: Hashable | None
     cluster: Any
     strata: Any
@@ -64,13 +66,20 @@ class Options:
         return None if isinstance(self.model, str) else self.model
 
     @property
+    def response(self) -> str | None:
+        """The option that gives each row's chance of being complete, if one does."""
+        given = (name for name in ("propensity", "probability") if vars(self)[name] is not None)
+        return next(given, None)
+
+    @property
     def doubly_robust(self) -> bool:
-        return self.propensity is not None and not self.classic and self.controls is None
+        return self.response is not None and not self.classic and self.controls is None
 
     @property
     def needing_all_rows(self) -> list[str]:
         """The options for which sums over blocks of rows are not enough."""
-        names = [f"{name}=" for name in ("controls", "propensity") if vars(self)[name] is not None]
+        names = ["controls="] * (self.controls is not None)
+        names += [f"{self.response}="] * (self.response is not None)
         return names + self.dependence + ["A regressor as model="] * (self.learner is not None)
 
     @property
@@ -127,6 +136,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         integrate=not classic or bool(integrate),
         shrink=not classic and (shrink is None or bool(shrink)),
         propensity=given.get("propensity"),
+        probability=given.get("probability"),
         weights=given.get("weights"),
         cluster=given.get("cluster"),
         strata=given.get("strata"),
@@ -135,6 +145,11 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         level=float(level),
         seed=None if seed is None else int(seed),
     )
+    if options.propensity is not None and options.probability is not None:
+        raise CamError(
+            "probability= gives each row's chance of being complete, and propensity= estimates it. "
+            "Pass one of them."
+        )
     if options.serial and len(options.dependence) > 1:
         raise CamError(
             f"serial=True and {options.dependence[0]} both say how the rows depend on each other. "

@@ -137,13 +137,16 @@ class ResultAccessor:
         """
         return transform(self._data, function)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, reference: float | None = None) -> "Axes":
         """Draw a result: its pattern matrix, intervals, curve, contours or map.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default, on a new figure.
+        reference : float, optional
+            For a result with the dim ``shift``, the value that a conclusion is about; by
+            default 0. The shifts at which the interval reaches it are marked.
 
         Returns
         -------
@@ -155,7 +158,7 @@ class ResultAccessor:
         >>> df.cam.density("bmi", aux="wgt").cam.plot().get_xlabel()
         'bmi'
         """
-        return plot(self._data, ax)
+        return plot(self._data, ax, reference)
 
 
 @xr.register_dataset_accessor("cam")

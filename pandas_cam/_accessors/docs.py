@@ -38,10 +38,13 @@ dim : str or list of str, optional
         For "classic": count every row that has a pattern's columns.
     shrink : bool, default True
         For "pooled": pull γ toward 0 when the helpers show little signal.
-    propensity : label, list of labels or formula, optional
-        What the missingness depends on. Rows get inverse-probability weights.
+    propensity : label, list of labels, formula or ..., optional
+        What the gaps depend on; ``...`` means any observed column of the call. Complete
+        rows are then weighted by their estimated chance of being complete.
+    probability : label, optional
+        A column with each row's known chance of being complete, in place of ``propensity``.
     weights : label, optional
-        A column of sampling weights.
+        A column of sampling weights, for each row's chance of being in the frame at all.
     strata, cluster : label or list of labels, optional
         Columns whose values together name each row's stratum, and its cluster within that.
     fpc : label, optional

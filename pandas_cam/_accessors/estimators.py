@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, Unpack
 
 import xarray as xr
@@ -15,6 +16,7 @@ from pandas_cam._estimators.mean import Mean
 from pandas_cam._estimators.moments import SecondMoment
 from pandas_cam._estimators.quantile import Quantile
 from pandas_cam._estimators.regress import Regression
+from pandas_cam._estimators.shifted import ShiftedMean
 from pandas_cam._estimators.totals import Ratio, Sum
 from pandas_cam._estimators.ustat import UStatistic
 from pandas_cam._input.points import parse_points
@@ -53,13 +55,21 @@ class Estimators(ABC):
         """
         return self._source().along(dim).patterns(columns)
 
-    def mean(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+    def mean(
+        self, column: Any, aux: Any = None, *, shift: Any = None, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
         """Estimate a mean, or the proportion of a boolean column.
 
         Parameters
         ----------
         {column}
-        {shared}
+        {aux}
+        shift : float or list of float, optional
+            What if the missing values are so much higher, in the column's units, than the
+            observed columns suggest? A list adds the dim ``shift``.
+        {options}
+
+        {returns}
 
         Examples
         --------
@@ -67,8 +77,11 @@ class Estimators(ABC):
         >>> result = df.cam.mean("bmi", aux=["wgt", "sex"])
         >>> bool(result.se < result.cc_se)
         True
+        >>> df.cam.mean("bmi", aux="wgt", shift=[-1, 0, 1]).estimate.dims
+        ('shift',)
         """
-        return self._rows(options).each(Mean, column, aux, options)
+        make = Mean if shift is None else partial(ShiftedMean, shift=shift)
+        return self._rows(options).each(make, column, aux, options)
 
     def sum(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate the total over all rows, gaps included; with ``weights``, the population's.
@@ -310,7 +323,7 @@ class Estimators(ABC):
         ----------
         statistic : callable
             Takes a DataFrame of ``columns`` without gaps, and returns a number or a Series,
-            whose index becomes the dim ``term``. For ``weights=`` and ``propensity=`` it
+            whose index becomes the dim ``term``. For any kind of row weights it
             must also take a ``weights`` argument.
         columns : label or list of labels
             The columns that the statistic reads.

@@ -15,6 +15,7 @@ from pandas_cam._core.names import Axis
 from pandas_cam._core.uncertainty import Influences
 from pandas_cam._errors import UnsupportedError
 from pandas_cam._estimators.curve import Curve
+from pandas_cam._estimators.shifted import ShiftedMean
 from pandas_cam._input.partitions import Partitions, reduce_partitions
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
@@ -32,6 +33,8 @@ def _refuse(what: str) -> NoReturn:
 
 
 class _PartitionedSource(Source):
+    first_steps = ("call .compute()",)
+
     def __init__(self, frame: Any) -> None:
         super().__init__(Reader(frame._meta))
         self._frame = frame
@@ -56,6 +59,8 @@ class _PartitionedSource(Source):
         first = call.statistics[0]
         if isinstance(first, Curve) and not first.on_grid:
             _refuse("at=")
+        if isinstance(first, ShiftedMean):
+            _refuse("shift=")
         if not first.streams:
             _refuse("ustat" if first.name in ("kendall", "gini") else first.name)
         if call.aux is ...:

@@ -48,6 +48,9 @@ class Call(NamedTuple):
 class Source:
     """A frame in memory, whole or in cells, for the length of one call."""
 
+    # What the caller must do before propensity= can work here.
+    first_steps: tuple[str, ...] = ()
+
     def __init__(
         self, reader: Reader, cells: Cells | None = None, quiet: bool = False, joint: bool = True
     ) -> None:
@@ -131,7 +134,10 @@ class Source:
                 "A list for gamma cannot follow patterns that differ between groups or columns. "
                 "Pass {pattern label: number}."
             )
-        requests = [Request(self.reader, each, aux, options, self.keys) for each in listed]
+        siblings = [label for each in listed for label in each.columns]
+        requests = [
+            Request(self.reader, each, aux, options, self.keys, siblings) for each in listed
+        ]
         cells, first = self.cells, listed[0]
         separate = bool(cells and cells.domains and not (options.dependence or first.is_total))
         joint = Joint(
@@ -160,14 +166,19 @@ class Source:
         result = estimates_dataset(found, axis, first.axis, self._attrs(requests, own))
         result = with_covariance(result, joint.covariance(found, self.products))
         if not self._quiet:
-            self._diagnose(call, found, result, own)
+            self._diagnose(call, parts, found, result, own)
         if options.dependence and not self._quiet:
             result.attrs["design_df"] = found.design_df
         # A regression curve's degrees of freedom vary along it.
         return result.drop_vars(["ci_df", "ci_scale"]) if first.is_curve else result
 
     def _diagnose(
-        self, call: Call, found: Estimates, result: xr.Dataset, own: list[Hashable]
+        self,
+        call: Call,
+        parts: list[Estimates],
+        found: Estimates,
+        result: xr.Dataset,
+        own: list[Hashable],
     ) -> None:
         options, count = call.options, len(call.statistics)
         if isinstance(options.gamma, dict):
@@ -177,8 +188,11 @@ class Source:
         self._check(found, own if call.several else [], listing(own))
         pvalues = found.fields["mcar_pvalue"][:, : 1 if call.statistics[0].is_curve else None]
         low = (pvalues < diagnostics.MCAR_THRESHOLD).reshape(-1, count, pvalues.shape[1])
-        suspects = list(compress(own, low.sum(axis=(0, 2)))) if call.several else own
-        diagnostics.check_missingness(pvalues, listing(suspects), options)
+        suspects = [label for part in compress(parts, low.sum(axis=(0, 2))) for label in part.gappy]
+        first_steps = [*self.first_steps, *call.statistics[0].before_weighting(options)]
+        diagnostics.check_missingness(
+            pvalues, listing(dict.fromkeys(suspects)), options, first_steps
+        )
 
     def _attrs(self, requests: list[Request], own: list[Hashable]) -> dict[str, Any]:
         statistic, options = requests[0].statistic, requests[0].options

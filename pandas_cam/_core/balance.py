@@ -27,7 +27,7 @@ def balance_pvalue(
     near, far = (controls.values(block, predicted, side) for side in (NEAR, FAR))
     # Centred on the common mean, as under the hypothesis.
     centre = moments.near.mean[..., 1:] if plan.doubly_robust else moments.pooled_mean
-    moving = plan.options.gamma is None and plan.propensity is None
+    moving = plan.options.gamma is None and plan.reweighting is None
     far_centre = moments.pooled_mean if moving else moments.far.mean
     near = (near - centre[..., None]) * block.near[:, None]
     near = divide(near, moments.near.weight[..., 1:, None])
@@ -36,7 +36,10 @@ def balance_pvalue(
         near += influence.through_models(block, predicted)
     total = plan.total_influence(near, far) * (diagonal(empirical)[..., None] > 0)
     design, df = plan.design().for_test()
-    return centred_pvalue(moments.contrast, design.scores(total).covariance(), df)
+    covariance = design.scores(total).covariance()
+    if plan.reweighting is not None:
+        covariance += plan.reweighting.slack(near, far) * (covariance != 0)
+    return centred_pvalue(moments.contrast, covariance, df)
 
 
 def centred_pvalue(contrast: Array, covariance: Array, df: float = np.inf) -> Array:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.propensity import Propensity
+from pandas_cam._core.linalg import count_shared
+from pandas_cam._core.reweighting import Reweighting
 from pandas_cam._core.rows import BLOCK_VALUES, Chunk
 from pandas_cam._core.sets import Sets
 from pandas_cam._core.sorting import Alike
@@ -31,6 +32,9 @@ class Block(NamedTuple):
     # False promises that a side's weights are all zero, so that its work can be skipped.
     has_near: bool = True
     has_far: bool = True
+    # Where the values are real, with one row if all share a pattern; and every row's weight.
+    seen: Array = np.ones((1, 1, 1), bool)
+    weights: Array = np.ones((1, 1))
 
     def counted(self, array: Array) -> Array:
         """``array`` ready for a sum over the real rows."""
@@ -46,11 +50,11 @@ def without_gaps(values: Array, overwrite: bool = False) -> tuple[Array, Array]:
 
 
 def row_weights(
-    chunk: Chunk, required: Array, propensity: Propensity | None
+    chunk: Chunk, required: Array, reweighting: Reweighting | None
 ) -> tuple[Array, Array]:
     """Each row's weight in the baseline and among the others, from its required columns."""
-    if propensity is not None:
-        return propensity.near[None, chunk.span], propensity.far[None, chunk.span]
+    if reweighting is not None:
+        return reweighting.near[None, chunk.span], reweighting.far[None, chunk.span]
     complete = np.asarray(required.all(axis=1))
     if chunk.weights is None:
         return complete.astype(float), (~complete).astype(float)
@@ -64,36 +68,36 @@ def _ones(rows: int) -> Array:
 class Blocker:
     """Makes blocks. It holds no rows, so it is cheap to send to Dask workers."""
 
-    def __init__(self, sets: Sets, centre: Array, propensity: Propensity | None) -> None:
-        self._required, self._centre, self._propensity = (
+    def __init__(self, sets: Sets, centre: Array, reweighting: Reweighting | None) -> None:
+        self._required, self._centre, self._reweighting = (
             sets.required,
             centre[..., None],
-            propensity,
+            reweighting,
         )
         self._columns = sets.observed.astype(np.float32)
         # No row reaches the count of an unused slot.
         self._size = np.where(sets.active, self._columns.sum(axis=2), np.float32(-1))[..., None]
-        self._exact = sets.exact[..., None] if propensity is None and sets.exact.any() else None
+        self._exact = sets.exact[..., None] if reweighting is None and sets.exact.any() else None
 
     def _members(self, seen: Array) -> tuple[Array, Array]:
         """Which slots each row would count in, as a baseline row and as another row."""
         observed = seen[:, : len(self._required)]
-        near = self._columns @ observed.astype(np.float32) == self._size
+        near = count_shared(self._columns, observed) == self._size
         if self._exact is None:
             return near, near
         return near, near & (~self._exact | (observed.sum(axis=1)[:, None] == self._size))
 
     def whole(self, chunk: Chunk) -> Block:
         values, seen = without_gaps(chunk.values - self._centre, overwrite=True)
-        base, other = row_weights(chunk, seen[:, self._required.nonzero()[0]], self._propensity)
+        base, other = row_weights(chunk, seen[:, self._required.nonzero()[0]], self._reweighting)
         near, far = self._members(seen)
-        return Block(
-            values, base, near * base[:, None], far * other[:, None], chunk.span, chunk.repeats
-        )
+        weights = np.broadcast_to(1.0 if chunk.weights is None else chunk.weights, base.shape)
+        sides = near * base[:, None], far * other[:, None]
+        return Block(values, base, *sides, chunk.span, chunk.repeats, seen=seen, weights=weights)
 
     def pieces(self, chunk: Chunk) -> Iterator[Block]:
         """The same rows, sorted into blocks that each lie on one side, which halves the work."""
-        if self._propensity is not None:
+        if self._reweighting is not None:
             yield self.whole(chunk)
         elif groups := chunk.by_pattern(len(self._required)):
             yield from (self._of_pattern(chunk, group) for group in groups)
@@ -133,7 +137,6 @@ class Blocker:
         nothing, span = np.broadcast_to(0.0, side.shape), rows
         span += chunk.span.start or 0
         if complete:
-            return Block(values, weights, side, nothing, span, has_far=False)
-        return Block(
-            values, np.broadcast_to(0.0, weights.shape), nothing, side, span, has_near=False
-        )
+            return Block(values, weights, side, nothing, span, None, True, False, seen, weights)
+        base = np.broadcast_to(0.0, weights.shape)
+        return Block(values, base, nothing, side, span, None, False, True, seen, weights)

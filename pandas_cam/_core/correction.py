@@ -13,9 +13,11 @@ from pandas_cam._core.design import Scores
 from pandas_cam._core.estimates import Estimates, gather
 from pandas_cam._core.gamma import choose_gamma
 from pandas_cam._core.influence import Baseline, RowInfluence
+from pandas_cam._core.likelihood import one_regression, sides_differ, unfitted_note
 from pandas_cam._core.linalg import divide, inner
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.uncertainty import Influences, Spread, measure
+from pandas_cam._errors import listing
 from pandas_cam._typing import Array
 
 Interval = Callable[[Array, Array], tuple[Array, Array]]
@@ -39,6 +41,9 @@ class Correction:
     influences: Influences | Scores | None
     # Which outputs rest on a row that is alone in its level.
     alone: Array | bool = False
+    # The cells whose gaps evidently depend on what was observed, and were not weighted for it.
+    differ: Array | bool = False
+    notes: tuple[str, ...] = ()
 
     @property
     def critical(self) -> Array:
@@ -79,6 +84,8 @@ class Correction:
         }  # fmt: skip
         found = gather(self.plan, fields, self.gamma, self.contrast)
         found.covariance, found.influences = self.covariance, self.influences
+        found.notes += self.notes
+        found.differ |= self.differ
         return found
 
 
@@ -101,17 +108,36 @@ def correct(
     moments = tally(plan, baseline.influence, controls)
     gamma, contrast, value = choose_gamma(plan, moments, controls), moments.contrast, baseline.value
     estimate = value - inner(gamma.values, contrast)
-    if options.gamma is None:
-        impossible = (estimate < baseline.bounds[0]) | (estimate > baseline.bounds[1])
-        estimate, gamma = np.where(impossible, value, estimate), gamma.without(impossible)
+    impossible = _outside(estimate, baseline) & (options.gamma is None)
+    estimate, gamma = np.where(impossible, value, estimate), gamma.without(impossible)
+    influence = RowInfluence(plan, baseline, controls, moments, gamma)
+    pvalue = balance_pvalue(plan, controls, moments, influence)
 
-    jacobians, df_used, weights = None, gamma.df_used, gamma.values
+    differ, df_used, weights = (
+        sides_differ(plan, controls.fits, pvalue),
+        gamma.df_used,
+        gamma.values,
+    )
+    # A lone regression of a mean is the joint model's estimate already.
+    wanted = (differ & ~(one_regression(plan) & controls.linear))[:, None] & contrast.any(axis=-1)
+    notes: list[str] = []
+    if baseline.by_model is not None and controls.fits is not None and wanted.any():
+        if modelled := baseline.by_model(plan, controls.fits, np.asarray(wanted.any(axis=1))):
+            where = wanted & modelled.where & ~_outside(modelled.value, baseline)
+            influence.take_from(modelled._replace(where=where), plan.sets.n_baseline[:, None])
+            estimate = np.where(where, modelled.value, estimate)
+            df_used = np.where(where, modelled.rank, df_used)
+            weights = np.where(
+                where[..., None], implied(weights, contrast, value - estimate), weights
+            )
+            wanted, impossible, notes = wanted & ~where, impossible & ~where, list(modelled.notes)
+        notes += [unfitted_note(plan)] * bool(wanted.any())
+    notes += [_dropped_note(plan)] * bool(impossible.any())
+
     if derived is not None:
         (estimate, own), (value, base) = derived(estimate), derived(value)
-        jacobians, df_used = np.array([own, base]), df_used.max(axis=1, keepdims=True)
-    influence = RowInfluence(plan, baseline, controls, moments, gamma, jacobians)
+        influence.jacobians, df_used = np.array([own, base]), df_used.max(axis=1, keepdims=True)
     spread, cc_spread, covariance, influences, alone = measure(plan, design, influence, df_used)
-    pvalue = balance_pvalue(plan, controls, moments, influence)
     if derived is not None:
         shared, contrast, least = derived_contrasts(own, weights, contrast, pvalue)
         weights = np.where(weights != 0, weights, shared) if in_place else shared
@@ -122,8 +148,19 @@ def correct(
         spread = spread._replace(se=np.where(by_paper, np.sqrt(np.abs(gamma.variance)), spread.se))
     return Correction(
         plan, estimate, spread, value, cc_spread, pvalue, weights, contrast, covariance,
-        influences, alone,
+        influences, alone, differ, tuple(notes),
     )  # fmt: skip
+
+
+def _outside(estimate: Array, baseline: Baseline) -> Array:
+    return (estimate < baseline.bounds[0]) | (estimate > baseline.bounds[1])
+
+
+def _dropped_note(plan: Plan) -> str:
+    return (
+        f"The correction would take an estimate for {listing(plan.own_labels)} beyond its possible "
+        "values, so that estimate is the baseline, with gamma 0. Use fewer helpers, or more data."
+    )
 
 
 def derived_contrasts(
@@ -144,3 +181,9 @@ def derived_contrasts(
 def stretched(gamma: Array, contrast: Array, step: Array) -> Array:
     """The contrasts on the scale at which they make this step, so that the CAM identity holds."""
     return contrast * divide(step, inner(gamma, contrast), fill=1.0)[..., None]
+
+
+def implied(gamma: Array, contrast: Array, step: Array) -> Array:
+    """The weights nearest to ``gamma`` with which the contrasts make this step."""
+    lacking = divide(step - inner(gamma, contrast), inner(contrast, contrast))
+    return gamma + contrast * lacking[..., None]

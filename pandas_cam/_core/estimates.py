@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -31,6 +32,10 @@ class Estimates:
     labels: tuple[Hashable, ...]
     # Cells that had incomplete rows, but too few complete ones to learn from them.
     unhelped: Array
+    # Cells whose gaps evidently depend on what was observed, and were not weighted for it.
+    differ: Array
+    # The columns whose gaps keep rows out of the baseline.
+    gappy: list[Hashable] = field(default_factory=list)
     # Further results by cell alone, such as bandwidths.
     extras: dict[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -56,6 +61,7 @@ def blank(
         patterns=np.ones((patterns, len(labels)), bool),
         labels=labels,
         unhelped=np.zeros(cells, bool),
+        differ=np.zeros(cells, bool),
     )
 
 
@@ -79,11 +85,13 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
     n = np.zeros((len(se), len(used)), np.int64)
     n[cells, where] = sets.n_far[cells, slots]
     unhelped = sets.wanted & ~sets.active.any(axis=1)
-    notes = [] if plan.propensity is None else list(plan.propensity.notes)
+    notes = [] if plan.reweighting is None else list(plan.reweighting.notes)
+    gappy = list(compress(plan.layout.labels, sets.gappy.any(axis=0) & sets.required))
     design_df = np.inf if plan.rows.design.independent else float(np.min(plan.design().df))
     return Estimates(
         fields, by_pattern[0], by_pattern[1], n, sets.n_baseline, sets.patterns[used],
-        plan.layout.labels, unhelped, notes=notes, design_df=design_df,
+        plan.layout.labels, unhelped, np.zeros(len(se), bool), gappy,
+        notes=notes, design_df=design_df,
     )  # fmt: skip
 
 
@@ -109,6 +117,7 @@ def merge(
     merged = blank(labels, outputs, 0, cells, len(used))
     merged.patterns = candidates[used]
     merged.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    merged.gappy = list(dict.fromkeys(label for part in parts for label in part.gappy))
     merged.design_df = min(part.design_df for part in parts)
     merged.reason = next((part.reason for part in parts if part.reason), "")
     start = 0
@@ -128,4 +137,5 @@ def merge(
         merged.n[place[:, None], columns] = part.n
         merged.n_complete[place] = part.n_complete
         merged.unhelped[place] = part.unhelped
+        merged.differ[place] = part.differ
     return merged

@@ -12,12 +12,10 @@ from pandas_cam._core.controls import FAR, NEAR, Controls
 from pandas_cam._core.design import Fit
 from pandas_cam._core.fit_influence import NEGLIGIBLE, FitInfluence
 from pandas_cam._core.gamma import Gamma
-from pandas_cam._core.linalg import ALONE, apply, diagonal, divide, inner
+from pandas_cam._core.likelihood import ByModel, Modelled
+from pandas_cam._core.linalg import ALONE, MAX_LEVERAGE, apply, diagonal, divide, inner
 from pandas_cam._core.plan import Plan
 from pandas_cam._typing import Array
-
-# Without a bound, one row of leverage near 1 would make up the whole variance.
-_MAX_LEVERAGE = 0.8
 
 
 class Regressors(NamedTuple):
@@ -42,6 +40,8 @@ class Baseline:
     influence: Callable[[Block], Array]
     bounds: tuple[float, float] | tuple[Array, Array] = (-np.inf, np.inf)
     regressors: Regressors | None = None
+    # The same statistic under the joint model, which is asked for only if the sides differ.
+    by_model: ByModel | None = None
 
     @property
     def parameters(self) -> int:
@@ -58,10 +58,10 @@ class RowInfluence:
         controls: Controls,
         moments: Moments,
         gamma: Gamma,
-        jacobians: Array | None,
     ) -> None:
-        """``jacobians`` take the estimate's outputs, and the baseline's, to the ones wanted."""
-        self._jacobians = jacobians
+        # These take the estimate's outputs, and the baseline's, to the ones wanted.
+        self.jacobians: Array | None = None
+        self._modelled: Modelled | None = None
         # For a regression with several terms: which outputs may be about a level.
         regressors = baseline.regressors if baseline.parameters > 1 else None
         self.levels = None if regressors is None else regressors.indicators
@@ -73,7 +73,7 @@ class RowInfluence:
         self._per_base = (self._per_near[..., 0] * (moments.variance > 0))[..., None]
         # An estimated γ moves with the sides' sizes. That matters when a contrast is not zero,
         # and amounts to centring both sides on their common mean.
-        moving = plan.options.gamma is None and plan.propensity is None
+        moving = plan.options.gamma is None and plan.reweighting is None
         shift = moments.contrast * moments.near_share * moving
         self._far_centre = (moments.far.mean + shift)[..., None]
         self._lift = gamma.values * shift * self._per_near[..., 1:]
@@ -94,11 +94,19 @@ class RowInfluence:
         # Whether the influences are linear in the rows, so that stand-in rows give the variance.
         self.linear = controls.linear and self._model_fit is None and self._gamma_fit is None
 
+    def take_from(self, modelled: Modelled, rows: Array) -> None:
+        """Use the joint model's influences where its estimate stands, on so many baseline rows."""
+        self._modelled, self.linear = modelled, False
+        spent = divide(rows, np.maximum(rows - modelled.rank, 1))
+        self._inflation = np.where(
+            modelled.where[..., None], np.sqrt(spent)[..., None], self._inflation
+        )
+
     def through_models(self, block: Block, predicted: Array) -> Array | float:
         """What each near row does to the contrasts by way of the fitted φ_m."""
         return 0.0 if self._model_fit is None else self._model_fit(block, predicted)
 
-    def _near(self, block: Block, predicted: Array) -> tuple[Array, Array]:
+    def _near(self, block: Block, predicted: Array, modelled: Array) -> tuple[Array, Array]:
         """The baseline rows' influences on the estimate, and on the baseline."""
         base = (self._baseline.influence(block) - self._near_mean[:, :, 0]) * block.base[:, None]
         base *= self._per_base
@@ -113,13 +121,17 @@ class RowInfluence:
         if fit is not None and self._levered:
             whitened = fit.root @ controls
             leverage = np.einsum("gqkn,gqkn->gqn", whitened, whitened)
-            own /= np.sqrt(1 - np.minimum(leverage, _MAX_LEVERAGE))
+            own /= np.sqrt(1 - np.minimum(leverage, MAX_LEVERAGE))
         own += _weighted(self._lift, block.near[:, None])
+        if self._modelled is not None:
+            own = np.where(
+                self._modelled.where[..., None], modelled * (block.base[:, None] > 0), own
+            )
         if (regressors := self._baseline.regressors) is not None:
             terms = regressors.terms(block)
             leverage = np.einsum("gpn,gpn->gn", terms, terms)[:, None] * block.base[:, None]
             if regressors.deleted:
-                left = 1 - np.minimum(leverage, _MAX_LEVERAGE)
+                left = 1 - np.minimum(leverage, MAX_LEVERAGE)
                 own, base = own / left, base / left
             if (alone := leverage > ALONE).any():
                 lent = regressors.loadings @ terms * block.base[:, None] * regressors.noise
@@ -140,12 +152,19 @@ class RowInfluence:
         """
         predicted = self._controls.predict(block)
         nothing = np.broadcast_to(0.0, (*self._gamma.shape[:2], block.values.shape[2]))
-        near, base = self._near(block, predicted) if block.has_near else (nothing, nothing)
+        modelled = nothing if self._modelled is None else self._modelled.influence(block)
+        near, base = (
+            self._near(block, predicted, modelled) if block.has_near else (nothing, nothing)
+        )
         far = self._far(block, predicted) if block.has_far else nothing
+        if self._modelled is not None:
+            far = np.where(
+                self._modelled.where[..., None], modelled * (block.base[:, None] == 0), far
+            )
         far = far * self._inflation if inflate_far else far
-        if self._jacobians is None:
+        if self.jacobians is None:
             return near, far, base
-        return self._jacobians[0] @ near, self._jacobians[0] @ far, self._jacobians[1] @ base
+        return self.jacobians[0] @ near, self.jacobians[0] @ far, self.jacobians[1] @ base
 
     def carriers(self, block: Block) -> Array:
         """Each row's share (cell, row) in the estimate: the baseline's, less what γ hands on."""
@@ -161,7 +180,7 @@ class RowInfluence:
         regressors = self._baseline.regressors
         assert regressors is not None
         loadings = regressors.loadings[None]
-        loadings = loadings if self._jacobians is None else self._jacobians[1] @ loadings
+        loadings = loadings if self.jacobians is None else self.jacobians[1] @ loadings
         return Fit(block.base, regressors.terms(block), loadings, influences)
 
 

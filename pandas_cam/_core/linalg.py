@@ -12,6 +12,8 @@ ROUNDING = 1e-12
 COLLINEAR = 1e-10
 # A row with this leverage is alone in its category, and fits itself.
 ALONE = 0.999
+# Without a bound, one row of leverage near 1 would make up the whole variance.
+MAX_LEVERAGE = 0.8
 
 
 def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
@@ -41,6 +43,13 @@ def cross(left: Array, right: Array) -> Array:
         # BLAS is slow on very thin matrices, and quick on single vectors.
         return np.array([left @ row for row in right]).T
     return left @ right.swapaxes(-1, -2)
+
+
+def count_shared(left: Array, right: Array) -> Array:
+    """The matrix product of two masks."""
+    # Some BLAS builds raise a false alarm in single precision.
+    with np.errstate(invalid="ignore"):
+        return np.asarray(left, np.float32) @ np.asarray(right, np.float32)
 
 
 def apply(matrix: Array, vector: Array) -> Array:

@@ -1,6 +1,6 @@
 """The first pass over the rows: who is in the baseline, and who is compared with whom."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -13,7 +13,8 @@ from pandas_cam._core.census import Census, pattern_labels
 from pandas_cam._core.condense import condense
 from pandas_cam._core.design import Design, Fit
 from pandas_cam._core.linalg import apply, divide
-from pandas_cam._core.propensity import Propensity, fit_propensity
+from pandas_cam._core.response import fill_helpers, reweight, taking_part
+from pandas_cam._core.reweighting import Reweighting
 from pandas_cam._core.rows import Chunk, Layout, Rows, Summary, Table, add, is_one_block
 from pandas_cam._core.sets import Sets, choose_sets
 from pandas_cam._errors import CamError, NotEstimableError, listing
@@ -29,12 +30,14 @@ class Plan:
     sets: Sets
     # Each variable's baseline mean, taken off so that columns near 1e9 keep their digits.
     centre: Array
-    propensity: Propensity | None
+    reweighting: Reweighting | None
     # Baseline rows without which a cell has no estimate.
     needed: int
     stand_ins: Chunk | None = None
     # Whether the variables already include a learner's predictions.
     cross_fitted: bool = False
+    # The rows before a response model had the helpers' gaps filled.
+    unfilled: Table | None = None
 
     @property
     def condensed(self) -> "Plan":
@@ -52,12 +55,18 @@ class Plan:
     @property
     def streams(self) -> bool:
         """Whether a variance is a plain sum over rows, so that blocks of them will do."""
-        return self.rows.design.independent and self.propensity is None
+        return self.rows.design.independent and self.reweighting is None
+
+    @property
+    def weighted(self) -> bool:
+        """Whether a row can have a weight other than 0 and 1."""
+        carried = isinstance(self.rows, Table) and self.rows.weights is not None
+        return carried or self.options.weights is not None or self.reweighting is not None
 
     @property
     def doubly_robust(self) -> bool:
         """Whether the weighted baseline is compared with all rows, and not with the others."""
-        return self.propensity is not None and self.options.doubly_robust
+        return self.reweighting is not None and self.options.doubly_robust
 
     def design(self, parameters: int = 1) -> Design:
         """The rows' design, fitted to the baseline."""
@@ -99,7 +108,11 @@ class Plan:
 
     def total_influence(self, near: Array, far: Array) -> Array:
         """Influences from both sides, with what each row does through the response model."""
-        return near + far if self.propensity is None else self.propensity.adjust(near, far)
+        return near + far if self.reweighting is None else self.reweighting.adjust(near, far)
+
+    @property
+    def own_labels(self) -> list[Hashable]:
+        return [self.layout.labels[i] for i in dict.fromkeys(self.layout.own)]
 
     @cached_property
     def pattern_labels(self) -> list[str]:
@@ -109,20 +122,20 @@ class Plan:
     def whole(self) -> Block:
         """All rows as one block."""
         chunk = self.rows if isinstance(self.rows, Chunk) else self.table.chunk()
-        return Blocker(self.sets, self.centre, self.propensity).whole(chunk)
+        return Blocker(self.sets, self.centre, self.reweighting).whole(chunk)
 
     def total(self, summarise: Callable[[Block], Summary]) -> Summary:
         """Add up a summary over all blocks. It may go to workers, so it must hold no plan."""
         if is_one_block(self.rows):
             return summarise(self.whole)
-        blocker = Blocker(self.sets, self.centre, self.propensity)
+        blocker = Blocker(self.sets, self.centre, self.reweighting)
         return self.rows.total(lambda chunk: reduce(add, map(summarise, blocker.pieces(chunk))))
 
     @cached_property
     def real_rows(self) -> Array:
         """Which rows of the table take any part."""
-        if self.propensity is not None:
-            return self.propensity.rows
+        if self.reweighting is not None:
+            return taking_part(self.table)
         return np.asarray(
             ~np.isnan(self.table.chunk().values[0, : len(self.layout.labels)]).all(axis=0)
         )
@@ -147,24 +160,26 @@ def make_plan(
     """Count the patterns and choose the sets. ``order`` rows make one term of the statistic."""
     width = len(layout.labels)
     required = list(range(width)) if options.classic else layout.own
-    propensity = None
-    if options.propensity is not None:
+    reweighting = unfilled = None
+    if options.response is not None:
         assert isinstance(rows, Table)
-        propensity = fit_propensity(rows, required, options)
+        if reweighting := reweight(rows, required, options):
+            rows, unfilled = fill_helpers(rows, reweighting.columns), rows
 
     def survey(chunk: Chunk) -> tuple[Census, Array, Array]:
         values, seen = without_gaps(chunk.values)
-        base = row_weights(chunk, seen[:, required], propensity)[0]
+        base = row_weights(chunk, seen[:, required], reweighting)[0]
         if chunk.repeats is not None:
             base = base * chunk.repeats
         census = Census.of(seen[:, :width], chunk.repeats)
         return census, apply(values, base), apply(seen.astype(float), base)
 
     stand_ins = None
-    if options.weights is None and options.propensity is None:
+    if options.weights is None and options.response is None:
         stand_ins = condense(rows, width)
     census, sums, weight = (stand_ins or rows).total(survey)
-    sets = choose_sets(*census.table(), layout, options, order)
+    alike = None if reweighting is None else reweighting.columns
+    sets = choose_sets(*census.table(), layout, options, order, alike)
     if len(sets.n_baseline) == 1 and sets.n_baseline[0] < needed:
         labels = [layout.labels[i] for i in sorted(required)]
         remedy = "method='pooled', fewer helpers" if options.classic else "fewer columns"
@@ -173,7 +188,10 @@ def make_plan(
             f"least {needed} must. Use {remedy} or more data.",
             sets.n_baseline[0],
         )
-    return Plan(rows, layout, options, sets, divide(sums, weight), propensity, needed, stand_ins)
+    centre = divide(sums, weight)
+    return Plan(
+        rows, layout, options, sets, centre, reweighting, needed, stand_ins, False, unfilled
+    )
 
 
 def fixed_gamma(plan: Plan) -> Array | None:

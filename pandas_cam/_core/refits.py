@@ -20,13 +20,10 @@ def refit_influences(
     residuals = fits.residuals(block, fits.predict(block))[0] * block.near[0, :, None]
     found = np.zeros((len(residuals), outputs, residuals.shape[-1]))
     for slot, target in np.argwhere(~fits.known[0] & plan.sets.active[0, :, None]):
-        own, weight, root = fits.variables[slot], fits.near.weight[0, slot], fits.roots[slot][0]
-        features = (
-            root[root.any(axis=1)] @ (block.values[0, own].T - fits.near.mean[0, slot, own]).T
-        )
+        weight, features = fits.near.weight[0, slot], fits.standardised(block, slot)
         # A step of one standard error along each orthonormal feature, and the intercept.
         step = np.sqrt(fits.residual_variance[0, slot, target] / plan.sets.n_near[0, slot])
-        for basis in [*features * np.sqrt(weight), np.ones(features.shape[1])] if step else ():
+        for basis in [*features, np.ones(features.shape[1])] if step else ():
             up, down = (contrast(slot, target, sign * step * basis) for sign in (1, -1))
             slope = np.nan_to_num(up - down, posinf=0.0, neginf=0.0) / (2 * step)
             found[slot] += np.outer(slope, basis * residuals[slot, target] / weight)

@@ -50,6 +50,7 @@ class Regressions:
     far: SideMeans
     residual_variance: Array
     target_variance: Array
+    predicted_variance: Array
 
     def predict(self, block: Block) -> Array:
         """Predictions of shape (cell, slot, target, row)."""
@@ -61,6 +62,12 @@ class Regressions:
 
     def residuals(self, block: Block, predicted: Array) -> Array:
         return block.values[:, None, self.targets] - predicted
+
+    def standardised(self, block: Block, slot: int) -> Array:
+        """One cell's features (feature, row), uncorrelated and of variance 1 on the near rows."""
+        own, root = self.variables[slot], self.roots[slot][0]
+        centred = block.values[0, own] - self.near.mean[0, slot, own, None]
+        return root[root.any(axis=1)] @ centred * np.sqrt(self.near.weight[0, slot])
 
     def leverage(self, block: Block) -> Array:
         """Each near row's leverage through the slopes, (cell, slot, row)."""
@@ -163,6 +170,7 @@ def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressio
         far=far,
         residual_variance=unexplained * per_row / np.maximum(count - rank[..., None] - 1, 1),
         target_variance=scatter * per_row / np.maximum(count - 1, 1),
+        predicted_variance=divide(np.where(known, scatter, explained), near.weight[..., None]),
     )
     return plan.keep(plan.sets.n_near >= rows_to_fit(rank)), fits
 

@@ -1,38 +1,43 @@
 """The CAM step when Ω and Λ come from bootstrap replicates and not from per-row terms."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pandas_cam._core.balance import centred_pvalue
-from pandas_cam._core.correction import Correction
+from pandas_cam._core.correction import Correction, implied
 from pandas_cam._core.design import Design, Scores
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.failures import sift
 from pandas_cam._core.gamma import shrinkage, solve
 from pandas_cam._core.linalg import cross, diagonal, drop_constants, inner, rank_of
 from pandas_cam._core.plan import Plan, fixed_gamma
 from pandas_cam._core.resampling import variance_factor
 from pandas_cam._core.uncertainty import Spread
-from pandas_cam._errors import NotEstimableError
 from pandas_cam._typing import Array
 
-MAX_FAILED_SHARE = 0.1
+
+class Replicated(NamedTuple):
+    """A statistic on the real rows and on resamples, with NaN where it failed."""
+
+    # The baseline and then the contrasts, as (term, output); and those of each replicate.
+    actual: Array
+    replicates: Array
+    # What fitting φ_m afresh would add to each replicate's contrasts.
+    refits: Array
+    # Under the joint model (1 + replicate, output), the real rows first. Empty if it is not used.
+    modelled: Array
+    causes: dict[int, str]
 
 
-def correct_by_replicates(
-    plan: Plan, design: Design, actual: Array, replicates: Array, refits: Array
-) -> Estimates:
-    """``actual`` holds the baseline and then the contrasts, as (slot, output).
-
-    ``refits`` is what fitting φ_m afresh would add to each replicate's contrasts.
-    """
-    finite = np.asarray(np.isfinite(replicates).all(axis=(1, 2)))
-    failed, count = int((~finite).sum()), int(finite.sum())
-    if failed > MAX_FAILED_SHARE * len(finite):
-        raise NotEstimableError(
-            f"The statistic is NaN or infinite on {failed} of {len(finite)} bootstrap resamples. "
-            "It needs more rows, or fewer rare categories.",
-            plan.sets.n_baseline[0],
-        )
-    draws, refits = replicates[finite].T[None], refits[finite].T[None]
+def correct_by_replicates(plan: Plan, design: Design, replicated: Replicated) -> Estimates:
+    actual, replicates, refits, modelled, causes = replicated
+    if len(modelled):
+        replicates[:, 0] += 0 * modelled[1:]
+    kept, finite, notes = sift(plan, actual, replicates, causes)
+    actual, replicates = (np.where(kept[:, None], each, 0.0) for each in (actual, replicates))
+    count = int(finite.sum())
+    draws, refits = replicates[finite].T[None], (refits * kept[1:, None])[finite].T[None]
     centred = draws - draws.mean(axis=-1, keepdims=True)
     joint = drop_constants(cross(centred, centred), 1e-16 * inner(draws, draws)) / (count - 1)
     cc_variance, omega, spread = joint[..., 0, 0], joint[..., 0, 1:], joint[..., 1:, 1:]
@@ -57,6 +62,18 @@ def correct_by_replicates(
     own -= (np.clip(gamma, -1, 1)[:, :, None] @ refits)[:, :, 0]
     # Mallows' Cp twice over: γ is fitted to these replicates of these rows, and flatters both.
     own *= np.sqrt(1 + 2 * fitted * (1 / count + 1 / units))[..., None]
+    estimate = value - inner(gamma, contrast)
+    if len(modelled):
+        estimate, moved = modelled[:1], modelled[1:][finite].T[None]
+        own = moved - moved.mean(axis=-1, keepdims=True)
+        # With no control left, the first pattern shows the whole step.
+        first = np.arange(contrast.shape[-1]) == plan.sets.active[0].argmax()
+        shown = np.where(
+            contrast.any(axis=-1, keepdims=True), contrast, (value - estimate)[..., None] * first
+        )
+        gamma = implied(gamma, shown, value - estimate)
+    else:
+        shown = contrast
     # A failed replicate keeps its place, since groups that share their draws share ids.
     both = np.array([own, base]) * np.sqrt(variance_factor(design) / (count - 1))
     scores = Scores(finite.nonzero()[0], both)
@@ -68,13 +85,8 @@ def correct_by_replicates(
         pvalue = centred_pvalue(contrast, spread * (1 + 2 * len(actual) / count))
     else:
         pvalue = centred_pvalue(contrast, spread, count - 1)
-    estimate = value - inner(gamma, contrast)
     estimates = Correction(
-        plan, estimate, own, value, base, pvalue, gamma, contrast, scores.covariance(), scores
+        plan, estimate, own, value, base, pvalue, gamma, shown, scores.covariance(), scores
     ).estimates()
-    if failed:
-        estimates.notes.append(
-            "The statistic is NaN or infinite on a few bootstrap resamples. They are left out, "
-            "so the interval may be a little short."
-        )
+    estimates.notes += notes
     return estimates

@@ -120,6 +120,7 @@ class Table:
     arrays: Sequence[Any]
     weights: Array | None = None
     design: Design = INDEPENDENT
+    # What a response model reads (row, variable): its covariates, or else the known chances.
     covariates: Array | None = None
     # The caller's own values, for the caller's own functions.
     frame: pd.DataFrame | None = None
@@ -173,7 +174,7 @@ class Table:
         arrays = [np.where(rows, np.nan, array[:]) for array in self.arrays]
         weights = self.weights
         if self.covariates is not None:
-            # The propensity model takes in rows that observe nothing, unless they weigh nothing.
+            # A response model takes in rows that observe nothing, unless they weigh nothing.
             weights = ~rows * (1.0 if weights is None else weights)
         return replace(self, arrays=arrays, weights=weights)
 

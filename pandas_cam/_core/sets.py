@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pandas_cam._core.census import distinct, pattern_order
+from pandas_cam._core.linalg import count_shared
 from pandas_cam._core.rows import FEATURE_ROLES, Layout
-from pandas_cam._errors import CamError
+from pandas_cam._errors import CamError, listing
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
@@ -32,6 +33,8 @@ class Sets:
     n_other: Array
     # Whether a cell has enough other rows for a contrast, whatever its baseline.
     wanted: Array
+    # Whether each (cell, column) has gaps.
+    gappy: Array
 
     @property
     def observed(self) -> Array:
@@ -45,12 +48,18 @@ def rows_to_fit(parameters: Array) -> Array:
 
 def observes(sets: Array, patterns: Array) -> Array:
     """Whether each pattern (last axis of the result) has every column of each set."""
-    return sets.astype(np.float32) @ (~patterns).T.astype(np.float32) == 0
+    return count_shared(sets, ~patterns.T) == 0
 
 
 def choose_sets(
-    patterns: Array, counts: Array, layout: Layout, options: Options, order: int
+    patterns: Array,
+    counts: Array,
+    layout: Layout,
+    options: Options,
+    order: int,
+    alike: Array | None,
 ) -> Sets:
+    """Under a response model, the sides are ``alike`` only in some columns, which are the set."""
     required = np.ones(len(layout.labels), bool) if options.classic else layout.mask(layout.own)
     complete = (patterns >= required).all(axis=1)
     baseline, other = counts * complete, counts * (~complete & patterns.any(axis=1))
@@ -58,10 +67,17 @@ def choose_sets(
     if options.controls is not None:
         candidates = control_sets(layout, options)
         chosen = np.ones((len(counts), len(candidates)), bool)
+        if alike is not None and (unlike := np.flatnonzero(candidates.any(axis=0) & ~alike)).size:
+            raise CamError(
+                f"With {options.response}=, controls can read only columns without gaps, and "
+                f"{listing(layout.labels[i] for i in unlike)} has some. Use model= instead."
+            )
+    elif alike is not None:
+        candidates, chosen = alike[None], np.full((1, 1), alike.any())
     elif options.classic:
         candidates, chosen = patterns, other >= (1 if options.integrate else options.min_count)
     else:
-        candidates, chosen = _pooled(patterns, baseline, other, layout, options)
+        candidates, chosen = _pooled(patterns, baseline, other, layout)
     used = np.flatnonzero(chosen.any(axis=0))
     if options.classic and len(used) > MAX_CLASSIC_PATTERNS:
         raise CamError(
@@ -74,7 +90,7 @@ def choose_sets(
     inside = observes(candidates, patterns)
     n_near, n_far = baseline @ inside.T.astype(float), other @ inside.T.astype(float)
     exact = np.zeros(len(candidates), bool)
-    if not options.integrate:
+    if not options.integrate and alike is None:
         same = inside & (candidates.sum(axis=1)[:, None] == patterns.sum(axis=1))
         exact = same.any(axis=1)
         n_far = np.where(exact, other @ same.T.astype(float), n_far)
@@ -86,7 +102,7 @@ def choose_sets(
     slots = np.arange(len(counts))[:, None], index
     return Sets(
         required, candidates, index, chosen[slots], exact[index], n_near[slots], n_far[slots],
-        baseline.sum(axis=1), other.sum(axis=1), wanted,
+        baseline.sum(axis=1), other.sum(axis=1), wanted, (baseline + other > 0) @ ~patterns,
     )  # fmt: skip
 
 
@@ -113,9 +129,7 @@ def _most_frequent(counts: Array, limit: int) -> Array:
     return counts > -np.partition(-counts, limit, axis=1)[:, limit, None]
 
 
-def _pooled(
-    patterns: Array, baseline: Array, other: Array, layout: Layout, options: Options
-) -> tuple[Array, Array]:
+def _pooled(patterns: Array, baseline: Array, other: Array, layout: Layout) -> tuple[Array, Array]:
     """The most frequent patterns, and single helpers where whole patterns are too rare."""
     frequent = _most_frequent(other, FREQUENT_SETS)
     own = layout.mask(layout.own)
@@ -123,7 +137,7 @@ def _pooled(
     helpers = (present @ patterns) & ~own
     gappy = helpers & (present @ ~patterns)
     crowded = baseline.sum(axis=1) < rows_to_fit(np.array(len(layout.with_role(*FEATURE_ROLES))))
-    if options.propensity is not None or not (gappy.any() or crowded.any()):
+    if not (gappy.any() or crowded.any()):
         return patterns, frequent
 
     own_patterns, ids = distinct(patterns[:, own].T)

@@ -9,6 +9,7 @@ from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import Moments, tally
 from pandas_cam._core.controls import Controls
 from pandas_cam._core.gamma import shrinkage
+from pandas_cam._core.likelihood import sides_differ
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan, fixed_gamma
 from pandas_cam._core.regressions import fit_regressions
@@ -34,6 +35,8 @@ class Setup:
     share: Array
     fixed: Array | None
     mcar_pvalue: float
+    # Whether the gaps evidently depend on what was observed, and were not weighted for it.
+    differ: bool
 
     def weight(self, side: int, term: int) -> float:
         return self.far_weight[term - 1] if side else self.near_weight[term]
@@ -62,17 +65,18 @@ def set_up(
     moments, pvalue = _compare_sides(plan, model)
     near_overlap, far_overlap = (overlap[0, 0] for overlap in moments.overlaps)
     fixed = fixed_gamma(plan)
-    if plan.options.doubly_robust:
+    differ = bool(sides_differ(plan, fits, np.array([[pvalue]]))[0])
+    if plan.doubly_robust:
         share = np.ones(len(far_overlap))
     elif fits is None:
         share = divide(near_overlap.diagonal(), (near_overlap + far_overlap).diagonal())
     else:
         share = _shares(plan, model, extent, moments)
-        if fixed is None:
+        if fixed is None and not differ:
             plan = plan.keep(share[None] > _NEGLIGIBLE * share.sum())
     return Setup(
         Smoother(plan, model, far_overlap), moments.near.weight[0, 0], moments.far.weight[0, 0],
-        share, None if fixed is None else fixed[0], pvalue,
+        share, None if fixed is None else fixed[0], pvalue, differ,
     )  # fmt: skip
 
 

@@ -53,9 +53,9 @@ class Smoother:
 
     def request(self, *atoms: Atom) -> Sum:
         """The sum over rows of the product of these atoms, which share a side."""
-        side, options = atoms[0].side, self.plan.options
+        side = atoms[0].side
         weights = tuple(sorted(atom.term for atom in atoms))
-        if options.weights is None and options.propensity is None:
+        if not self.plan.weighted:
             # Weights are then 0 or 1, and 1 throughout for a term that has all its side's rows.
             weights = tuple(term for term in sorted(set(weights)) if not self._fills(side, term))
         kernels = tuple(sorted(atom.term for atom in atoms if atom.kernel))

@@ -50,6 +50,10 @@ class Statistic(ABC):
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:  # noqa: B027
         """Settle what all cells share, from all the rows."""
 
+    def before_weighting(self, options: Options) -> list[str]:
+        """What the caller must do before propensity= can work on this statistic."""
+        return []
+
     def predict_at(self, terms: Array, axis: Axis) -> None:
         """Take the formula's terms (point, term) at the rows of ``at``."""
         raise NotImplementedError

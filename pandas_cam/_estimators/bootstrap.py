@@ -4,24 +4,27 @@ import inspect
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pandas_cam._core.design import Design
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.likelihood import sides_differ, unfitted_note
 from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.propensity import fit_propensity
 from pandas_cam._core.refits import refit_influences
 from pandas_cam._core.regressions import Regressions, fit_regressions
-from pandas_cam._core.replicates import correct_by_replicates
+from pandas_cam._core.replicates import Replicated, correct_by_replicates
 from pandas_cam._core.resampling import as_survey, resamples, unit_pool
+from pandas_cam._core.response import reweight
 from pandas_cam._core.rows import Layout, Rows, Table, canonical_order
 from pandas_cam._core.survey import Survey
+from pandas_cam._core.tilt import Tilt
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._estimators.base import Statistic
+from pandas_cam._estimators.black_box import Evaluator, Function, call, frame_of
 from pandas_cam._estimators.user_controls import functions_by_slot
 from pandas_cam._options import Options
 from pandas_cam._progress import steps
@@ -32,13 +35,8 @@ MIN_REPLICATES = 50
 MIN_SIDE_ROWS = 10
 # Subsamples of the larger side, for the estimate and at most for each replicate.
 SUBSAMPLES, REPLICATE_SUBSAMPLES = 200, 10
-
-
-class _Function(NamedTuple):
-    """A caller's function with the frame that it is evaluated on."""
-
-    function: Callable[..., Any]
-    frame: pd.DataFrame
+# Where the systematic samples start that stand in for weights.
+_OFFSETS = (np.arange(20) + 0.5) / 20
 
 
 class General(Statistic):
@@ -62,13 +60,17 @@ class General(Statistic):
         self._function, self._subsample, self.progress = statistic, subsample, progress
         self._replicates = self.attrs["n_boot"] = int(n_boot)
 
+    def before_weighting(self, options: Options) -> list[str]:
+        takes = "weights" in _parameters(self._function)
+        return [] if takes else ["give the statistic a parameter called weights"]
+
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
         assert isinstance(rows, Table)
-        self._weighted = options.weights is not None or options.propensity is not None
+        self._weighted = options.weights is not None or options.response is not None
         for function in [self._function, *(options.controls or {}).values()]:
             if self._weighted and "weights" not in _parameters(function):
                 raise CamError(
-                    f"{'weights' if options.weights is not None else 'propensity'}= needs a "
+                    f"{options.response or 'weights'}= needs a "
                     "statistic, and controls, that can use row weights. Give the function a "
                     "parameter called weights, which receives one weight per row."
                 )
@@ -78,8 +80,8 @@ class General(Statistic):
             raise NotEstimableError(
                 f"Too few complete rows: {len(complete)} observe {listing(self.columns)}."
             )
-        frame = _frame(rows, self.columns).take(complete)
-        first = self._call(self._function, frame, np.ones(len(complete)))
+        frame = frame_of(rows, self.columns).take(complete)
+        first = call(self._function, frame, np.ones(len(complete)) if self._weighted else None)
         self._index = first.index if isinstance(first, pd.Series) else None
         if self._index is not None or np.ndim(first) == 1:
             names = range(len(first)) if self._index is None else self._index
@@ -92,48 +94,74 @@ class General(Statistic):
         self._show_replicates = self.progress if cells == 1 else False
 
     def estimate(self, plan: Plan) -> Estimates:
-        options = plan.options
+        options, learnable = plan.options, plan.sets.active.any()
         plan = plan.keep(np.minimum(plan.sets.n_near, plan.sets.n_far) >= MIN_SIDE_ROWS)
         plan, controls, fits = self._controls(plan)
-        own = _Function(self._function, _frame(plan.table, self.columns))
+        own = Function(self._function, frame_of(plan.table, self.columns))
         block, rng = plan.whole, np.random.default_rng(options.seed)
         values = plan.table.chunk().values[0]
         real = plan.real_rows
         order = canonical_order(values)
         order = order[real[order]]
+        units = "clusters" if options.cluster is not None else "times" if options.serial else "rows"
+        evaluate = Evaluator(self.axis.size, self._index, self._weighted, units)
 
         def statistics(drawn: Array, near: Array, far: Array, subsamples: int) -> Array:
             """The baseline, then each contrast, as (slot, output)."""
             found = np.zeros((1 + block.near.shape[1], self.axis.size))
             base = block.base[0, drawn] > 0
-            found[0] = self._evaluate(own, drawn[base], near[base])
+            found[0] = evaluate(0, own, drawn[base], near[base])
             for slot, control in controls.items():
                 masks = block.near[0, slot, drawn] > 0, block.far[0, slot, drawn] > 0
                 size = min(mask.sum() for mask in masks)
                 for sign, mask, weights in zip((1, -1), masks, (near, far), strict=True):
                     picks = _subsamples(mask, size, subsamples, rng)
                     average = np.mean(
-                        [self._evaluate(control, drawn[i], weights[i]) for i in picks], axis=0
+                        [evaluate(1 + slot, control, drawn[i], weights[i]) for i in picks], axis=0
                     )
                     found[1 + slot] += sign * average
             return found
 
-        subsample = self._subsample and plan.propensity is None
+        subsample = self._subsample and plan.reweighting is None
         actual = statistics(order, *_row_weights(plan, order), SUBSAMPLES * subsample)
-        if not np.isfinite(actual).all():
+        if not np.isfinite(actual[0]).all():
             raise NotEstimableError(
-                f"The statistic of {listing(self.columns)}, or a control, is NaN or infinite. "
-                "It must be finite on the complete rows, and with gaps filled by predictions.",
+                f"The statistic of {listing(self.columns)} fails on the complete rows: "
+                f"{evaluate.causes[0]}. It must give finite numbers there.",
                 plan.sets.n_baseline[0],
             )
-        pulls = self._pulls(plan, controls, fits)
+        pulls = _pulls(plan, controls, fits, replace(evaluate, causes={}))
+        differ = bool(sides_differ(plan, fits, np.full((1, 1), np.nan))[0])
+        tilt = Tilt(plan, fits, _own_variables(plan)) if fits is not None and differ else None
+        # Sorted by their values, the rows of a systematic sample add the least noise.
+        by_value = order[canonical_order(values[plan.layout.own][:, order])]
+
+        def tilted(counts: Array, offsets: Array) -> Array:
+            assert tilt is not None
+            rows = np.repeat(by_value, counts[by_value] * (block.base[0, by_value] > 0))
+            return evaluate.under(own, rows, tilt.resampled(counts - real)[rows], offsets)
+
         (design, draws), replicates, refits = self._draws(plan, order, rng), [], []
+        modelled = [tilted(real * 1, _OFFSETS)] if tilt is not None and tilt.found else []
+        modelled = modelled if np.isfinite(modelled).all() else []
         for _ in steps(self._replicates, "bootstrap", self._show_replicates):
             drawn = next(draws)
-            weights = _row_weights(plan, drawn)
+            weights, counts = _row_weights(plan, drawn), np.bincount(drawn, minlength=len(real))
             replicates.append(statistics(drawn, *weights, REPLICATE_SUBSAMPLES * subsample))
-            refits.append(pulls @ np.bincount(drawn, minlength=len(real)))
-        found = correct_by_replicates(plan, design, actual, np.array(replicates), np.array(refits))
+            refits.append(pulls @ counts)
+            if modelled:
+                modelled.append(tilted(counts, np.array([0.25, 0.75])))
+        parts = map(np.array, (replicates, refits, modelled))
+        found = correct_by_replicates(plan, design, Replicated(actual, *parts, evaluate.causes))
+        if tilt is not None:
+            found.differ[:] = True
+            found.notes += tilt.notes if modelled else [unfitted_note(plan)]
+        if learnable and found.unhelped[0]:
+            found.reason = (
+                f"estimate cannot use the incomplete rows of {listing(self.columns)}. It needs "
+                f"{MIN_SIDE_ROWS} complete and {MIN_SIDE_ROWS} incomplete rows in a pattern, more "
+                "for many helpers, and predicts no categories or dates."
+            )
         if not (isinstance(design, Survey) and design.size):
             found.influences = None
         return found
@@ -150,12 +178,12 @@ class General(Statistic):
             pool = unit_pool(design, np.append(order, np.arange(len(table) * design.stratified)))
         return design, resamples(design, order, pool, rng)
 
-    def _controls(self, plan: Plan) -> tuple[Plan, dict[int, _Function], Regressions | None]:
+    def _controls(self, plan: Plan) -> tuple[Plan, dict[int, Function], Regressions | None]:
         """The caller's controls, or else the statistic with predictions in the gaps."""
         layout, table = plan.layout, plan.table
         if plan.options.controls is not None:
             given = functions_by_slot(plan).items()
-            return plan, {slot: _Function(f, _frame(table, key)) for slot, (key, f) in given}, None
+            return plan, {slot: Function(f, frame_of(table, key)) for slot, (key, f) in given}, None
         numbers = [i for i in layout.own if layout.kinds[i] in ("number", "boolean")]
         others = [i for i in layout.own if i not in numbers]
         # Categories and dates are not predicted, so a set must observe them.
@@ -165,50 +193,43 @@ class General(Statistic):
         predicted += plan.centre[0, numbers, None]
         controls = {}
         for slot in plan.sets.active[0].nonzero()[0]:
-            frame = _frame(table, self.columns)
+            frame = frame_of(table, self.columns)
             for target in (~fits.known[0, slot]).nonzero()[0]:
                 frame[layout.labels[numbers[target]]] = predicted[slot, target]
-            controls[slot] = _Function(self._function, frame)
+            controls[slot] = Function(self._function, frame)
         return plan, controls, fits
 
-    def _pulls(self, plan: Plan, controls: dict[int, _Function], fits: Regressions | None) -> Array:
-        """What each row does to the contrasts (slot, output, row) through the fitted φ_m."""
-        block, size = plan.whole, self.axis.size
-        if fits is None or plan.options.classic:
-            return np.zeros((block.near.shape[1], size, block.near.shape[2]))
 
-        def contrast(slot: int, target: int, change: Array) -> Array:
-            moved = controls[slot]._replace(frame=controls[slot].frame.copy())
-            moved.frame[plan.layout.labels[fits.targets[target]]] += change
-            sides = block.near[0, slot], block.far[0, slot]
-            try:
-                near, far = (self._evaluate(moved, w.nonzero()[0], w[w > 0]) for w in sides)
-            except Exception:
-                # The caller's function may refuse these made-up values in any way.
-                return np.full(size, np.nan)
-            return np.where(np.isfinite(near) & np.isfinite(far), near, np.nan) - far
+def _pulls(
+    plan: Plan, controls: dict[int, Function], fits: Regressions | None, evaluate: Evaluator
+) -> Array:
+    """What each row does to the contrasts (slot, output, row) through the fitted φ_m."""
+    block = plan.whole
+    if fits is None or plan.options.classic:
+        return np.zeros((block.near.shape[1], evaluate.size, block.near.shape[2]))
 
-        return refit_influences(plan, fits, size, contrast)
+    def contrast(slot: int, target: int, change: Array) -> Array:
+        moved = controls[slot]._replace(frame=controls[slot].frame.copy())
+        moved.frame[plan.layout.labels[fits.targets[target]]] += change
+        sides = block.near[0, slot], block.far[0, slot]
+        near, far = (evaluate(1 + slot, moved, w.nonzero()[0], w[w > 0]) for w in sides)
+        return near - far
 
-    def _call(self, function: Callable[..., Any], frame: pd.DataFrame, weights: Array) -> Any:
-        # A fresh index, since a resample repeats rows and repeated labels break alignment.
-        frame.index = pd.RangeIndex(len(frame))
-        with np.errstate(all="ignore"):
-            return function(frame, weights=weights) if self._weighted else function(frame)
+    return refit_influences(plan, fits, evaluate.size, contrast)
 
-    def _evaluate(self, source: _Function, rows: Array, weights: Array) -> Array:
-        if len(rows) < 2:
-            return np.full(self.axis.size, np.nan)
-        value = self._call(source.function, source.frame.take(rows), weights)
-        if isinstance(value, pd.Series) and self._index is not None:
-            value = value if value.index.equals(self._index) else value.reindex(self._index)
-        try:
-            return np.broadcast_to(np.asarray(value, float), self.axis.size)
-        except (TypeError, ValueError):
-            raise CamError(
-                "The statistic and its controls must return a number, or a Series of numbers "
-                f"of one length, but one returned a {type(value).__name__} that is neither."
-            ) from None
+
+def _own_variables(plan: Plan) -> list[int]:
+    """The statistic's columns, with a category's dummies in place of its codes."""
+    layout = plan.layout
+    categories = [i for i in layout.own if layout.kinds[i] == "category"]
+    dummies = [
+        position
+        for position, variable in enumerate(layout.variables)
+        if variable.role
+        and variable.role != "tied"
+        and variable.needs in [(i,) for i in categories]
+    ]
+    return [i for i in dict.fromkeys(layout.own) if i not in categories] + dummies
 
 
 def _parameters(function: Callable[..., Any]) -> Any:
@@ -216,17 +237,6 @@ def _parameters(function: Callable[..., Any]) -> Any:
         return inspect.signature(function).parameters
     except ValueError:
         return ()
-
-
-def _frame(table: Table, labels: Sequence[Hashable]) -> pd.DataFrame:
-    """Numbers as floats, and anything else as the caller has it."""
-    assert table.frame is not None
-    positions = [table.layout.labels.index(label) for label in dict.fromkeys(labels)]
-    frame = table.frame.iloc[:, positions].reset_index(drop=True)
-    for column, position in enumerate(positions):
-        if table.layout.kinds[position] in ("number", "boolean"):
-            frame.isetitem(column, np.array(table.arrays[position][:], float))
-    return frame.copy()
 
 
 def _subsamples(mask: Array, size: int, limit: int, rng: np.random.Generator) -> list[Array]:
@@ -242,11 +252,11 @@ def _subsamples(mask: Array, size: int, limit: int, rng: np.random.Generator) ->
 def _row_weights(plan: Plan, rows: Array) -> tuple[Array, Array]:
     """The near and far weights of a resample, with the propensity model fitted afresh."""
     table = plan.table
-    if plan.propensity is not None:
+    if plan.unfilled is not None:
         required = plan.sets.required.nonzero()[0].tolist()
         try:
-            refit = fit_propensity(table.take(rows), required, plan.options)
-        except NotEstimableError:
+            refit = reweight(plan.unfilled.take(rows), required, plan.options)
+        except CamError:
             refit = None
         if refit is not None:
             return refit.near, refit.far

@@ -2,16 +2,20 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.estimates import Estimates, gather
+from pandas_cam._core.correction import implied
+from pandas_cam._core.estimates import Estimates, efficiency, gather
+from pandas_cam._core.likelihood import one_regression, unfitted_note
 from pandas_cam._core.names import dimension_names
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import Layout, Rows
-from pandas_cam._curves.assembly import Setup
+from pandas_cam._core.rows import Layout, Rows, Table
+from pandas_cam._core.tilt import Tilt
+from pandas_cam._curves.assembly import Setup, set_up
 from pandas_cam._curves.extent import Extent, measure, observed_range
 from pandas_cam._curves.kernels import kernel_named
 from pandas_cam._curves.points import Points, check_size
@@ -110,20 +114,52 @@ class Curve(Statistic):
         self._refuse_constants(extent.baseline.low, extent.baseline.high)
         # Far from the data, kernels underflow to zero by design.
         with np.errstate(under="ignore"):
-            return self._smooth(plan, extent)
+            bandwidth = self._choose_bandwidth(plan, extent)
+            response = None if self.response is None else plan.layout.own[-1]
+            setup = set_up(plan, self.kernel, bandwidth, extent, response)
+            found = self._smooth(plan, extent, setup)
+            found.differ[:] = setup.differ
+            if setup.differ and not one_regression(setup.smoother.plan)[0]:
+                self._tilt(found, setup, extent)
+        return found
+
+    def _tilt(self, found: Estimates, setup: Setup, extent: Extent) -> None:
+        """Put in the curve of the baseline rows, weighted to have the joint model's moments.
+
+        The weights count as given, since their error is of smaller order than a kernel's.
+        """
+        plan, model = setup.smoother.plan, setup.smoother.model
+        assert model.fits is not None
+        tilt = Tilt(plan, model.fits, plan.layout.own) if isinstance(plan.rows, Table) else None
+        if tilt is None or not tilt.found:
+            found.notes.append(unfitted_note(plan))
+            return
+        table = replace(plan.table, weights=tilt.weights * plan.whole.base.sum())
+        plan = replace(plan.keep(np.zeros((), bool)), rows=table, stand_ins=None)
+        setup = set_up(plan, self.kernel, model.bandwidth, extent, model.response)
+        again = self._smooth(plan, extent, setup).fields
+        fields = found.fields | {
+            name: again[name] for name in ("estimate", "se", "ci_low", "ci_high")
+        }
+        found.fields = fields | {"efficiency": efficiency(fields["se"], fields["cc_se"])}
+        step = np.nan_to_num(fields["cc_estimate"] - fields["estimate"])
+        found.gamma = implied(found.gamma, found.contrast, step)
+        found.notes += tilt.notes
 
     @abstractmethod
-    def _smooth(self, plan: Plan, extent: Extent) -> Estimates: ...
+    def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
+        """Gaussian bandwidths by this curve's default rule."""
 
-    def _choose_bandwidth(self, extent: Extent, own_rule: Any) -> Array:
-        """The bandwidths; ``own_rule()`` gives Gaussian ones by this curve's default rule."""
+    @abstractmethod
+    def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Estimates: ...
+
+    def _choose_bandwidth(self, plan: Plan, extent: Extent) -> Array:
         if not isinstance(self._bandwidth, str):
             return self._bandwidth
         size = len(self.features)
         scott = extent.spread[:size] * extent.rows ** (-1 / (size + 4))
-        return (scott if self._bandwidth == "scott" else own_rule()) * self.kernel.from_gaussian(
-            size
-        )
+        gaussian = scott if self._bandwidth == "scott" else self._own_bandwidth(plan, extent)
+        return gaussian * self.kernel.from_gaussian(size)
 
     def _scaled_points(self, plan: Plan, bandwidth: Array) -> Points:
         return self.points.scaled(plan.centre[0, plan.layout.own[: len(bandwidth)]], bandwidth)

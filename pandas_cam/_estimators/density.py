@@ -8,7 +8,7 @@ import numpy as np
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
-from pandas_cam._curves.assembly import Setup, set_up
+from pandas_cam._curves.assembly import Setup
 from pandas_cam._curves.exact import Sum
 from pandas_cam._curves.extent import Extent
 from pandas_cam._curves.normaliser import quadrature
@@ -49,11 +49,11 @@ class Density(Curve):
         width = span / 4 * max(rows, 10.0) ** (-1 / (size + 4)) * self.kernel.from_gaussian(size)
         return self.kernel.reach * width
 
-    def _smooth(self, plan: Plan, extent: Extent) -> Estimates:
-        bandwidth = self._choose_bandwidth(
-            extent, lambda: plugin_bandwidth(plan, plan.layout.own, extent)
-        )
-        setup = set_up(plan, self.kernel, bandwidth, extent, None)
+    def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
+        return plugin_bandwidth(plan, plan.layout.own, extent)
+
+    def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Estimates:
+        bandwidth = setup.smoother.model.bandwidth
         smoother, points = setup.smoother, self._scaled_points(plan, bandwidth)
         atoms = smoother.atoms()
         constants = [atom._replace(kernel=False) for atom in atoms]
@@ -105,7 +105,7 @@ def _correct(setup: Setup, extent: Extent, sums: dict[Sum, Array]) -> _Corrected
     means = {a: sums[smoother.request(a)] / setup.weight(a.side, a.term) for a in smoother.atoms()}
     estimate = baseline = means[Atom(0, 0)]
     prior = _PRIOR_ROWS * model.kernel.roughness ** len(model.columns) / extent.rows
-    gamma, contrast, robust = {}, {}, smoother.plan.options.doubly_robust
+    gamma, contrast, robust = {}, {}, smoother.plan.doubly_robust or setup.differ
     for slot in smoother.slots:
         near, far = means[Atom(0, slot + 1)], means[Atom(smoother.far_side[slot], slot + 1)]
         share = setup.share[slot]
@@ -116,7 +116,7 @@ def _correct(setup: Setup, extent: Extent, sums: dict[Sum, Array]) -> _Corrected
             gamma[slot] = share * divide(baseline, near + share * (far - near))
         else:
             # The ratio rescales the control wherever the working model misjudges the density.
-            # Double robustness needs it on the baseline rows alone.
+            # If the sides differ, it must come from the baseline rows alone.
             modelled = near if robust else near + min(share, 1.0) * (far - near)
             gamma[slot] = share * (baseline + prior) / (modelled + prior)
         contrast[slot] = near - far

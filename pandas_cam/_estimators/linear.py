@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pandas_cam._core.combinations import MAX_JOINT, combine
 from pandas_cam._core.correction import Correction, Derived, correct, derived_contrasts
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
+from pandas_cam._core.likelihood import ByModel
 from pandas_cam._core.linalg import apply
 from pandas_cam._core.names import Axis
 from pandas_cam._core.plan import Plan
@@ -19,6 +21,7 @@ from pandas_cam._core.uncertainty import Spread
 from pandas_cam._errors import CamError, listing
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.linear_fit import has_unbounded_weights, make_basis, resolve_family
+from pandas_cam._estimators.linear_modelled import generalised_by_model, ordinary_by_model
 from pandas_cam._estimators.linear_scores import generalised, ordinary, predicted_scores, regressors
 from pandas_cam._estimators.user_controls import user_controls
 from pandas_cam._options import Options
@@ -75,11 +78,14 @@ class LinearModel(Statistic):
         if self.at is not None:
             # Any point may lie in a rare level.
             own = own._replace(indicators=np.ones((), bool))
-        baseline = Baseline(0 * coefficients, influence, regressors=own)
         if plan.options.controls is not None:
             controls = user_controls(plan, order=1, outputs=len(self._names))
         else:
             plan, controls = predicted_scores(plan, basis, fit, outputs, long_tailed)
+        by_model: ByModel = ordinary_by_model(basis, fit, outputs)
+        if self._family is not None:
+            by_model = partial(generalised_by_model, basis, fit, outputs, self._family)
+        baseline = Baseline(0 * coefficients, influence, regressors=own, by_model=by_model)
         if self.at is None:
             if rotated:
                 found = correct(

@@ -121,6 +121,27 @@ def has_unbounded_weights(family: Any) -> bool:
     return not isinstance(family, families.Binomial | families.Gaussian)
 
 
+def working_values(family: Any, predictor: Array, response: Array) -> tuple[Array, Array]:
+    """The residual by which a row's terms are multiplied in the score, and its weight."""
+    with np.errstate(all="ignore"):
+        mean, slope = family.link.inverse(predictor), family.link.inverse_deriv(predictor)
+    # Far out on a link's flat tail the slope can come out as inf/inf, where it is zero.
+    slope = np.where(np.isnan(slope) & ~np.isnan(predictor), 0.0, slope)
+    return (response - mean) * slope / family.variance(mean), slope**2 / family.variance(mean)
+
+
+def continued_mean(family: Any, predictor: Array, fitted: Array) -> Array:
+    """The mean, continued along its tangent beyond the range of the ``fitted`` predictors.
+
+    Under small slopes it is nearly a sum of the terms. Held flat, it would part from them only
+    where no complete row can show φ_m what that difference means.
+    """
+    inside = np.clip(predictor, fitted.min(), fitted.max())
+    with np.errstate(all="ignore"):
+        tangent = np.nan_to_num(family.link.inverse_deriv(inside)) * (predictor - inside)
+        return family.link.inverse(inside) + tangent
+
+
 def maximum_likelihood(
     family: Any, name: str, response: Array, design: Array, weights: Array
 ) -> tuple[Array, Array]:

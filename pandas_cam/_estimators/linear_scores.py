@@ -5,7 +5,7 @@ in place of whatever its set lacks of x and r.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,15 +19,19 @@ from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._core.rows import Variable
 from pandas_cam._estimators.linear_fit import (
     Basis,
+    continued_mean,
     least_squares,
     maximum_likelihood,
+    working_values,
 )
 from pandas_cam._typing import Array
 
 
 @dataclass(frozen=True)
 class Scored:
+    # The coefficients of the terms, and of the basis.
     coefficients: Array
+    slopes: Array
     # The expected slope of the mean score, and the observed one, which differs by the link.
     information: Array
     hessian: Array
@@ -37,6 +41,8 @@ class Scored:
     # row) to the terms in the basis, the working residual and the working weight.
     targets: list[int]
     parts: Callable[[Array], tuple[Array, Array, Array]]
+    # The features that hold a generalised model's means.
+    means: tuple[int, ...] = ()
 
 
 def ordinary(plan: Plan, basis: Basis) -> Scored:
@@ -50,7 +56,7 @@ def ordinary(plan: Plan, basis: Basis) -> Scored:
     coefficients = basis.back @ slopes + basis.intercept * plan.centre[0, response]
     unexplained = np.linalg.norm(basis.factor[:, -1] - basis.factor[:, :-1] @ slopes)
     identity, noise = np.eye(len(slopes)), _noise(plan, basis, float(unexplained) ** 2)
-    return Scored(coefficients, identity, identity, noise, [*basis.terms, response], parts)
+    return Scored(coefficients, slopes, identity, identity, noise, [*basis.terms, response], parts)
 
 
 def _noise(plan: Plan, basis: Basis, mean_square: float) -> float:
@@ -74,28 +80,15 @@ def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
 
     # Incomplete rows may lie beyond the range in which the link is safe.
     unbounded = slopes @ terms
-    limits = unbounded[complete].min(), unbounded[complete].max()
-    linear = np.clip(unbounded, *limits)
+    linear = np.clip(unbounded, unbounded[complete].min(), unbounded[complete].max())
 
     def as_feature(predictor: Array) -> Array:
-        """The mean, continued along its tangent beyond that range.
-
-        Under small slopes it is nearly a sum of the terms. Held flat, it would part from them
-        only where no complete row can show φ_m what that difference means.
-        """
-        inside = np.clip(predictor, *limits)
+        if not plan.options.classic:
+            return continued_mean(family, predictor, linear[complete])
         with np.errstate(all="ignore"):
-            tangent = np.nan_to_num(family.link.inverse_deriv(inside)) * (predictor - inside)
-            return family.link.inverse(inside) + tangent * (not plan.options.classic)
+            return family.link.inverse(np.clip(predictor, np.nanmin(linear), np.nanmax(linear)))
 
-    with np.errstate(all="ignore"):
-        mean, slope = family.link.inverse(linear), family.link.inverse_deriv(linear)
-    # Far out on a link's flat tail the slope can come out as inf/inf, where it is zero.
-    slope = np.where(np.isnan(slope) & ~np.isnan(linear), 0.0, slope)
-    residual, weight = (
-        (response - mean) * slope / family.variance(mean),
-        slope**2 / family.variance(mean),
-    )
+    residual, weight = working_values(family, linear, response)
     shares, own = weights[complete] / weights.sum(), terms[:, complete]
     information, hessian = ((own * shares * w) @ own.T for w in (weight[complete], curvature))
     noise = _noise(plan, basis, shares @ divide(residual**2, weight)[complete])
@@ -111,7 +104,7 @@ def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
         return basis.of(values[..., :-2, :]), values[..., -2:-1, :], values[..., -1:, :].clip(0)
 
     targets = [*basis.terms, len(values), len(values) + 1]
-    fit = Scored(basis.back @ slopes, information, hessian, noise, targets, parts)
+    fit = Scored(basis.back @ slopes, slopes, information, hessian, noise, targets, parts)
     plan = plan.extend(table.extend(added, [residual, weight, as_feature(unbounded)]))
 
     # Where a predictor is missing, the mean at its predicted value stands in as a feature:
@@ -123,7 +116,9 @@ def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
         Variable("predicted mean", tuple(np.flatnonzero(plan.sets.observed[0, slot])), "tied")
         for slot in lacking
     ]
-    return plan.extend(plan.table.extend(added, list(as_feature(guesses)))), fit
+    means = len(values) + 2, *range(len(plan.table.arrays), len(plan.table.arrays) + len(added))
+    plan = plan.extend(plan.table.extend(added, list(as_feature(guesses))))
+    return plan, replace(fit, means=means)
 
 
 def regressors(

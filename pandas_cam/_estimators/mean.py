@@ -9,6 +9,7 @@ from pandas_cam._core.controls import linear_controls
 from pandas_cam._core.correction import correct
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
+from pandas_cam._core.likelihood import OfMoments
 from pandas_cam._core.linalg import apply, divide
 from pandas_cam._core.plan import Plan
 from pandas_cam._estimators.base import Statistic
@@ -31,7 +32,8 @@ class Mean(Statistic):
         value = plan.centre[:, own]
         binary = _is_binary(plan)
         bounds = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
-        baseline = Baseline(value, lambda block: block.values[:, own], bounds=bounds)
+        modelled = means_of(own, value, np.ones((len(value), 1, 1)))
+        baseline = Baseline(value, lambda block: block.values[:, own], bounds, by_model=modelled)
         found = correct(plan, baseline, controls)
         if not binary.any():
             return found.estimates()
@@ -43,6 +45,13 @@ class Mean(Statistic):
             return low, np.where(binary, high, estimate + margin)
 
         return found.estimates(interval)
+
+
+def means_of(targets: list[int], baseline: Array, loadings: Array) -> OfMoments:
+    """Combinations (cell, output, target) of means, which take these values in the baseline."""
+    forms = np.zeros((*baseline.shape, 1 + len(targets), 1 + len(targets)))
+    forms[:, :, 0, 1:] = loadings
+    return OfMoments(targets, lambda found: (baseline + apply(loadings, found[:, 0, 1:]), forms))
 
 
 def _is_binary(plan: Plan) -> Array:

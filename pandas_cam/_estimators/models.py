@@ -23,7 +23,7 @@ def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any
         )
     layout, (target,) = table.layout, table.layout.own
     plan = fit_regressions(make_plan(table, layout, options), [target])[0]
-    values, features = table.chunk().values[0], features_by_set(plan)[1][0]
+    values, features = plan.table.chunk().values[0], features_by_set(plan)[1][0]
     models = {}
     for slot in plan.sets.active[0].nonzero()[0]:
         if plan.sets.observed[0, slot, target]:
@@ -43,8 +43,7 @@ def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any
                 design[variable.name + "_" * (variable.name in design)] = column
         response = pd.Series(values[target, rows], index[rows], name=layout.variables[target].name)
         exog = pd.DataFrame(design, index[rows])
-        unweighted = options.weights is None and options.propensity is None
-        model = OLS(response, exog) if unweighted else WLS(response, exog, weights[rows])
+        model = WLS(response, exog, weights[rows]) if plan.weighted else OLS(response, exog)
         label = plan.pattern_labels[plan.sets.index[0, slot]]
         if table.design.clusters is None:
             models[label] = model.fit()

@@ -7,6 +7,7 @@ from pandas_cam._core.controls import Controls, quadratic_controls
 from pandas_cam._core.correction import Correction, correct
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
+from pandas_cam._core.likelihood import OfMoments
 from pandas_cam._core.linalg import apply, cross, diagonal, divide, drop_constants, outer
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import Regressions
@@ -36,12 +37,25 @@ class SecondMoment(Statistic):
             return _quadratic(form, block.values[:, None, own]) * unbiased[:, None, None]
 
         plan, controls = choose_controls(plan, lambda fits: _plugged_in(fits, form), self.order)
-        found = correct(plan, Baseline(value, influence, bounds=bounds), controls)
+        modelled = self._of_moments(plan)
+        found = correct(plan, Baseline(value, influence, bounds, by_model=modelled), controls)
         if self.name == "corr":
             return self._finish_correlation(found)
         if self.name == "std":
             found = found.mapped(_root, lambda variance: divide(0.5, _root(variance)))
         return found.estimates(None if self.name == "cov" else _log)
+
+    def _of_moments(self, plan: Plan) -> OfMoments:
+        rows = (plan.sets.n_baseline + plan.sets.n_other)[:, None, None]
+
+        def solve(moments: Array) -> tuple[Array, Array]:
+            centring = np.zeros(moments[:, 1:].shape) + np.eye(moments.shape[-1])[1:]
+            centring[..., 0] = -moments[:, 0, 1:]
+            covariance = cross(centring @ moments, centring) * divide(rows, rows - 1)
+            value, form, _ = self._linearise(covariance)
+            return value, (centring.swapaxes(1, 2) @ form @ centring)[:, None]
+
+        return OfMoments(plan.layout.own, solve)
 
     def _linearise(self, covariance: Array) -> tuple[Array, Array, tuple[float, float]]:
         """The statistic, its gradient in the covariance matrix, and its range."""

@@ -7,17 +7,20 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.controls import FAR, NEAR, Controls
-from pandas_cam._core.correction import Correction, correct, stretched
+from pandas_cam._core.controls import FAR, NEAR, Controls, linear_controls
+from pandas_cam._core.correction import Correction, correct, implied, stretched
 from pandas_cam._core.estimates import Estimates, gather
 from pandas_cam._core.influence import Baseline
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.names import Axis
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import fit_regressions
+from pandas_cam._core.rows import Variable
 from pandas_cam._core.uncertainty import Influences
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
+from pandas_cam._estimators.bent_fits import with_bent_fits
+from pandas_cam._estimators.mean import means_of
 from pandas_cam._estimators.user_controls import user_controls
 from pandas_cam._typing import Array
 
@@ -50,13 +53,16 @@ class Quantile(Statistic):
 
     def estimate(self, plan: Plan) -> Estimates:
         sample = _Sample(plan.table.chunk().values[0, plan.layout.own[0]], plan.whole.base[0])
-        plan, controls = _controls(plan, sample)
-        parts = [_one_level(plan, sample, controls, level) for level in self._levels]
+        plan, controls, scores = _controls(plan, sample)
+        parts = [_one_level(plan, sample, controls, scores, level) for level in self._levels]
+        differ = np.any([part.pop("differ") for part in parts])
+        notes = [note for part in parts for note in part.pop("notes")]
         influences = Influences.stacked([part.pop("influences") for part in parts])
         fields = {name: np.array([[part[name] for part in parts]]) for name in parts[0]}
         unbounded, by_slot = self._levels[fields.pop("unbounded")[0]], ("gamma", "contrast")
         found = gather(plan, fields, *[fields.pop(name) for name in by_slot])
-        found.influences = influences
+        found.influences, found.differ[:] = influences, differ
+        found.notes += notes
         if len(unbounded):
             found.notes.append(
                 f"Too few complete rows of {self.columns[0]!r} lie beyond q={unbounded.tolist()} "
@@ -88,28 +94,36 @@ class _Sample:
         tied = (np.diff(self.sorted[max(below - 1, 0) : below + 3]) == 0).any()
         return float(self.sorted[below + upper] if tied else self.at(level))
 
+    def slope(self, start: float, stop: float) -> Array:
+        start, stop = max(start, 0.0), min(stop, 1.0)
+        return divide(self.bound(stop, upper=True) - self.bound(start, upper=False), stop - start)
+
 
 def _normal_scores(values: Array) -> Array:
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     return ndtri((counts.cumsum() - counts / 2) / len(values))[which]
 
 
-def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls]:
-    """P(below the quantile | prediction) under a Gaussian copula, which skew cannot upset."""
+def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls, dict[int, Array]]:
+    """P(below the quantile | prediction) under a Gaussian copula, which skew cannot upset.
+
+    The normal scores (1, row) of each slot's predictions come back too.
+    """
     if plan.options.controls is not None:
         given = user_controls(plan, order=1, outputs=len(_NEIGHBOURS))
-        return plan, lambda levels: given
+        return plan, lambda levels: given, {}
 
     plan, fits = fit_regressions(plan, plan.layout.own)
     block = plan.whole
     predicted = fits.tied(block)[0, :, 0]
     index, noise = np.zeros_like(predicted), np.ones((len(predicted), 1))
     # The index's slope in the prediction, as if that were normal.
-    rate = np.zeros_like(noise)
+    rate, scores = np.zeros_like(noise), {}
     for slot in plan.sets.active[0].nonzero()[0]:
         near = block.near[0, slot] > 0
         rows = near | (block.far[0, slot] > 0)
         index[slot, rows] = _normal_scores(predicted[slot, rows])
+        scores[slot] = index[[slot]]
         pair = index[slot, near], _normal_scores(sample.values[near])
         covariance = np.cov(pair, aweights=block.near[0, slot, near], bias=True)
         spread = np.sqrt(covariance[0, 0] * covariance[1, 1]) * (np.ptp(pair, axis=1).min() > 0)
@@ -130,31 +144,58 @@ def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls]:
             lambda block, *_: ndtr(distance(block)), fits.rank, fits, derivative, ranked=True
         )
 
-    return plan, copula
+    return plan, copula, scores
+
+
+def _below(sample: _Sample, levels: Array) -> tuple[Array, Array]:
+    """Which rows lie below the baseline's quantiles (level, row), and their share of it."""
+    cuts = sample.at(levels)[:, None]
+    # Everything lies at or below the maximum, which would leave no variance to measure.
+    below = np.where(cuts < sample.sorted[-1], sample.values <= cuts, sample.values < cuts)
+    return below, np.average(below, axis=1, weights=sample.weights)
 
 
 def _shares_below(plan: Plan, sample: _Sample, controls: LevelControls, level: float) -> Correction:
     """The CAM estimate of the share of rows below the quantile, and below its neighbours."""
-    cuts = sample.at(ndtr(ndtri(level) + _NEIGHBOURS))[:, None]
-    # Everything lies at or below the maximum, which would leave no variance to measure.
-    below = np.where(cuts < sample.sorted[-1], sample.values <= cuts, sample.values < cuts)
-    shares = np.average(below, axis=1, weights=sample.weights)
+    below, shares = _below(sample, ndtr(ndtri(level) + _NEIGHBOURS))
     influence = (below - shares[:, None])[None]
     baseline = Baseline(shares[None], lambda block: influence[..., block.span])
     return correct(plan, baseline, controls(shares))
 
 
+def _shares_by_model(
+    plan: Plan, sample: _Sample, scores: dict[int, Array], level: float
+) -> Correction:
+    """The same as means of zeros and ones, which hold when the rows with gaps differ.
+
+    The copula's correlation is that of the baseline rows alone. A probit fit on the predictions'
+    scores is the same model, and does not depend on which rows it sees.
+    """
+    from statsmodels.genmod.families import Binomial, links
+
+    below, shares = _below(sample, ndtr(ndtri(level) + _NEIGHBOURS))
+    plan = with_bent_fits(plan, Binomial(links.Probit()), below[0] * 1.0, scores)
+    centred = np.where(sample.weights > 0, below - shares[:, None], np.nan)
+    targets = [len(plan.table.arrays) + i for i in range(len(shares))]
+    variables = [Variable("below", tuple(plan.layout.own))] * len(shares)
+    plan, fits = fit_regressions(plan.extend(plan.table.extend(variables, list(centred))), targets)
+    by_model = means_of(targets, shares[None], np.eye(len(shares))[None])
+    baseline = Baseline(shares[None], lambda block: block.values[:, targets], by_model=by_model)
+    return correct(plan, baseline, linear_controls(fits))
+
+
+def _error(level: float, errors: Array, shares: Array) -> Array:
+    """The standard error of a share at this level, from those of the neighbouring shares."""
+    return np.sqrt(level * (1 - level) * divide(errors**2, shares * (1 - shares)).mean())
+
+
 def _one_level(
-    plan: Plan, sample: _Sample, controls: LevelControls, level: float
+    plan: Plan, sample: _Sample, controls: LevelControls, scores: dict[int, Array], level: float
 ) -> dict[str, Any]:
     from scipy.optimize import brentq
 
     found, block = _shares_below(plan, sample, controls, level), plan.whole
-    binomial = found.cc_estimate * (1 - found.cc_estimate)
-    se, cc_se = (
-        np.sqrt(level * (1 - level) * divide(errors**2, binomial).mean())
-        for errors in (found.spread.se, found.cc_spread.se)
-    )
+    se, cc_se = (_error(level, s.se, found.cc_estimate) for s in (found.spread, found.cc_spread))
     gamma = found.gamma[0].mean(axis=0)
     near, far = (divide(side[0], side[0].sum(axis=1)[:, None]) for side in (block.near, block.far))
 
@@ -175,16 +216,34 @@ def _one_level(
             return 0.0
         return 1.0 if excess(1.0) <= 0 else brentq(excess, 0.0, 1.0, xtol=1e-11)
 
-    margin = found.critical[0, 0] * se
+    final, offset = found, 0.0
+    if differ := bool(np.any(found.differ)):
+        # At the first estimate, the model says by how much the corrected function is still off.
+        final = _shares_by_model(plan, sample, scores, invert(level))
+        share = final.cc_estimate[0, 0]
+        offset = final.estimate[0, 0] - (share - gamma @ contrast(share))
+        # Far in a tail the corrected share can come out as 0 or less, and the baseline's cannot.
+        inside = (final.estimate > 0) & (final.estimate < 1)
+        se = _error(level, final.spread.se, np.where(inside, final.estimate, final.cc_estimate))
+
+    margin = final.critical[0, 0] * se
     cc_margin = found.cc_spread.critical(plan.options.level)[0, 0] * cc_se
-    middle, lower, upper = (invert(level + step) for step in (0.0, -margin, margin))
+    middle, lower, upper = (invert(level - offset + step) for step in (0.0, -margin, margin))
     lower, upper = min(lower, middle), max(upper, middle)
-    estimate = sample.at(middle)
-    low = min(sample.bound(lower, upper=False), estimate)
-    high = max(sample.bound(upper, upper=True), estimate)
-    # One slope of the quantile function, across both intervals, serves both standard errors.
-    start, stop = max(min(lower, level - cc_margin), 0.0), min(max(upper, level + cc_margin), 1.0)
-    slope = divide(sample.bound(stop, upper=True) - sample.bound(start, upper=False), stop - start)
+    estimate, step = sample.at(middle), sample.at(level) - sample.at(middle)
+    low = np.minimum(sample.bound(lower, upper=False), estimate)
+    high = np.maximum(sample.bound(upper, upper=True), estimate)
+    contrasts = stretched(gamma, contrast(middle), step)
+    if differ:
+        # The two quantiles lie apart, so each has its own slope.
+        slope = divide(high - low, 2 * margin)
+        cc_slope = sample.slope(level - cc_margin, level + cc_margin)
+        gamma = implied(gamma, contrasts, step)
+    else:
+        # One slope of the quantile function, across both intervals, serves both standard errors.
+        slope = cc_slope = sample.slope(
+            min(lower, level - cc_margin), max(upper, level + cc_margin)
+        )
 
     return {
         "estimate": estimate,
@@ -192,13 +251,15 @@ def _one_level(
         "ci_low": low,
         "ci_high": high,
         "cc_estimate": sample.at(level),
-        "cc_se": slope * cc_se,
+        "cc_se": cc_slope * cc_se,
         "mcar_pvalue": found.mcar_pvalue[0, 0],
-        "ci_df": found.spread.df[0, 0],
-        "ci_scale": found.spread.scale[0, 0],
+        "ci_df": final.spread.df[0, 0],
+        "ci_scale": final.spread.scale[0, 0],
         # The more rows lie below a value, the lower the quantile.
-        "influences": found.first(-1.0).influences,
+        "influences": final.first(-1.0).influences,
         "gamma": gamma,
-        "contrast": stretched(gamma, contrast(middle), sample.at(level) - estimate),
-        "unbounded": not margin < level < 1 - margin,
+        "contrast": contrasts,
+        "unbounded": not margin < level < 1 - margin or (differ and (lower == 0 or upper == 1)),
+        "differ": differ,
+        "notes": final.notes,
     }

@@ -8,7 +8,7 @@ import numpy as np
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
-from pandas_cam._curves.assembly import Setup, set_up
+from pandas_cam._curves.assembly import Setup
 from pandas_cam._curves.donors import find_donors
 from pandas_cam._curves.exact import Sum
 from pandas_cam._curves.extent import Extent
@@ -72,12 +72,18 @@ class Regression(Curve):
     def unit(self, units: list[str]) -> str:
         return units[-1]
 
-    def _smooth(self, plan: Plan, extent: Extent) -> Estimates:
+    def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
+        return self._sample(plan).bandwidth(extent)
+
+    def _sample(self, plan: Plan) -> Sample:
         *features, response = plan.layout.own
-        sample = Sample(plan, features, response)
-        bandwidth = self._choose_bandwidth(extent, lambda: sample.bandwidth(extent))
-        noise = sample.noise(bandwidth * np.sqrt(self.kernel.variance))
-        setup = set_up(plan, self.kernel, bandwidth, extent, response)
+        if "sample" not in plan.rows.memo:
+            plan.rows.memo["sample"] = Sample(plan, features, response)
+        return plan.rows.memo["sample"]
+
+    def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Estimates:
+        (*features, response), bandwidth = plan.layout.own, setup.smoother.model.bandwidth
+        noise = self._sample(plan).noise(bandwidth * np.sqrt(self.kernel.variance))
         smoother, points = setup.smoother, self._scaled_points(plan, bandwidth)
         classic = plan.options.classic
         if not classic and not is_large(plan):

@@ -15,7 +15,7 @@ from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._core.uncertainty import Influences, Spread
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic, unit_product
-from pandas_cam._estimators.mean import Mean
+from pandas_cam._estimators.mean import Mean, means_of
 from pandas_cam._typing import Array
 
 
@@ -51,11 +51,7 @@ class Sum(Mean):
         se, cc_se = np.sqrt(np.maximum(errors**2 + added, 0.0))
 
         estimate, cc_estimate = means * size
-        margin = Spread(se, mean["ci_df"], mean["ci_scale"]).critical(plan.options.level) * se
-        # The interval keeps the mean's lean, which matters for a count of rare events.
-        arms = np.abs([mean["ci_low"], mean["ci_high"]] - mean["estimate"]) * size
-        arms = np.where(errors[0] > 0, arms * divide(se, errors[0]), np.hypot(arms, margin))
-        low, high = estimate - arms[0], estimate + arms[1]
+        low, high = rescaled_interval(mean, estimate, se, plan.options.level, size)
         low = np.where(mean["ci_low"] >= 0, np.maximum(low, 0.0), low)
         found.fields = mean | {
             "estimate": estimate, "se": se, "ci_low": low, "ci_high": high,
@@ -65,6 +61,17 @@ class Sum(Mean):
         found.covariance = None
         found.influences = Influences(plan.rows, design, lambda chunk: layers[..., chunk.span])
         return found
+
+
+def rescaled_interval(
+    mean: dict[str, Array], estimate: Array, se: Array, level: float, size: float = 1.0
+) -> tuple[Array, Array]:
+    """The interval of ``size`` times a mean, moved and stretched to another estimate and error."""
+    margin = Spread(se, mean["ci_df"], mean["ci_scale"]).critical(level) * se
+    # It keeps the mean's lean, which matters for a count of rare events.
+    arms = np.abs([mean["ci_low"], mean["ci_high"]] - mean["estimate"]) * size
+    arms = np.where(mean["se"] > 0, arms * divide(se, mean["se"] * size), np.hypot(arms, margin))
+    return estimate - arms[0], estimate + arms[1]
 
 
 class Ratio(Statistic):
@@ -98,9 +105,9 @@ class Ratio(Statistic):
         origin[:, 0, own[1]] = ratio
         controls = replace(linear_controls(fits, loadings), origin=origin)
         value = np.column_stack([0 * bottom, bottom])
-        both = correct(
-            plan, Baseline(value, lambda b: loadings @ b.values[:, own]), controls, derived
-        )
+        modelled = means_of(own, value, loadings)
+        baseline = Baseline(value, lambda b: loadings @ b.values[:, own], by_model=modelled)
+        both = correct(plan, baseline, controls, derived)
         found = both.first().estimates()
 
         enough = ~np.isnan(found.fields["estimate"][:, 0])

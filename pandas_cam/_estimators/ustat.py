@@ -11,8 +11,10 @@ from pandas_cam._core.controls import Controls
 from pandas_cam._core.correction import correct
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
+from pandas_cam._core.likelihood import Modelled
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.regressions import fit_regressions
+from pandas_cam._core.regressions import Regressions, fit_regressions
+from pandas_cam._core.tilt import Tilt
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.tuples import Kernel
@@ -57,16 +59,26 @@ class UStatistic(Statistic):
     def estimate(self, plan: Plan) -> Estimates:
         project, base = Projector(plan, self.order), plan.whole.base[0]
         actual = plan.table.chunk().values[0, plan.layout.own]
-        pseudo = project(self._kernel, dict(zip(self.columns, actual, strict=True)), base)
-        value = np.average(pseudo, weights=base)
-        influence = (pseudo - value)[None, None]
 
+        def weighted(weights: Array) -> tuple[Array, Array]:
+            """The statistic (output) and each row's term (output, row)."""
+            pseudo = project(self._kernel, dict(zip(self.columns, actual, strict=True)), weights)
+            value = np.average(pseudo[None], axis=1, weights=weights)
+            return value, pseudo - value[:, None]
+
+        def by_model(plan: Plan, fits: Regressions, cells: Array) -> Modelled:
+            tilt = Tilt(plan, fits, plan.layout.own)
+            return tilt.modelled(*weighted(tilt.weights))
+
+        value, terms = weighted(base)
         if plan.options.controls is not None:
             controls = user_controls(plan, self.order)
         else:
             plan, controls = self._plugged_in(plan, project, actual)
         bounds = self._bounds
-        baseline = Baseline(np.array([[value]]), lambda b: influence[..., b.span], bounds=bounds)
+        baseline = Baseline(
+            value[None], lambda b: terms[None, :, b.span], bounds, by_model=by_model
+        )
         return correct(plan, baseline, controls).estimates(
             lambda mid, margin: (np.clip(mid - margin, *bounds), np.clip(mid + margin, *bounds))
         )

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._core.census import column_names
 from pandas_cam._core.rows import Layout, Rows, Table, Variable
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
-from pandas_cam._input.columns import Column, present, require_numeric
+from pandas_cam._input.columns import present, require_numeric
+from pandas_cam._input.covariates import covariate_columns, read_covariates
+from pandas_cam._input.effects import main_effects
 from pandas_cam._input.formula import DesignColumn, Formula
 from pandas_cam._input.labels import as_labels
 from pandas_cam._input.points import point_axis, point_frame
 from pandas_cam._input.reader import Reader
-from pandas_cam._input.sampling import read_sampling, refuse_gaps, sampling_columns
+from pandas_cam._input.sampling import read_sampling, sampling_columns
 from pandas_cam._input.usable import usable_columns
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
@@ -31,7 +32,9 @@ class Request:
         aux: Any,
         options: Options,
         reserved: Collection[Hashable] = (),
+        siblings: Collection[Hashable] = (),
     ) -> None:
+        """``siblings`` are the columns of the call's other statistics."""
         self.statistic, self.options = statistic, options
         self.regression = self.model = None
         self.columns, self.attrs = statistic.columns, dict[str, Any]()
@@ -61,12 +64,11 @@ class Request:
         self.labels = tuple(by_position[position] for position in positions)
         self.helpers = [by_position[position] for position in positions if position not in own]
         self._own = [positions.index(position) for position in own]
+        self._covariates = covariate_columns(reader, options, [*self.labels, *siblings])
 
     def all_columns(self, reader: Reader) -> list[Hashable]:
         """Every column that ``read`` will look at."""
-        options, others = self.options, list(self._sampled)
-        if options.propensity is not None:
-            others += _propensity_columns(reader, options.propensity)[1]
+        others = [*self._sampled, *self._covariates.labels]
         return list({reader.position(label): label for label in [*self.labels, *others]}.values())
 
     def prepare(self, rows: Rows, layout: Layout, reader: Reader, cells: int) -> None:
@@ -87,7 +89,7 @@ class Request:
         reader.notes += [note for column in columns for note in column.notes]
 
         role = "input" if options.learner is not None else "" if self.model else "feature"
-        variables, arrays = _main_effects(columns, role)
+        variables, arrays = main_effects(columns, role)
         layout = Layout(self.labels, tuple(c.kind for c in columns), self._own, tuple(variables))
         table = Table(layout, arrays)
         if self.model is not None:
@@ -98,12 +100,12 @@ class Request:
         if options.controls is not None or not self.statistic.numeric:
             frame = reader.frame.iloc[:, [reader.position(label) for label in self.labels]]
             table = replace(table, frame=frame)
-        if self.sampling or options.serial or options.propensity is not None:
+        if self.sampling or options.serial or options.response is not None:
             real = np.any([present(column) for column in columns], axis=0)
             if self.statistic.is_total:
                 # A row with gaps is part of a total, so only an empty one may lack its weight.
                 real |= reader.frame.notna().any(axis=1).to_numpy()
-            table = _with_sampling(table, reader, real, options)
+            table = self._with_sampling(table, reader, real)
         if self.statistic.response is not None:
             absent = ~present(reader.column(self.statistic.response))
             lost = absent & np.any([present(column) for column in columns], axis=0)
@@ -111,62 +113,19 @@ class Request:
             table = table.blank(absent)
         return table
 
-
-def _main_effects(columns: list[Column], role: str) -> tuple[list[Variable], list[Any]]:
-    """The columns, then a dummy for every level: no level is special, so names cannot matter."""
-    names = column_names([column.label for column in columns])
-    variables = [
-        Variable(name, (i,), "" if column.kind == "category" else role)
-        for i, (name, column) in enumerate(zip(names, columns, strict=True))
-    ]
-    arrays = [column.values for column in columns]
-    for i, column in enumerate(columns):
-        for code, level in enumerate(column.levels if role else ()):
-            variables.append(Variable(f"{names[i]}[T.{level}]", (i,), role))
-            arrays.append(column.values.indicator(code))
-    return variables, arrays
+    def _with_sampling(self, table: Table, reader: Reader, real: Array) -> Table:
+        """Attach the weights and the design, which every ``real`` row must have."""
+        covariates, left_out = None, np.zeros(len(real), bool)
+        if self.options.response is not None:
+            covariates, real = read_covariates(reader, self._covariates, self.options, real)
+            left_out = ~real
+        weights, design = read_sampling(reader, self.options, real)
+        if weights is not None:
+            left_out |= weights == 0
+        return replace(table, weights=weights, design=design, covariates=covariates).blank(left_out)
 
 
 def _with(table: Table, design: list[DesignColumn], role: str) -> Table:
     labels = table.layout.labels
     variables = [Variable(c.name, tuple(map(labels.index, c.needs)), role) for c in design]
     return table.extend(variables, [column.values for column in design])
-
-
-def _with_sampling(table: Table, reader: Reader, real: Array, options: Options) -> Table:
-    """Attach the weights, design and propensity covariates, which every ``real`` row must have."""
-    covariates, left_out = None, np.zeros(len(real), bool)
-    if options.propensity is not None:
-        covariates = _covariates(reader, options.propensity, real)
-        left_out = np.asarray(np.isnan(covariates).any(axis=1))
-        real = ~left_out
-    weights, design = read_sampling(reader, options, real)
-    if weights is not None:
-        left_out |= weights == 0
-    return replace(table, weights=weights, design=design, covariates=covariates).blank(left_out)
-
-
-def _propensity_columns(reader: Reader, propensity: Any) -> tuple[Formula | None, list[Hashable]]:
-    formula = None
-    if isinstance(propensity, str) and propensity not in reader.frame.columns:
-        formula = Formula(propensity, reader, "propensity")
-    labels = formula.columns if formula else as_labels(propensity, reader.frame.columns)
-    if not labels:
-        raise CamError("propensity must name the columns that missingness depends on.")
-    return formula, labels
-
-
-def _covariates(reader: Reader, propensity: Any, real: Array) -> Array:
-    """The propensity model's design, (row, column)."""
-    formula, labels = _propensity_columns(reader, propensity)
-    columns = [reader.column(label) for label in labels]
-    real = real | np.any([present(column) for column in columns], axis=0)
-    for column in columns:
-        reader.notes += column.notes
-        refuse_gaps("propensity", column.label, real & ~present(column))
-    if formula:
-        arrays = [column.values for column in formula.design(reader, intercept=True)]
-    else:
-        variables, effects = _main_effects(columns, "feature")
-        arrays = [a[:] for v, a in zip(variables, effects, strict=True) if v.role]
-    return np.column_stack(arrays).astype(float)

@@ -20,7 +20,7 @@ from pandas_cam._typing import Array
 def sampling_columns(reader: Reader, options: Options) -> dict[str, list[Hashable]]:
     """The columns behind each of the options that was given."""
     found = {}
-    for option in ("weights", "strata", "cluster", "fpc"):
+    for option in ("weights", "probability", "strata", "cluster", "fpc"):
         if (given := getattr(options, option)) is None:
             continue
         several = option in ("strata", "cluster") and isinstance(given, list | tuple | pd.Index)
@@ -46,8 +46,9 @@ def read_sampling(reader: Reader, options: Options, real: Array) -> tuple[Array 
     Any other row belongs to the sample if it has them, and else gets no weight.
     """
     columns, weights = sampling_columns(reader, options), None
+    columns.pop("probability", None)
     if options.weights is not None:
-        weights = _numbers(reader, "weights", options.weights, real)
+        weights = read_numbers(reader, "weights", options.weights, real)
         if (weights < 0).any():
             raise CamError(
                 f"The weights column {options.weights!r} has negative values. "
@@ -75,7 +76,7 @@ def read_sampling(reader: Reader, options: Options, real: Array) -> tuple[Array 
         units, pairs = pd.factorize(np.maximum(clusters, 0) * len(names) + unit_strata)
         unit_strata = pairs % len(names)
     if options.fpc is not None:
-        population = _numbers(reader, "fpc", options.fpc, real)
+        population = read_numbers(reader, "fpc", options.fpc, real)
         inside &= real | (population > 0)
     given = {option: listing(labels) for option, labels in columns.items() if option != "weights"}
     units = np.where(inside, units, -1)
@@ -85,7 +86,7 @@ def read_sampling(reader: Reader, options: Options, real: Array) -> tuple[Array 
     return weights if weights is None else weights * inside, design
 
 
-def _numbers(reader: Reader, option: str, label: Hashable, real: Array) -> Array:
+def read_numbers(reader: Reader, option: str, label: Hashable, real: Array) -> Array:
     column = reader.column(label)
     require_numeric(column, option)
     seen = present(column)

@@ -22,6 +22,9 @@ def check_single(found: Estimates, columns: str) -> None:
     if not found.unhelped[0]:
         return
     rows = int(found.n_complete[0])
+    if found.reason and rows >= MIN_ROWS_TO_LEARN:
+        warn(f"{found.reason} The estimate is the baseline.")
+        return
     message = f"Too few complete rows ({rows}) to learn from the helpers of {columns}."
     if rows < MIN_ROWS_TO_LEARN:
         raise NotEstimableError(f"{message} Use more data, or aux=None for the plain statistic.")
@@ -65,7 +68,10 @@ def check_units(found: Estimates, options: Options) -> None:
     )
 
 
-def check_missingness(pvalues: Array, columns: str, options: Options) -> None:
+def check_missingness(
+    pvalues: Array, columns: str, options: Options, first_steps: list[str]
+) -> None:
+    """``first_steps`` are what the caller must do before propensity= can work."""
     tested = pvalues[~np.isnan(pvalues)]
     low = int((tested < MCAR_THRESHOLD).sum())
     if not low:
@@ -77,16 +83,40 @@ def check_missingness(pvalues: Array, columns: str, options: Options) -> None:
     evidence = f"mcar_pvalue = {tested.min():.1g}"
     if tested.size > 1:
         evidence = f"mcar_pvalue < {MCAR_THRESHOLD} for {low} of {tested.size} estimates"
-    if options.propensity is None:
-        message = (
-            f"The gaps in {columns} are not missing completely at random ({evidence}): rows with "
-            "gaps differ from complete rows. Dropping them is then biased, and this estimate "
-            "removes only the bias that its helpers' model explains. If the gaps depend on "
-            "columns that you have, name those in propensity=."
-        )
-    else:
-        message = (
+    warn(
+        f"{_finding(columns, evidence, options)} {_remedy(options, first_steps)}",
+        MissingnessWarning,
+    )
+
+
+def _finding(columns: str, evidence: str, options: Options) -> str:
+    """What the test found, and what the estimate rests on."""
+    if options.response is not None:
+        return (
             f"Rows with gaps in {columns} still differ from complete rows after weighting "
-            f"({evidence}), so the estimate may be biased. Add columns or terms to propensity=."
+            f"({evidence}), so the weights are off. The estimate rests on "
+            + ("the helpers' model alone." if options.doubly_robust else "them, and may be biased.")
         )
-    warn(message, MissingnessWarning)
+    found = (
+        f"The gaps in {columns} are not missing completely at random ({evidence}): rows with gaps "
+        "differ from complete rows, so dropping them can mislead."
+    )
+    if options.classic or options.gamma is not None or options.controls is not None:
+        return f"{found} This estimate assumes that they do not differ, so it may be biased too."
+    model = "linear model" if options.formula is None and options.learner is None else "model="
+    return (
+        f"{found} This estimate is right if the gaps depend only on observed values of the call's "
+        f"columns, and the {model} holds for the rows with gaps too."
+    )
+
+
+def _remedy(options: Options, first_steps: list[str]) -> str:
+    if options.probability is not None:
+        return f"Check that {options.probability!r} is each row's chance of being complete."
+    if options.propensity is ...:
+        return "Add the columns that the gaps depend on to aux."
+    if options.propensity is not None:
+        return "Pass propensity=... to let the gaps depend on every column of the call."
+    fixed = [f"{name}=" for name in ("gamma", "controls") if getattr(options, name) is not None]
+    steps = [*first_steps, *(f"leave out {name}" for name in fixed), "pass propensity=..."]
+    return f"For a second safeguard, {' and '.join(steps)} to weight the rows as well."

@@ -19,11 +19,15 @@ _ABOVE: dict[str, Any] = {"ncols": 2, "loc": "lower left", "bbox_to_anchor": (0,
 _TEXT: dict[str, Any] = {"parse_math": False}
 
 
-def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None") -> "Axes":
+def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None", reference: float | None) -> "Axes":
     result = as_dataset(result).compute()
     if is_patterns(result):
         return _patterns(result, ax)
     dims = [str(dim) for dim in result["estimate"].dims]
+    if "shift" in dims and result["shift"].attrs.get("role") == "shift":
+        others = [dim for dim in dims if dim != "shift"]
+        if result["estimate"].size <= MAX_CURVES * result.sizes["shift"]:
+            return _tipping(result, others, reference, _axes(ax))
     features = [
         str(n) for n, c in result.coords.items() if c.attrs.get("role") == "feature" and c.ndim
     ]
@@ -162,6 +166,28 @@ def _curves(result: xr.Dataset, feature: str, others: list[str], ax: "Axes") -> 
     )
     ax.set_xlabel(_name(result[feature]), **_TEXT)
     ax.set_ylabel(_quantity(result), **_TEXT)
+    return ax
+
+
+def _tipping(result: xr.Dataset, others: list[str], reference: float | None, ax: "Axes") -> "Axes":
+    """Bands along the shifts, with a mark where one starts or stops holding the reference."""
+    _curves(result, "shift", others, ax)
+    ax.axvline(0, color="0.8", lw=0.8, zorder=0)
+    line = float(result.attrs.get("null", 0)) if reference is None else reference
+    if reference is None and not result["ci_low"].min() <= line <= result["ci_high"].max():
+        return ax
+    ax.axhline(line, color="0.3", lw=0.8)
+    result = result.sortby("shift").transpose(..., "shift")
+    shifts = result["shift"].values
+    ends = np.concatenate([result[end].values for end in ("ci_low", "ci_high")], axis=None) - line
+    for number, end in enumerate(ends.reshape(-1, len(shifts))):
+        for i in np.flatnonzero((end[:-1] < 0) != (end[1:] < 0)):
+            at = shifts[i] + (shifts[i + 1] - shifts[i]) * end[i] / (end[i] - end[i + 1])
+            ax.plot(at, line, "o", ms=5, color="black")
+            offset = (0, 7 if number % 2 else -14)
+            ax.annotate(
+                f"tips at {at:.3g}", (at, line), offset, textcoords="offset points", ha="center"
+            )
     return ax
 
 

@@ -15,6 +15,7 @@ from pandas_cam._input.request import Request
 from pandas_cam._options import Options
 from pandas_cam._progress import steps
 from pandas_cam._run.serial_watch import SerialWatch
+from pandas_cam._run.support_watch import SupportWatch
 from pandas_cam._typing import Array
 
 # Takes each part as it is made: its estimates, its cells, and names for its rows (cell, row).
@@ -28,12 +29,13 @@ def estimate(
     statistic, options = request.statistic, request.options
     table = request.read(reader)
     request.prepare(table, table.layout, reader, 1 if cells is None else cells.count)
-    watch = SerialWatch(reader.clock, options)
+    watch, support = SerialWatch(reader.clock, options), SupportWatch(reader, options, cells)
     if cells is None:
         found = _or_blank(statistic, table, options, lenient)
         collect(found, np.zeros(1, int), None)
         watch.add(found, statistic, table, None)
-        found.notes += watch.notes()
+        support.add(found, table, np.zeros(1, int), None)
+        found.notes += watch.notes() + support.notes()
         # The influences hold on to their rows.
         found.covariance = found.influences = None
         return found
@@ -57,10 +59,11 @@ def estimate(
         names = rows if cells.domains else np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
         collect(found, places[step], names)
         watch.add(found, statistic, table, rows)
+        support.add(found, table, places[step], rows)
         found.covariance = found.influences = None
         parts.append(found)
     merged = merge(parts, places, cells.count, request.labels)
-    merged.notes += watch.notes()
+    merged.notes += watch.notes() + support.notes()
     return merged
 
 

@@ -1,0 +1,137 @@
+"""The test bed's statistics by Gaussian maximum likelihood and by MICE.
+
+Each gives (statistic, 3): the estimate, and the ends of its 95% interval.
+"""
+
+import numpy as np
+import pandas as pd
+from common import Rng
+from imputers import IMPUTATIONS, rubin
+from scipy.special import expit, ndtr
+from scipy.stats import norm
+
+_Z = norm.ppf(0.975)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+Group = tuple[np.ndarray, np.ndarray]
+
+
+def _groups(frame: pd.DataFrame) -> list[Group]:
+    """Each pattern's columns, and its rows' values in them."""
+    values = frame.to_numpy()
+    patterns, ids = np.unique(~np.isnan(values), axis=0, return_inverse=True)
+    return [(seen, values[ids == i][:, seen]) for i, seen in enumerate(patterns) if seen.any()]
+
+
+def gaussian_em(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the covariance, by the textbook EM algorithm."""
+    groups, mean, covariance = _groups(frame), frame.mean().to_numpy(), np.diag(frame.var())
+    for _ in range(1000):
+        filled, unexplained = [], 0.0
+        for seen, rows in groups:
+            slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen])
+            filled.append(mean + (rows - mean[seen]) @ slopes)
+            unexplained += len(rows) * (covariance - covariance[:, seen] @ slopes)
+        rows, previous = np.vstack(filled), covariance
+        mean, covariance = rows.mean(axis=0), np.cov(rows.T, bias=True) + unexplained / len(rows)
+        if np.abs(covariance - previous).max() < 1e-7:
+            break
+    return mean, covariance
+
+
+def _logistic(x: np.ndarray, chance: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The slope, and its variance by the sandwich."""
+    terms, slopes = np.array([np.ones(len(x)), x]), np.zeros(2)
+    for _ in range(12):
+        fitted = expit(slopes @ terms)
+        bread = np.linalg.inv(terms * weights * fitted * (1 - fitted) @ terms.T)
+        scores = bread @ terms * weights * (chance - fitted)
+        slopes = slopes + scores.sum(axis=1)
+    return slopes[1], scores[1] @ scores[1]
+
+
+def _implied(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The six statistics of a Gaussian population."""
+    (yy, xy), xx = covariance[0, :2], covariance[1, 1]
+    x = np.sqrt(xx) * _NODES
+    chance = ndtr((mean[0] + xy / xx * x) / np.sqrt(yy - xy**2 / xx))
+    logistic = _logistic(x, chance, _WEIGHTS)[0]
+    return np.array([mean[0], yy, xy / np.sqrt(xx * yy), xy / xx, logistic, mean[0]])
+
+
+def likelihood(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
+    """With the usual intervals, from the observed information."""
+    groups, size = _groups(frame), frame.shape[1]
+    upper = np.triu_indices(size)
+
+    def unpack(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        covariance = np.zeros((size, size))
+        covariance[upper] = covariance.T[upper] = theta[size:]
+        return theta[:size], covariance
+
+    def score(theta: np.ndarray) -> np.ndarray:
+        mean, covariance = unpack(theta)
+        first, second = np.zeros(size), np.zeros((size, size))
+        for seen, rows in groups:
+            block = np.ix_(seen, seen)
+            precision = np.linalg.inv(covariance[block])
+            scaled = (rows - mean[seen]) @ precision
+            first[seen] += scaled.sum(axis=0)
+            second[block] += scaled.T @ scaled - len(rows) * precision
+        return np.append(first, (second * (1 - np.eye(size) / 2))[upper])
+
+    mean, covariance = gaussian_em(frame)
+    theta, values = np.append(mean, covariance[upper]), _implied(mean, covariance)
+    steps, base = 1e-6 * np.eye(len(theta)), score(theta)
+    information = np.array([base - score(theta + step) for step in steps]) / 1e-6
+    gradient = np.array([_implied(*unpack(theta + step)) - values for step in steps]) / 1e-6
+    se = np.sqrt((gradient * np.linalg.solve(information, gradient)).sum(axis=0))
+    return np.column_stack([values, values - _Z * se, values + _Z * se])
+
+
+def _analyse(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The statistics of one imputed frame and their variances, none of which assumes normality."""
+    size, u, v = len(y), (y - y.mean()) / y.std(), (x - x.mean()) / x.std()
+    r, ratio = (u * v).mean(), y.std() / x.std()
+    influences = [y, y.var() * u**2, u * v - r * (u**2 + v**2) / 2, ratio * v * (u - r * v)]
+    values = [y.mean(), y.var(ddof=1), r, r * ratio]
+    found = list(zip(values, np.var(influences, axis=1) / size, strict=True))
+    low, middle, high = np.quantile(y, 0.5 + np.array([-1, 0, 1]) * _Z / (2 * np.sqrt(size)))
+    # On ties the median's interval can have no width, which Rubin's rules cannot take.
+    median = middle, max((high - low) / (2 * _Z), 1e-9) ** 2
+    return np.array([*found, _logistic(x, y > 0, np.ones(size)), median])
+
+
+def _match(features: np.ndarray, column: np.ndarray, gaps: np.ndarray, rng: Rng) -> np.ndarray:
+    """For each gap, the value of one of the five rows whose predictions lie nearest."""
+    known, values = features[~gaps], column[~gaps]
+    inverse = np.linalg.inv(known.T @ known)
+    slopes = inverse @ known.T @ values
+    noise = np.sum((values - known @ slopes) ** 2) / rng.chisquare(len(known) - len(slopes))
+    drawn = slopes + np.linalg.cholesky(noise * inverse) @ rng.normal(size=len(slopes))
+    order, wanted = np.argsort(known @ slopes), features[gaps] @ drawn
+    fitted = known[order] @ slopes
+    start = np.clip(fitted.searchsorted(wanted) - 5, 0, len(fitted) - 10)
+    nearest = np.abs(fitted[start[:, None] + np.arange(10)] - wanted[:, None]).argsort(axis=1)
+    return values[order[start + nearest[np.arange(len(start)), rng.integers(5, size=len(start))]]]
+
+
+def _imputed(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
+    """Five cycles of predictive mean matching (van Buuren, 2018, algorithm 3.3).
+
+    statsmodels' MICE would need hours for the test bed.
+    """
+    values = np.column_stack([frame.dropna(how="all"), np.ones(frame.notna().any(axis=1).sum())])
+    gaps = np.isnan(values)
+    gappy = gaps.any(axis=0).nonzero()[0]
+    for j in gappy:
+        values[gaps[:, j], j] = rng.choice(values[~gaps[:, j], j], gaps[:, j].sum())
+    for j in np.tile(gappy, 5):
+        values[gaps[:, j], j] = _match(np.delete(values, j, 1), values[:, j], gaps[:, j], rng)
+    return values
+
+
+def mice(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
+    results = np.array([_analyse(*_imputed(frame, rng).T[:2]) for _ in range(IMPUTATIONS)])
+    with np.errstate(divide="ignore"):
+        values, margin = rubin(results[..., 0], results[..., 1])
+    return np.column_stack([values, values - margin, values + margin])

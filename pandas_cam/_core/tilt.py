@@ -1,0 +1,102 @@
+"""Weights that give the baseline rows the joint model's moments.
+
+They carry the model to statistics that are not functions of means and covariances. What such a
+statistic has in common with those moments comes from the model, and the rest from the rows.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from pandas_cam._core.joint_model import JointModel
+from pandas_cam._core.likelihood import Modelled
+from pandas_cam._core.linalg import drop_constants, inverse_root, outer
+from pandas_cam._core.newton import newton
+from pandas_cam._core.plan import Plan
+from pandas_cam._core.regressions import Regressions
+from pandas_cam._errors import listing
+from pandas_cam._typing import Array
+
+# With fewer baseline rows than this for each moment, the products of two columns are left out.
+_ROWS_PER_MOMENT = 10
+
+
+class Tilt:
+    """Exponential weights (Deville and Särndal, 1992), for one cell in memory."""
+
+    def __init__(
+        self, plan: Plan, fits: Regressions, targets: list[int], forms: Array | None = None
+    ) -> None:
+        """``forms`` (moment, ...) are the quadratic forms in (1, targets) to match; else all."""
+        self._plan, block = plan, plan.whole
+        self._model = model = JointModel(plan, fits, targets, np.ones(1, bool))
+        self._rows = rows = block.base[0] > 0
+        count, start = int(rows.sum()), block.base[0, rows] / block.base.sum()
+        forms = _all_forms(len(targets), count) if forms is None else forms
+        values = np.vstack([np.ones(count), block.values[0, targets][:, rows]])
+        features = np.array([(form @ values * values).sum(axis=0) for form in forms])
+        centred = features - (features @ start)[:, None]
+        root = inverse_root(drop_constants(centred * start @ centred.T, features**2 @ start))
+        root = root[root.any(axis=1)]
+        self._forms = np.tensordot(root, forms, 1)
+        excess = root @ (features - (forms * model.moments).sum(axis=(1, 2))[:, None])
+
+        # A standard normal prior on each slope keeps them finite beside a rare level.
+        def weights(slopes: Array) -> Array:
+            return softmax(np.log(start) + slopes @ excess)
+
+        def hessian(slopes: Array) -> Array:
+            spread = np.cov(excess, aweights=weights(slopes), bias=True)
+            return spread + np.eye(len(slopes)) / count
+
+        origin = np.zeros(len(root))
+        slopes = newton(lambda s: -excess @ weights(s) - s / count, hessian, origin)
+        self.found = bool(model.fitted[0]) and slopes is not None
+        slopes = origin if slopes is None else slopes
+        # The prior leaves each moment short by its slope over n, against an error of 1/√n.
+        self.notes = (_out_of_reach(plan),) if slopes @ slopes > count else ()
+        self.weights, self._features = np.zeros(len(rows)), np.zeros((len(root), len(rows)))
+        self.weights[rows] = weights(slopes)
+        self._features[:, rows] = excess - (excess @ self.weights[rows])[:, None]
+        self._inverse = np.linalg.inv(hessian(slopes))
+
+    def _through_slopes(self, gradient: Array) -> Array:
+        """Each row's influence on statistics with this gradient (output, slope)."""
+        loadings = gradient @ self._inverse
+        through = self._model.influence(np.tensordot(loadings, self._forms, 1)[None])
+        return through(self._plan.whole)[0] - loadings @ self._features * self.weights
+
+    def modelled(self, value: Array, terms: Array) -> Modelled:
+        """A statistic that behaves like the weighted mean of centred ``terms`` (output, row)."""
+        own = terms * self.weights
+        total = (own + self._through_slopes(own @ self._features.T))[None]
+        where = np.full((1, len(value)), self.found)
+        rank = self._model.rank[:, None]
+        return Modelled(where, value[None], lambda block: total[..., block.span], rank, self.notes)
+
+    def resampled(self, extra: Array) -> Array:
+        """Each row's weight, to first order, if the rows had so many ``extra`` copies."""
+        moved = self._pulls @ extra @ self._features
+        weights = self.weights * np.exp(moved - moved.max())
+        return weights * self._plan.whole.base.sum() / weights.sum()
+
+    @cached_property
+    def _pulls(self) -> Array:
+        return self._through_slopes(np.eye(len(self._inverse)))
+
+
+def _all_forms(targets: int, rows: int) -> Array:
+    unit = np.eye(1 + targets)
+    left, right = (side[1:] for side in np.triu_indices(1 + targets))
+    if len(left) * _ROWS_PER_MOMENT > rows:
+        left, right = (side[(left == 0) | (left == right)] for side in (left, right))
+    return outer(unit[left], unit[right])
+
+
+def _out_of_reach(plan: Plan) -> str:
+    return (
+        f"The complete rows of {listing(plan.own_labels)} cannot be made to look like all rows, so "
+        "the correction stops short and the estimate may be biased. Merge rare levels, or keep to "
+        "rows that could have been complete."
+    )

@@ -1,0 +1,52 @@
+"""Features that bend as a bounded or positive response does.
+
+A straight line through zeros and ones holds only on average over the rows that it was fitted to.
+That is enough if the rows with gaps are like those, and not otherwise.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pandas_cam._core.newton import newton
+from pandas_cam._core.plan import Plan
+from pandas_cam._core.rows import Variable
+from pandas_cam._estimators.linear_fit import continued_mean, working_values
+from pandas_cam._typing import Array
+
+# A prior standard deviation of 10 keeps the slopes finite where a helper separates the rows.
+_PRIOR_PRECISION = 0.01
+
+
+def with_bent_fits(plan: Plan, family: Any, response: Array, designs: Mapping[int, Array]) -> Plan:
+    """Add each slot's generalised linear fit on its standardised design (feature, row)."""
+    block, variables, arrays = plan.whole, [], []
+    for slot, features in designs.items():
+        near = block.near[0, slot] > 0
+        design = np.vstack([np.ones(len(near)), features])
+        slopes = _slopes(family, design[:, near], response[near], block.near[0, slot, near])
+        if slopes is not None:
+            predictor = slopes @ design
+            mean = continued_mean(family, predictor, predictor[near])
+            arrays.append(np.where(near | (block.far[0, slot] > 0), mean, np.nan))
+            columns = tuple(np.flatnonzero(plan.sets.observed[0, slot]).tolist())
+            variables.append(Variable("bent fit", columns, "tied"))
+    return plan.extend(plan.table.extend(variables, arrays))
+
+
+def _slopes(family: Any, design: Array, response: Array, weights: Array) -> Array | None:
+    weighted, prior = design * weights / weights.mean(), np.full(len(design), _PRIOR_PRECISION)
+    start, prior[0] = np.zeros(len(design)), 0.0
+
+    def score(slopes: Array) -> Array:
+        return weighted @ working_values(family, slopes @ design, response)[0] - prior * slopes
+
+    def information(slopes: Array) -> Array:
+        return weighted * working_values(family, slopes @ design, response)[1] @ design.T + np.diag(
+            prior
+        )
+
+    with np.errstate(all="ignore"):
+        start[0] = family.link(np.average(response, weights=weights))
+        return newton(score, information, start)

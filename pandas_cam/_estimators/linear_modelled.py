@@ -1,0 +1,79 @@
+"""A regression's estimating equation, solved under the joint model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pandas_cam._core.likelihood import Modelled, OfMoments
+from pandas_cam._core.linalg import outer
+from pandas_cam._core.plan import Plan
+from pandas_cam._core.regressions import Regressions, fit_regressions
+from pandas_cam._core.tilt import Tilt
+from pandas_cam._errors import NotEstimableError
+from pandas_cam._estimators.bent_fits import with_bent_fits
+from pandas_cam._estimators.linear_fit import Basis, maximum_likelihood, working_values
+from pandas_cam._estimators.linear_scores import Scored
+from pandas_cam._typing import Array
+
+
+def _in_moments(basis: Basis) -> tuple[Array, Array]:
+    """The basis and the response, as combinations of (1, terms, response)."""
+    size = len(basis.terms)
+    response = np.zeros(size + 2)
+    response[[0, -1]] = basis.response_offset, 1.0
+    return basis.whiten @ np.column_stack([basis.offset, np.eye(size, size + 1)]), response
+
+
+def ordinary_by_model(basis: Basis, fit: Scored, outputs: Array) -> OfMoments:
+    """The steps of these ``outputs`` from the baseline's fit."""
+    terms, response = _in_moments(basis)
+
+    def solve(moments: Array) -> tuple[Array, Array]:
+        projection = np.linalg.solve(terms @ moments[0] @ terms.T, terms)
+        slopes = projection @ moments[0] @ response
+        steps = outputs @ (slopes - fit.slopes)
+        return steps[None], outer(outputs @ projection, response - slopes @ terms)[None]
+
+    return OfMoments(fit.targets, solve)
+
+
+def generalised_by_model(
+    basis: Basis, fit: Scored, outputs: Array, family: Any, plan: Plan, *_: object
+) -> Modelled | None:
+    """The same for a generalised model, which is fitted again on tilted baseline rows.
+
+    Its score is terms × (response - mean). For Gaussian terms, the quadratic part of terms × mean
+    lies in terms × (1, linear predictor), by Stein's lemma. Those are the moments to match.
+    """
+    (position,) = plan.layout.with_role("response")
+    targets, response = [*basis.terms, position], plan.table.arrays[position][:]
+    # The means at the baseline's slopes are far from Gaussian, and would mislead the model.
+    variables = [
+        variable._replace(role="") if i in fit.means else variable
+        for i, variable in enumerate(plan.layout.variables)
+    ]
+    layout = replace(plan.layout, variables=tuple(variables))
+    plan, fits = fit_regressions(plan.extend(replace(plan.table, layout=layout)), targets)
+    plan = with_bent_fits(plan, family, response, _designs(plan, fits))
+
+    to_terms, to_response = _in_moments(basis)
+    partners = np.eye(len(to_response))[0], fit.slopes @ to_terms, to_response
+    forms = np.concatenate([outer(to_terms, partner) for partner in partners])
+    tilt = Tilt(*fit_regressions(plan, targets), targets, forms)
+    rows, terms = tilt.weights > 0, basis.of(plan.whole.values[0, basis.terms])
+    own, weights = terms[:, rows], tilt.weights[rows]
+    try:
+        slopes, curvature = maximum_likelihood(family, "", response[rows], own.T, weights)
+    except NotEstimableError:
+        return None
+    scores = np.zeros(terms.shape)
+    scores[:, rows] = own * working_values(family, slopes @ own, response[rows])[0]
+    bread = outputs @ np.linalg.inv(own * weights * curvature @ own.T)
+    return tilt.modelled(outputs @ (slopes - fit.slopes), bread @ scores)
+
+
+def _designs(plan: Plan, fits: Regressions) -> dict[int, Array]:
+    """The standardised features of each slot that lacks the response, which is the last target."""
+    lacking = np.flatnonzero(plan.sets.active[0] & ~fits.known[0, :, -1])
+    return {slot: fits.standardised(plan.whole, slot) for slot in lacking.tolist()}

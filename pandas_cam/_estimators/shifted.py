@@ -1,0 +1,69 @@
+"""The mean, if the missing values were higher than the observed columns suggest."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from pandas_cam._core.estimates import Estimates, efficiency
+from pandas_cam._core.names import Axis
+from pandas_cam._core.plan import Plan
+from pandas_cam._core.uncertainty import Influences
+from pandas_cam._errors import CamError
+from pandas_cam._estimators.mean import Mean
+from pandas_cam._estimators.totals import rescaled_interval
+from pandas_cam._typing import Array
+
+
+class ShiftedMean(Mean):
+    """The mean plus the shift times the share of rows with a gap, which is itself an estimate."""
+
+    batches = streams = False
+    is_total = True
+
+    def __init__(self, column: Hashable, shift: Any) -> None:
+        super().__init__(column)
+        try:
+            shifts = np.asarray(shift, float)
+        except (TypeError, ValueError):
+            shifts = np.array(np.nan)
+        if shifts.ndim > 1 or not shifts.size or not np.isfinite(shifts).all():
+            raise CamError(
+                f"shift must be one or more finite numbers, in the units of {column!r}, "
+                f"not {shift!r}."
+            )
+        self._shifts = np.atleast_1d(shifts)
+        if shifts.ndim:
+            meaning = {"role": "shift", "long_name": "shift of the missing values"}
+            self.axis = Axis.of("shift", shifts, meaning)
+        else:
+            self.attrs["shift"] = float(shifts)
+
+    def estimate(self, plan: Plan) -> Estimates:
+        found, shifts = super().estimate(plan), self._shifts
+        assert isinstance(found.influences, Influences)
+        weights = plan.sample_weights / plan.sample_weights.sum()
+        missing = np.isnan(plan.table.arrays[plan.layout.own[0]][:])
+        share, design = weights @ missing, found.influences.design
+
+        layers = found.influences.by_row().repeat(len(shifts), axis=-2)
+        before = found.influences.scores_of(layers).variance()
+        layers[0] += np.outer(shifts, weights * (missing - share))
+        added = found.influences.scores_of(layers).variance() - before
+
+        def for_each(values: Array) -> Array:
+            return values.repeat(len(shifts), axis=1)
+
+        mean = {name: for_each(values) for name, values in found.fields.items()}
+        se, cc_se = np.sqrt(np.maximum(np.array([mean["se"], mean["cc_se"]]) ** 2 + added, 0.0))
+        estimate = mean["estimate"] + shifts * share
+        low, high = rescaled_interval(mean, estimate, se, plan.options.level)
+        found.fields = mean | {
+            "estimate": estimate, "se": se, "ci_low": low, "ci_high": high, "cc_se": cc_se,
+            "cc_estimate": mean["cc_estimate"] + shifts * share,
+            "efficiency": efficiency(se, cc_se),
+        }  # fmt: skip
+        found.gamma, found.contrast = for_each(found.gamma), for_each(found.contrast)
+        found.covariance = None
+        found.influences = Influences(plan.rows, design, lambda chunk: layers[..., chunk.span])
+        return found

@@ -1,0 +1,72 @@
+"""What a response model reads: the columns in propensity=, or the chances in probability=."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pandas_cam._errors import CamError
+from pandas_cam._input.columns import present
+from pandas_cam._input.effects import main_effects
+from pandas_cam._input.formula import Formula
+from pandas_cam._input.labels import as_labels
+from pandas_cam._input.reader import Reader
+from pandas_cam._input.sampling import read_numbers
+from pandas_cam._options import Options
+from pandas_cam._typing import Array
+
+
+class Covariates(NamedTuple):
+    labels: list[Hashable]
+    formula: Formula | None = None
+
+
+def covariate_columns(reader: Reader, options: Options, of_call: Sequence[Hashable]) -> Covariates:
+    propensity = options.propensity
+    if propensity is None:
+        return Covariates([])
+    if propensity is ...:
+        by_position = {reader.position(label): label for label in of_call}
+        if len(by_position) < 2:
+            raise CamError(
+                f"propensity=... uses the columns of the call, and it has only {of_call[0]!r}. "
+                "Add the columns that its gaps may depend on to aux."
+            )
+        return Covariates([by_position[position] for position in sorted(by_position)])
+    if isinstance(propensity, str) and propensity not in reader.frame.columns:
+        formula = Formula(propensity, reader, "propensity")
+        found = Covariates(formula.columns, formula)
+    else:
+        found = Covariates(as_labels(propensity, reader.frame.columns))
+    if not found.labels:
+        raise CamError("propensity must name the columns that missingness depends on, or be `...`.")
+    return found
+
+
+def read_covariates(
+    reader: Reader, covariates: Covariates, options: Options, real: Array
+) -> tuple[Array, Array]:
+    """The variables (row, variable), and the ``real`` rows with any others that have one."""
+    if options.probability is not None:
+        return _chances(reader, options.probability, real)
+    columns = [reader.column(label) for label in covariates.labels]
+    reader.notes += [note for column in columns for note in column.notes]
+    if covariates.formula is not None:
+        arrays = [column.values for column in covariates.formula.design(reader, intercept=True)]
+    else:
+        variables, effects = main_effects(columns, "feature")
+        arrays = [a[:] for v, a in zip(variables, effects, strict=True) if v.role]
+    real = real | np.any([present(column) for column in columns], axis=0)
+    return np.array(arrays, float).reshape(-1, len(real)).T, real
+
+
+def _chances(reader: Reader, label: Hashable, real: Array) -> tuple[Array, Array]:
+    chances = read_numbers(reader, "probability", label, real)
+    real = real | present(reader.column(label))
+    if (wrong := real & ((chances <= 0) | (chances > 1))).any():
+        raise CamError(
+            f"The probability column {label!r} must be above 0 and at most 1, but {wrong.sum()} "
+            f"row(s) have values such as {chances[wrong][0]:g}. Give each row's chance of being "
+            "complete, and drop the rows that had none."
+        )
+    return chances[:, None], real

@@ -1,0 +1,22 @@
+"""Columns as the variables of a regression."""
+
+from typing import Any
+
+from pandas_cam._core.census import column_names
+from pandas_cam._core.rows import Variable
+from pandas_cam._input.columns import Column
+
+
+def main_effects(columns: list[Column], role: str) -> tuple[list[Variable], list[Any]]:
+    """The columns, then a dummy for every level: no level is special, so names cannot matter."""
+    names = column_names([column.label for column in columns])
+    variables = [
+        Variable(name, (i,), "" if column.kind == "category" else role)
+        for i, (name, column) in enumerate(zip(names, columns, strict=True))
+    ]
+    arrays = [column.values for column in columns]
+    for i, column in enumerate(columns):
+        for code, level in enumerate(column.levels if role else ()):
+            variables.append(Variable(f"{names[i]}[T.{level}]", (i,), role))
+            arrays.append(column.values.indicator(code))
+    return variables, arrays
