@@ -83,6 +83,7 @@ def test_several_sets_get_a_ridge():
     assert found[0] / found[1] == approx(gamma[0] / gamma[1])
 
 
+@pytest.mark.filterwarnings("ignore:No complete row has")
 def test_a_weak_model_that_gamma_rescales_does_not_inflate_the_error():
     frame = gaussian(300 * 300, rho=0, y=0.3, x=0.3).assign(run=lambda f: f.index // 300)
     frame["y"] += 0.1 * frame["a"]

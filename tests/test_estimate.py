@@ -1,9 +1,11 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from support import approx, assert_identity, assert_same, gaussian, trimmed_mean
 
-from pandas_cam import CamError, _progress
+from pandas_cam import CamError, CamWarning, _progress
 
 
 def test_the_bootstrap_agrees_with_the_closed_form_mean():
@@ -91,3 +93,57 @@ def test_only_long_runs_show_progress(capsys, monkeypatch):
 def test_bad_statistics(statistic, options, message):
     with pytest.raises(CamError, match=message):
         gaussian(y=0.5).assign(w=1).cam.estimate(statistic, "y", **options)
+
+
+def fragile(share):
+    """A mean that raises on about this share of the resamples of the complete rows."""
+
+    def statistic(rows):
+        values = rows["y"].to_numpy()
+        if len(set(values)) < len(values) and abs(values.sum()) * 1e4 % 1 < share:
+            warnings.warn("about to fail", RuntimeWarning, stacklevel=1)
+            raise np.linalg.LinAlgError("Singular matrix")
+        return values.mean()
+
+    return statistic
+
+
+def test_failed_resamples_are_counted_and_left_out():
+    frame = gaussian()
+    with pytest.warns(
+        CamWarning, match=r"on \d\d of 200 .* LinAlgError \(Singular matrix\)"
+    ) as caught:
+        found = frame.cam.estimate(fragile(0.1), "y", n_boot=200)
+    assert len(caught) == 1
+    assert found.se == approx(frame["y"].sem(), rel=0.15)
+    with pytest.raises(CamError, match=r"on 50 of 50 .* LinAlgError \(Singular matrix\)"):
+        frame.cam.estimate(fragile(1), "y", n_boot=50)
+
+
+@pytest.mark.parametrize("kind", ["scattered", "at random"])
+@pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
+def test_a_control_that_fails_is_left_out_by_name(kind):
+    def precision(rows):
+        # Predictions of y are collinear with x.
+        root = np.linalg.cholesky(np.corrcoef(rows.to_numpy().T) - 1e-9 * np.eye(2))
+        return root[1, 1] ** -2
+
+    frame = gaussian(y=0.5)
+    if kind == "at random":
+        frame["y"] = gaussian()["y"].mask(frame["x"] + 2 * frame["a"] > 1)
+    with pytest.warns(CamWarning, match="control for the pattern 'y' is left out.* LinAlgError"):
+        found = frame.cam.estimate(precision, ["y", "x"], n_boot=50)
+    assert (found.estimate == found.cc_estimate) == (kind == "scattered")
+    assert_identity(found)
+
+
+@pytest.mark.parametrize(
+    ("lost", "cause"),
+    [(lambda f: f["c"] == 0, "so few clusters"), (lambda f: f.index < 5, "10 incomplete rows")],
+)
+def test_the_real_cause_is_named_when_the_incomplete_rows_cannot_be_used(lost, cause):
+    frame = gaussian(600).assign(c=lambda f: f.index % 20)
+    frame["y"] = frame["y"].mask(lost(frame))
+    with pytest.warns(CamWarning, match=cause):
+        found = frame.cam.estimate(trimmed_mean, "y", aux="a", cluster="c", n_boot=100)
+    assert found.estimate == found.cc_estimate

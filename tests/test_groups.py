@@ -110,6 +110,6 @@ def test_patterns_and_describe_by_group(frame):
 def test_one_bad_group_warns_but_chance_among_thousands_does_not(frame):
     many = scattered(200_000).assign(key=lambda f: f.index // 100)
     assert many.cam.groupby("key").mean("y", aux="b").sizes["key"] == 2000
-    frame["y"] = frame["y"].mask((frame["site"] == "north") & (frame["b"] > 0))
+    frame["y"] = frame["y"].mask((frame["site"] == "north") & (frame["b"] + frame["x"] > 0))
     with pytest.warns(MissingnessWarning, match="1 of 3"):
         frame.cam.groupby("site").mean("y", aux="b")

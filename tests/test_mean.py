@@ -157,7 +157,7 @@ def test_forty_helpers_with_no_complete_row():
 
 def test_one_warning_when_gaps_depend_on_a_helper():
     frame = gaussian(1000)
-    frame[["y", "x"]] = frame[["y", "x"]].mask(frame["a"] > 0.3)
+    frame[["y", "x"]] = frame[["y", "x"]].mask(frame["a"] + frame["b"] > 0.3)
     with pytest.warns(MissingnessWarning, match="propensity=") as caught:
         result = frame.cam.mean(["y", "x"], aux="a")
     assert [warning.filename for warning in caught] == [__file__]

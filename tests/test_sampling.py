@@ -120,10 +120,6 @@ def test_propensity_brings_every_estimator_to_the_full_data_answer(selected, nam
 
 
 def test_propensity_refusals_and_warning(selected):
-    with pytest.raises(CamError, match="one pattern of gaps"):
-        scattered().assign(z=range(400)).cam.mean("y", aux="a", propensity="z")
-    with pytest.raises(CamError, match="propensity column 'a' has"):
-        scattered().cam.mean("y", propensity="a")
     with pytest.raises(CamError, match="without fail"):
         selected.assign(z=selected["y"].isna()).cam.mean("y", propensity="z")
     steep = gaussian(1500).assign(y=lambda f: f["y"].mask(f["a"] + 0.3 * f["b"] < 0))

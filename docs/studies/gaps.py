@@ -1,6 +1,6 @@
 """The default, propensity=..., dropping rows, maximum likelihood and MICE on the test bed.
 
-MICE takes hours. If $PANDAS_CAM_RUNS names a folder, each finished cell is kept there and reused.
+It takes over an hour. If $PANDAS_CAM_RUNS names a folder, finished runs are kept there and reused.
 """
 
 import os
@@ -41,20 +41,25 @@ METHODS = {
 }
 
 
-def runs(method: str, population: str, kind: str, count: int, rows: int = 1000) -> np.ndarray:
-    """(repeat, statistic, 4): the estimate, its interval, and the CPU seconds for all six."""
+def _batch(method: str, population: str, kind: str, seeds: range, rows: int) -> np.ndarray:
     folder = os.environ.get("PANDAS_CAM_RUNS")
-    name = "-".join(map(str, [method.strip("`=."), population, kind, count, rows]))
+    name = "-".join(map(str, [method.strip("`=."), population, kind, seeds[0], seeds[-1], rows]))
     if folder and (path := Path(folder) / f"{name}.npy").exists():
         return np.load(path)
-    found = np.zeros((count, len(STATISTICS), 4))
-    for seed in range(count):
+    found = np.zeros((len(seeds), len(STATISTICS), 4))
+    for seed, out in zip(seeds, found, strict=True):
         frame, start = sample(population, kind, seed, rows), time.process_time()
-        found[seed, :, :3] = METHODS[method](frame, np.random.default_rng([seed, 1]))
-        found[seed, :, 3] = time.process_time() - start
+        out[:, :3] = METHODS[method](frame, np.random.default_rng([seed, 1]))
+        out[:, 3] = time.process_time() - start
     if folder:
         np.save(path, found)
     return found
+
+
+def runs(method: str, population: str, kind: str, count: int, rows: int = 1000) -> np.ndarray:
+    """(repeat, statistic, 4): the estimate, its interval, and the CPU seconds for all six."""
+    batches = (range(count)[start : start + 1000] for start in range(0, count, 1000))
+    return np.concatenate([_batch(method, population, kind, seeds, rows) for seeds in batches])
 
 
 def judged(found: np.ndarray, population: str) -> dict[str, np.ndarray]:

@@ -133,14 +133,13 @@ def _fit(design: Array, seen: Array, weights: Array, strict: bool) -> _Fit:
         part = expit(-slopes @ design - np.log(bound))
         return bound * part, bound * part * (1 - part)
 
-    def imbalance(slopes: Array) -> Array:
-        return design @ (staying * (1 + odds(slopes)[0]) - weights) - prior * slopes
-
-    def information(slopes: Array) -> Array:
-        return design * (staying * odds(slopes)[1]) @ design.T + np.diag(prior)
+    def equations(slopes: Array) -> tuple[Array, Array]:
+        against, rate = odds(slopes)
+        imbalance = design @ (staying * (1 + against) - weights) - prior * slopes
+        return imbalance, design * (staying * rate) @ design.T + np.diag(prior)
 
     start = (1 - prior) * np.log(max(share, 1e-12) / (1 - share))
-    if not share or (slopes := newton(imbalance, information, start)) is None:
+    if not share or (slopes := newton(equations, start)) is None:
         raise NotEstimableError(SEPARATED)
     predictor = slopes @ design
     passed, failed = predictor[rows & seen], predictor[rows & ~seen]
@@ -151,4 +150,4 @@ def _fit(design: Array, seen: Array, weights: Array, strict: bool) -> _Fit:
     ):
         raise NotEstimableError(SEPARATED)
     worst = share / max(expit(predictor[rows].min()), 1e-12)
-    return _Fit(design, *odds(slopes), information(slopes), worst)
+    return _Fit(design, *odds(slopes), equations(slopes)[1], worst)

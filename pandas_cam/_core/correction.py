@@ -9,12 +9,13 @@ import numpy as np
 from pandas_cam._core.balance import balance_pvalue
 from pandas_cam._core.contrasts import tally
 from pandas_cam._core.controls import Controls
+from pandas_cam._core.dependence import one_regression, sides_differ
 from pandas_cam._core.design import Scores
 from pandas_cam._core.estimates import Estimates, gather
 from pandas_cam._core.gamma import choose_gamma
 from pandas_cam._core.influence import Baseline, RowInfluence
-from pandas_cam._core.likelihood import one_regression, sides_differ, unfitted_note
 from pandas_cam._core.linalg import divide, inner
+from pandas_cam._core.modelled import unfitted_note
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.uncertainty import Influences, Spread, measure
 from pandas_cam._errors import listing
@@ -113,13 +114,10 @@ def correct(
     influence = RowInfluence(plan, baseline, controls, moments, gamma)
     pvalue = balance_pvalue(plan, controls, moments, influence)
 
-    differ, df_used, weights = (
-        sides_differ(plan, controls.fits, pvalue),
-        gamma.df_used,
-        gamma.values,
-    )
+    differ = sides_differ(plan, controls.fits, pvalue, controls.linear)
+    df_used, weights = gamma.df_used, gamma.values
     # A lone regression of a mean is the joint model's estimate already.
-    wanted = (differ & ~(one_regression(plan) & controls.linear))[:, None] & contrast.any(axis=-1)
+    wanted = (differ & ~(one_regression(plan) & baseline.is_mean))[:, None] & contrast.any(axis=-1)
     notes: list[str] = []
     if baseline.by_model is not None and controls.fits is not None and wanted.any():
         if modelled := baseline.by_model(plan, controls.fits, np.asarray(wanted.any(axis=1))):

@@ -17,7 +17,7 @@ def sift(
 
     ``actual`` is (term, output), with the baseline first, and ``causes`` says why a term failed.
     """
-    failed, total = ~np.isfinite(replicates).all(axis=2), len(replicates)
+    failed, total = np.asarray(~np.isfinite(replicates).all(axis=2)), len(replicates)
     failed |= ~np.isfinite(actual).all(axis=1)
     counts, columns = failed.sum(axis=0), listing(plan.own_labels)
     if counts[0] > MAX_FAILED_SHARE * total:
@@ -37,10 +37,11 @@ def sift(
             f"{counts[dropped].min()} or more of {total} bootstrap resamples: "
             f"{causes[dropped[0]]}. Give your own with controls=, or use a built-in estimator."
         )
-    usable = ~failed[:, kept].any(axis=1)
+    usable = np.asarray(~failed[:, kept].any(axis=1))
     if not usable.all():
         notes.append(
-            f"The statistic failed on {(~usable).sum()} of {total} bootstrap resamples: "
+            f"The statistic{' or a control' * bool((counts * kept)[1:].any())} failed on "
+            f"{(~usable).sum()} of {total} bootstrap resamples: "
             f"{causes[np.argmax(counts * kept).item()]}. They are left out, so the interval may be "
             "a little short."
         )

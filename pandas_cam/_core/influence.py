@@ -12,8 +12,8 @@ from pandas_cam._core.controls import FAR, NEAR, Controls
 from pandas_cam._core.design import Fit
 from pandas_cam._core.fit_influence import NEGLIGIBLE, FitInfluence
 from pandas_cam._core.gamma import Gamma
-from pandas_cam._core.likelihood import ByModel, Modelled
 from pandas_cam._core.linalg import ALONE, MAX_LEVERAGE, apply, diagonal, divide, inner
+from pandas_cam._core.modelled import ByModel, Modelled
 from pandas_cam._core.plan import Plan
 from pandas_cam._typing import Array
 
@@ -42,6 +42,7 @@ class Baseline:
     regressors: Regressors | None = None
     # The same statistic under the joint model, which is asked for only if the sides differ.
     by_model: ByModel | None = None
+    is_mean: bool = False
 
     @property
     def parameters(self) -> int:

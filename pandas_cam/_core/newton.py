@@ -6,29 +6,30 @@ import numpy as np
 
 from pandas_cam._typing import Array
 
-_MAX_STEPS, _HALVINGS, _TOLERANCE = 100, 30, 1e-10
+_MAX_STEPS, _HALVINGS = 100, 30
+# The last step is taken too, which squares this.
+_TOLERANCE = 1e-6
 
 
-def newton(
-    score: Callable[[Array], Array], hessian: Callable[[Array], Array], start: Array
-) -> Array | None:
-    """The zero of ``score``, whose slope is minus ``hessian``; None if there is none within reach.
+def newton(equations: Callable[[Array], tuple[Array, Array]], start: Array) -> Array | None:
+    """The zero of some equations, which give their values and minus their Jacobian; else None.
 
     SciPy's solvers either ignore the Jacobian after one step, or cannot back off from an overflow.
     """
-    point, left = start, score(start)
+    point, (left, slope) = start, equations(start)
     for _ in range(_MAX_STEPS):
         try:
-            inverse = np.linalg.inv(hessian(point))
+            inverse = np.linalg.inv(slope)
         except np.linalg.LinAlgError:
             return None
         step = inverse @ left
         size = np.linalg.norm(step)
-        if size <= _TOLERANCE * (1 + np.linalg.norm(point)):
+        if size <= _TOLERANCE:
             return point + step
         for _ in range(_HALVINGS):
+            left, slope = equations(point + step)
             # Deuflhard's test, which no scaling of the equations can change.
-            if np.linalg.norm(inverse @ (left := score(point + step))) < size:
+            if np.linalg.norm(inverse @ left) < size:
                 break
             step = step / 2
         else:

@@ -19,7 +19,12 @@ _IMPLAUSIBLE = 3.29
 
 
 def taking_part(table: Table) -> Array:
-    return np.ones(len(table), bool) if table.weights is None else table.weights > 0
+    """The rows that have a weight, and a value in some column or covariate."""
+    assert table.covariates is not None
+    rows = np.asarray(~np.isnan(table.covariates).all(axis=1))
+    for column in table.arrays[: len(table.layout.labels)]:
+        rows |= ~np.isnan(column[:])
+    return rows if table.weights is None else rows & (table.weights > 0)
 
 
 def reweight(table: Table, required: list[int], options: Options) -> Reweighting | None:

@@ -50,16 +50,13 @@ class Reweighting:
     def adjust(self, near: Array, far: Array) -> Array:
         """Per-row influences, with what each row does through the fitted weights."""
         total = near + far + self._gradient(near, far) @ self.influence.T
-        return total if self.leverage is None else total / (1 - self.leverage) ** POWER
+        return total if self.leverage is None else total / np.sqrt(1 - self.leverage)
 
     def slack(self, near: Array, far: Array) -> Array | float:
         """The covariance of the imbalance that the prior leaves in these contrasts."""
         if self.prior is None:
             return 0.0
         return cross(*[self._gradient(near, far) @ self.prior.T] * 2)
-
-
-POWER = 0.5
 
 
 def extreme_weights(worst: float, option: str) -> tuple[str, ...]:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import softmax
 
 from pandas_cam._core.joint_model import JointModel
-from pandas_cam._core.likelihood import Modelled
 from pandas_cam._core.linalg import drop_constants, inverse_root, outer
+from pandas_cam._core.modelled import Modelled
 from pandas_cam._core.newton import newton
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import Regressions
@@ -42,16 +42,18 @@ class Tilt:
         self._forms = np.tensordot(root, forms, 1)
         excess = root @ (features - (forms * model.moments).sum(axis=(1, 2))[:, None])
 
-        # A standard normal prior on each slope keeps them finite beside a rare level.
         def weights(slopes: Array) -> Array:
             return softmax(np.log(start) + slopes @ excess)
 
-        def hessian(slopes: Array) -> Array:
-            spread = np.cov(excess, aweights=weights(slopes), bias=True)
-            return spread + np.eye(len(slopes)) / count
+        def equations(slopes: Array) -> tuple[Array, Array]:
+            """A standard normal prior on each slope keeps it finite for a rare level."""
+            shares = weights(slopes)
+            left = excess @ shares
+            spread = excess * shares @ excess.T - outer(left, left)
+            return -left - slopes / count, spread + np.eye(len(slopes)) / count
 
         origin = np.zeros(len(root))
-        slopes = newton(lambda s: -excess @ weights(s) - s / count, hessian, origin)
+        slopes = newton(equations, origin)
         self.found = bool(model.fitted[0]) and slopes is not None
         slopes = origin if slopes is None else slopes
         # The prior leaves each moment short by its slope over n, against an error of 1/√n.
@@ -59,7 +61,7 @@ class Tilt:
         self.weights, self._features = np.zeros(len(rows)), np.zeros((len(root), len(rows)))
         self.weights[rows] = weights(slopes)
         self._features[:, rows] = excess - (excess @ self.weights[rows])[:, None]
-        self._inverse = np.linalg.inv(hessian(slopes))
+        self._inverse = np.linalg.inv(equations(slopes)[1])
 
     def _through_slopes(self, gradient: Array) -> Array:
         """Each row's influence on statistics with this gradient (output, slope)."""

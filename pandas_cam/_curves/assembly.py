@@ -8,8 +8,8 @@ from pandas_cam._core.balance import balance_pvalue
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import Moments, tally
 from pandas_cam._core.controls import Controls
+from pandas_cam._core.dependence import bonferroni, sides_differ
 from pandas_cam._core.gamma import shrinkage
-from pandas_cam._core.likelihood import sides_differ
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan, fixed_gamma
 from pandas_cam._core.regressions import fit_regressions
@@ -65,7 +65,7 @@ def set_up(
     moments, pvalue = _compare_sides(plan, model)
     near_overlap, far_overlap = (overlap[0, 0] for overlap in moments.overlaps)
     fixed = fixed_gamma(plan)
-    differ = bool(sides_differ(plan, fits, np.array([[pvalue]]))[0])
+    differ = bool(sides_differ(plan, fits, np.array([[pvalue]]), linear=True)[0])
     if plan.doubly_robust:
         share = np.ones(len(far_overlap))
     elif fits is None:
@@ -93,9 +93,7 @@ def _compare_sides(plan: Plan, model: Model) -> tuple[Moments, float]:
 
     controls = Controls(values, np.zeros(plan.sets.index.shape), linear=True)
     moments = tally(plan, lambda block: np.zeros((1, len(own), 1)), controls)
-    pvalues = balance_pvalue(plan, controls, moments)
-    tested = pvalues[~np.isnan(pvalues)]
-    return moments, min(tested.min() * len(tested), 1.0) if len(tested) else np.nan
+    return moments, float(bonferroni(balance_pvalue(plan, controls, moments))[0])
 
 
 def _shares(plan: Plan, model: Model, extent: Extent, moments: Moments) -> Array:

@@ -33,7 +33,7 @@ class Statistic(ABC):
     formula: str | None = None
     # Rows at which it wants that formula's terms, for predictions.
     at: Any = None
-    # A column without which a row is of no use.
+    # A column without which a row gives no contrast.
     response: Hashable | None = None
 
     def __init__(self, name: str, columns: Sequence[Hashable]) -> None:

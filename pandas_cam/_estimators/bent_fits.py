@@ -5,9 +5,11 @@ That is enough if the rows with gaps are like those, and not otherwise.
 """
 
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from pandas_cam._core.newton import newton
 from pandas_cam._core.plan import Plan
@@ -17,6 +19,16 @@ from pandas_cam._typing import Array
 
 # A prior standard deviation of 10 keeps the slopes finite where a helper separates the rows.
 _PRIOR_PRECISION = 0.01
+
+
+def probit() -> Any:
+    """The family of a probit model, without the overhead of SciPy's distributions."""
+    from statsmodels.genmod.families import Binomial, links
+
+    def density(values: Array) -> Array:
+        return np.exp(-(values**2) / 2) / np.sqrt(2 * np.pi)
+
+    return Binomial(links.CDFLink(SimpleNamespace(cdf=ndtr, ppf=ndtri, pdf=density)))
 
 
 def with_bent_fits(plan: Plan, family: Any, response: Array, designs: Mapping[int, Array]) -> Plan:
@@ -39,14 +51,10 @@ def _slopes(family: Any, design: Array, response: Array, weights: Array) -> Arra
     weighted, prior = design * weights / weights.mean(), np.full(len(design), _PRIOR_PRECISION)
     start, prior[0] = np.zeros(len(design)), 0.0
 
-    def score(slopes: Array) -> Array:
-        return weighted @ working_values(family, slopes @ design, response)[0] - prior * slopes
-
-    def information(slopes: Array) -> Array:
-        return weighted * working_values(family, slopes @ design, response)[1] @ design.T + np.diag(
-            prior
-        )
+    def equations(slopes: Array) -> tuple[Array, Array]:
+        residual, weight = working_values(family, slopes @ design, response)
+        return weighted @ residual - prior * slopes, weighted * weight @ design.T + np.diag(prior)
 
     with np.errstate(all="ignore"):
         start[0] = family.link(np.average(response, weights=weights))
-        return newton(score, information, start)
+        return newton(equations, start)

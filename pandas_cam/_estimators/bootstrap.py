@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandas_cam._core.dependence import bonferroni, predictions_pvalues, sides_differ
 from pandas_cam._core.design import Design
 from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.likelihood import sides_differ, unfitted_note
+from pandas_cam._core.modelled import unfitted_note
 from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.refits import refit_influences
@@ -131,7 +132,7 @@ class General(Statistic):
                 plan.sets.n_baseline[0],
             )
         pulls = _pulls(plan, controls, fits, replace(evaluate, causes={}))
-        differ = bool(sides_differ(plan, fits, np.full((1, 1), np.nan))[0])
+        differ = bool(sides_differ(plan, fits, np.full((1, 1), np.nan), linear=False)[0])
         tilt = Tilt(plan, fits, _own_variables(plan)) if fits is not None and differ else None
         # Sorted by their values, the rows of a systematic sample add the least noise.
         by_value = order[canonical_order(values[plan.layout.own][:, order])]
@@ -151,8 +152,12 @@ class General(Statistic):
             refits.append(pulls @ counts)
             if modelled:
                 modelled.append(tilted(counts, np.array([0.25, 0.75])))
-        parts = map(np.array, (replicates, refits, modelled))
+        parts = np.array(replicates), np.array(refits), np.array(modelled)
         found = correct_by_replicates(plan, design, Replicated(actual, *parts, evaluate.causes))
+        if plan.reweighting is not None and plan.reweighting.prior is not None:
+            # Such weights leave a slight imbalance that is alike in every resample.
+            tests = np.full(1, np.nan) if fits is None else predictions_pvalues(plan, fits)
+            found.fields["mcar_pvalue"][:] = bonferroni(tests)
         if tilt is not None:
             found.differ[:] = True
             found.notes += tilt.notes if modelled else [unfitted_note(plan)]

@@ -10,11 +10,9 @@ import pandas as pd
 
 from pandas_cam._core.correction import implied
 from pandas_cam._core.estimates import Estimates, efficiency, gather
-from pandas_cam._core.likelihood import one_regression, unfitted_note
 from pandas_cam._core.names import dimension_names
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import Layout, Rows, Table
-from pandas_cam._core.tilt import Tilt
+from pandas_cam._core.rows import Layout, Rows
 from pandas_cam._curves.assembly import Setup, set_up
 from pandas_cam._curves.extent import Extent, measure, observed_range
 from pandas_cam._curves.kernels import kernel_named
@@ -119,22 +117,22 @@ class Curve(Statistic):
             setup = set_up(plan, self.kernel, bandwidth, extent, response)
             found = self._smooth(plan, extent, setup)
             found.differ[:] = setup.differ
-            if setup.differ and not one_regression(setup.smoother.plan)[0]:
-                self._tilt(found, setup, extent)
+            weights = self._weights(plan, found, setup)
+            if weights is not None:
+                self._weight(found, setup, extent, weights)
         return found
 
-    def _tilt(self, found: Estimates, setup: Setup, extent: Extent) -> None:
-        """Put in the curve of the baseline rows, weighted to have the joint model's moments.
+    @abstractmethod
+    def _weights(self, plan: Plan, found: Estimates, setup: Setup) -> Array | None:
+        """Weights for the baseline rows, if the sides differ in a way that ``found`` misses."""
+
+    def _weight(self, found: Estimates, setup: Setup, extent: Extent, weights: Array) -> None:
+        """Put in the curve of the weighted baseline rows.
 
         The weights count as given, since their error is of smaller order than a kernel's.
         """
         plan, model = setup.smoother.plan, setup.smoother.model
-        assert model.fits is not None
-        tilt = Tilt(plan, model.fits, plan.layout.own) if isinstance(plan.rows, Table) else None
-        if tilt is None or not tilt.found:
-            found.notes.append(unfitted_note(plan))
-            return
-        table = replace(plan.table, weights=tilt.weights * plan.whole.base.sum())
+        table = replace(plan.table, weights=weights * plan.whole.base.sum() / weights.sum())
         plan = replace(plan.keep(np.zeros((), bool)), rows=table, stand_ins=None)
         setup = set_up(plan, self.kernel, model.bandwidth, extent, model.response)
         again = self._smooth(plan, extent, setup).fields
@@ -143,8 +141,9 @@ class Curve(Statistic):
         }
         found.fields = fields | {"efficiency": efficiency(fields["se"], fields["cc_se"])}
         step = np.nan_to_num(fields["cc_estimate"] - fields["estimate"])
+        # Where no control reaches, the last pattern shows the whole step.
+        found.contrast[..., -1] += step * ~found.contrast.any(axis=-1)
         found.gamma = implied(found.gamma, found.contrast, step)
-        found.notes += tilt.notes
 
     @abstractmethod
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:

@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pandas_cam._core.dependence import one_regression
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import divide
+from pandas_cam._core.modelled import unfitted_note
 from pandas_cam._core.plan import Plan
+from pandas_cam._core.rows import Table
+from pandas_cam._core.tilt import Tilt
 from pandas_cam._curves.assembly import Setup
 from pandas_cam._curves.exact import Sum
 from pandas_cam._curves.extent import Extent
@@ -51,6 +55,17 @@ class Density(Curve):
 
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
         return plugin_bandwidth(plan, plan.layout.own, extent)
+
+    def _weights(self, plan: Plan, found: Estimates, setup: Setup) -> Array | None:
+        plan, fits = setup.smoother.plan, setup.smoother.model.fits
+        if fits is None or not setup.differ or one_regression(plan)[0]:
+            return None
+        tilt = Tilt(plan, fits, plan.layout.own) if isinstance(plan.rows, Table) else None
+        if tilt is None or not tilt.found:
+            found.notes.append(unfitted_note(plan))
+            return None
+        found.notes += tilt.notes
+        return tilt.weights
 
     def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Estimates:
         bandwidth = setup.smoother.model.bandwidth

@@ -12,8 +12,8 @@ from pandas_cam._core.combinations import MAX_JOINT, combine
 from pandas_cam._core.correction import Correction, Derived, correct, derived_contrasts
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
-from pandas_cam._core.likelihood import ByModel
 from pandas_cam._core.linalg import apply
+from pandas_cam._core.modelled import ByModel
 from pandas_cam._core.names import Axis
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import Layout, Rows
@@ -85,7 +85,8 @@ class LinearModel(Statistic):
         by_model: ByModel = ordinary_by_model(basis, fit, outputs)
         if self._family is not None:
             by_model = partial(generalised_by_model, basis, fit, outputs, self._family)
-        baseline = Baseline(0 * coefficients, influence, regressors=own, by_model=by_model)
+        is_mean = self._family is None and bool(basis.intercept.all())
+        baseline = Baseline(0 * coefficients, influence, (-np.inf, np.inf), own, by_model, is_mean)
         if self.at is None:
             if rotated:
                 found = correct(

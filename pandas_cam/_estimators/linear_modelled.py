@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._core.likelihood import Modelled, OfMoments
 from pandas_cam._core.linalg import outer
+from pandas_cam._core.modelled import Modelled, OfMoments
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import Regressions, fit_regressions
 from pandas_cam._core.tilt import Tilt
@@ -74,6 +74,11 @@ def generalised_by_model(
 
 
 def _designs(plan: Plan, fits: Regressions) -> dict[int, Array]:
-    """The standardised features of each slot that lacks the response, which is the last target."""
-    lacking = np.flatnonzero(plan.sets.active[0] & ~fits.known[0, :, -1])
-    return {slot: fits.standardised(plan.whole, slot) for slot in lacking.tolist()}
+    """The standardised features of each slot that has the terms and lacks the response."""
+    active, has_terms = plan.sets.active[0], fits.known[0, :, :-1].all(axis=1)
+    lacking = active & has_terms & ~fits.known[0, :, -1]
+    if (active & ~has_terms).any():
+        # Where a term is missing the model fills each bent fit along a line, so few are better.
+        sizes = plan.sets.observed[0].sum(axis=1)
+        lacking &= sizes == (sizes * lacking).max()
+    return {slot: fits.standardised(plan.whole, slot) for slot in np.flatnonzero(lacking).tolist()}

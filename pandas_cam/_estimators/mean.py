@@ -9,8 +9,8 @@ from pandas_cam._core.controls import linear_controls
 from pandas_cam._core.correction import correct
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
-from pandas_cam._core.likelihood import OfMoments
 from pandas_cam._core.linalg import apply, divide
+from pandas_cam._core.modelled import OfMoments
 from pandas_cam._core.plan import Plan
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.user_controls import choose_controls
@@ -33,7 +33,9 @@ class Mean(Statistic):
         binary = _is_binary(plan)
         bounds = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
         modelled = means_of(own, value, np.ones((len(value), 1, 1)))
-        baseline = Baseline(value, lambda block: block.values[:, own], bounds, by_model=modelled)
+        baseline = Baseline(
+            value, lambda block: block.values[:, own], bounds, by_model=modelled, is_mean=True
+        )
         found = correct(plan, baseline, controls)
         if not binary.any():
             return found.estimates()

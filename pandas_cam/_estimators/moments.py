@@ -7,8 +7,8 @@ from pandas_cam._core.controls import Controls, quadratic_controls
 from pandas_cam._core.correction import Correction, correct
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
-from pandas_cam._core.likelihood import OfMoments
 from pandas_cam._core.linalg import apply, cross, diagonal, divide, drop_constants, outer
+from pandas_cam._core.modelled import OfMoments
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import Regressions
 from pandas_cam._errors import listing

@@ -19,7 +19,7 @@ from pandas_cam._core.rows import Variable
 from pandas_cam._core.uncertainty import Influences
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
-from pandas_cam._estimators.bent_fits import with_bent_fits
+from pandas_cam._estimators.bent_fits import probit, with_bent_fits
 from pandas_cam._estimators.mean import means_of
 from pandas_cam._estimators.user_controls import user_controls
 from pandas_cam._typing import Array
@@ -171,16 +171,16 @@ def _shares_by_model(
     The copula's correlation is that of the baseline rows alone. A probit fit on the predictions'
     scores is the same model, and does not depend on which rows it sees.
     """
-    from statsmodels.genmod.families import Binomial, links
-
     below, shares = _below(sample, ndtr(ndtri(level) + _NEIGHBOURS))
-    plan = with_bent_fits(plan, Binomial(links.Probit()), below[0] * 1.0, scores)
+    plan = with_bent_fits(plan, probit(), below[0] * 1.0, scores)
     centred = np.where(sample.weights > 0, below - shares[:, None], np.nan)
     targets = [len(plan.table.arrays) + i for i in range(len(shares))]
     variables = [Variable("below", tuple(plan.layout.own))] * len(shares)
     plan, fits = fit_regressions(plan.extend(plan.table.extend(variables, list(centred))), targets)
     by_model = means_of(targets, shares[None], np.eye(len(shares))[None])
-    baseline = Baseline(shares[None], lambda block: block.values[:, targets], by_model=by_model)
+    baseline = Baseline(
+        shares[None], lambda block: block.values[:, targets], by_model=by_model, is_mean=True
+    )
     return correct(plan, baseline, linear_controls(fits))
 
 

@@ -1,13 +1,18 @@
 """The local constant regression estimator."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pandas_cam._core.dependence import one_regression, sides_differ
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import divide
-from pandas_cam._core.plan import Plan
+from pandas_cam._core.plan import Plan, make_plan
+from pandas_cam._core.regressions import fit_regressions
+from pandas_cam._core.response import reweight
+from pandas_cam._core.rows import FEATURE_ROLES, Layout, Rows, Table
 from pandas_cam._curves.assembly import Setup
 from pandas_cam._curves.donors import find_donors
 from pandas_cam._curves.exact import Sum
@@ -15,6 +20,7 @@ from pandas_cam._curves.extent import Extent
 from pandas_cam._curves.smoother import Atom, is_large
 from pandas_cam._curves.validation import Sample
 from pandas_cam._estimators.curve import Curve
+from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
 # Less kernel weight than this is none: about 21 Gaussian bandwidths from every row.
@@ -71,6 +77,47 @@ class Regression(Curve):
 
     def unit(self, units: list[str]) -> str:
         return units[-1]
+
+    def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
+        super().prepare(_with_response(rows), layout, options, cells)
+
+    def run(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
+        """Rows without the response give no contrast, but they show what the baseline lacks."""
+        assert isinstance(rows, Table)
+        as_in_paper = (
+            options.classic and options.propensity is not None and options.propensity is not ...
+        )
+        if options.response is None or as_in_paper:
+            table = _with_response(rows)
+            table.memo["all rows"] = rows
+            return super().run(table, layout, options)
+        plan = make_plan(rows, layout, options, self.order, self.needed)
+        useful = plan.sets.observed[..., layout.own[-1]]
+        sets = replace(plan.sets, wanted=plan.sets.wanted & useful.any(axis=1))
+        return self.estimate(replace(plan, sets=sets).keep(useful))
+
+    def _weights(self, plan: Plan, found: Estimates, setup: Setup) -> Array | None:
+        """Those of propensity=..., since the joint model would bend the curve toward a line."""
+        table, layout, options = plan.rows.memo.get("all rows"), plan.layout, plan.options
+        if table is None:
+            return None
+        lacking = table is not plan.rows and len(layout.labels) > len(layout.own)
+        if lacking:
+            everyone, fits = fit_regressions(make_plan(table, layout, options), layout.own)
+            lacking = bool(sides_differ(everyone, fits, np.full((1, 1), np.nan), linear=False)[0])
+        if not lacking and (not setup.differ or one_regression(setup.smoother.plan)[0]):
+            return None
+        values = table.chunk().values[0]
+        covariates = values[[*layout.own, *layout.with_role(*FEATURE_ROLES, "input")]].T
+        weighted = reweight(
+            replace(table, covariates=covariates), layout.own, replace(options, propensity=...)
+        )
+        assert weighted is not None
+        if lacking:
+            _add_pattern(
+                found, ~layout.mask(layout.own[-1:]), np.isnan(values[layout.own[-1]]).sum()
+            )
+        return weighted.near
 
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
         return self._sample(plan).bandwidth(extent)
@@ -131,6 +178,18 @@ class Regression(Curve):
             cc_se=standard_error({_BASELINE: (local.multiplier(_BASELINE, mass), baseline)})
             + blank,
         )
+
+
+def _with_response(rows: Rows) -> Table:
+    assert isinstance(rows, Table)
+    return rows.blank(np.isnan(rows.arrays[rows.layout.own[-1]][:]))
+
+
+def _add_pattern(found: Estimates, observed: Array, rows: int) -> None:
+    """Make room for rows that have no contrast of their own."""
+    found.patterns, found.n = np.vstack([found.patterns, observed]), np.append(found.n, [[rows]], 1)
+    one_more = (0, 0), (0, 0), (0, 1)
+    found.gamma, found.contrast = np.pad(found.gamma, one_more), np.pad(found.contrast, one_more)
 
 
 def _sides(setup: Setup, slot: int) -> tuple[Atom, Atom]:

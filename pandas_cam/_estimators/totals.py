@@ -106,7 +106,9 @@ class Ratio(Statistic):
         controls = replace(linear_controls(fits, loadings), origin=origin)
         value = np.column_stack([0 * bottom, bottom])
         modelled = means_of(own, value, loadings)
-        baseline = Baseline(value, lambda b: loadings @ b.values[:, own], by_model=modelled)
+        baseline = Baseline(
+            value, lambda b: loadings @ b.values[:, own], by_model=modelled, is_mean=True
+        )
         both = correct(plan, baseline, controls, derived)
         found = both.first().estimates()
 

@@ -11,7 +11,7 @@ from pandas_cam._core.controls import Controls
 from pandas_cam._core.correction import correct
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
-from pandas_cam._core.likelihood import Modelled
+from pandas_cam._core.modelled import Modelled
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import Regressions, fit_regressions
 from pandas_cam._core.tilt import Tilt

@@ -52,7 +52,7 @@ def read_covariates(
     columns = [reader.column(label) for label in covariates.labels]
     reader.notes += [note for column in columns for note in column.notes]
     if covariates.formula is not None:
-        arrays = [column.values for column in covariates.formula.design(reader, intercept=True)]
+        arrays = [column.values for column in covariates.formula.design(reader, intercept=True)[1:]]
     else:
         variables, effects = main_effects(columns, "feature")
         arrays = [a[:] for v, a in zip(variables, effects, strict=True) if v.role]

@@ -110,7 +110,6 @@ class Request:
             absent = ~present(reader.column(self.statistic.response))
             lost = absent & np.any([present(column) for column in columns], axis=0)
             self.attrs["n_without_response"] = int(lost.sum())
-            table = table.blank(absent)
         return table
 
     def _with_sampling(self, table: Table, reader: Reader, real: Array) -> Table:

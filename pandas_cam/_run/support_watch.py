@@ -13,11 +13,12 @@ from pandas_cam._input.reader import Reader
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
-# Some rows always lie beyond the complete ones. They count if they are this share of the rows,
-# and if gaps completely at random would leave so many together with less than this chance.
-MIN_SHARE, _CHANCE = 0.05, 1e-4
-# Unless the sides are known to differ, about so many rows are screened first.
-_SCREENED_ROWS = 500
+# Some rows always lie beyond the complete ones. They count if they are a large share of all rows,
+# or a smaller one that ends abruptly; and if so many would be together with less than this chance.
+LARGE_SHARE, MIN_SHARE, _CHANCE = 0.2, 0.05, 1e-4
+# Unless the sides are known to differ, the rows at these places are screened first. Steps of the
+# golden ratio fall in line with no period of the rows.
+_SCREENED = np.sort(np.arange(500) * (np.sqrt(5) - 1) / 2 % 1)
 _MAX_CELLS = 10
 
 
@@ -37,17 +38,24 @@ class SupportWatch:
 
     def add(self, found: Estimates, table: Table, places: Array, rows: Array | None) -> None:
         """Look at a part, whose cells have these ``places`` and ``rows`` of the table."""
-        corrected = found.n.any(axis=1)
+        corrected = found.n.any(axis=1) & (self._options.gamma != 0)
         for differ in (False, True):
             for cell in np.flatnonzero(corrected & (found.differ == differ))[: self._left[differ]]:
                 self._left[differ] -= 1
-                own = range(len(table)) if rows is None else rows[cell, rows[cell] >= 0]
-                step = len(own) // _SCREENED_ROWS
-                if differ or step < 2 or self._search(table, np.asarray(own[::step]), 0):
-                    for label, each in self._search(table, np.asarray(own), places[cell]).items():
-                        self._worst[label] = max(
-                            self._worst.get(label, each), each, key=lambda u: u.share
-                        )
+                own = None if rows is None else rows[cell, rows[cell] >= 0]
+                self._look(table, own, places[cell], screen=not differ)
+
+    def _look(self, table: Table, rows: Array | None, cell: int, screen: bool) -> None:
+        count = len(table) if rows is None else len(rows)
+        if screen and count > 2 * len(_SCREENED):
+            picks = (_SCREENED * count).astype(int)
+            if not self._search(table, picks if rows is None else rows[picks], cell):
+                return
+        for label, found in self._search(
+            table, np.arange(count) if rows is None else rows, cell
+        ).items():
+            if label not in self._worst or found.share > self._worst[label].share:
+                self._worst[label] = found
 
     def _search(self, table: Table, rows: Array, cell: int) -> dict[Hashable, _Uncovered]:
         layout = table.layout
@@ -59,7 +67,7 @@ class SupportWatch:
             column, known = values[position], seen[position]
             others = np.flatnonzero(known & ~complete)
             covered = np.sort(column[known & complete])
-            lacking = _lacking(covered, column[others], layout.kinds[position] == "category")
+            lacking = _lacking(covered, column[others], layout.kinds[position] == "category", total)
             if len(lacking) >= MIN_SHARE * total:
                 order = others[lacking][np.argsort(column[others[lacking]])]
                 found[layout.labels[position]] = _Uncovered(len(order) / total, rows[order], cell)
@@ -86,13 +94,21 @@ class SupportWatch:
         return f"{label!r} {where}, as {found.share:.0%} of the rows{group} do"
 
 
-def _lacking(covered: Array, others: Array, unordered: bool) -> Array:
+def _lacking(covered: Array, others: Array, unordered: bool, total: int) -> Array:
     """The most ``others`` that lie between two neighbours of the sorted ``covered`` values."""
     if not len(covered):
         return np.arange(0)
     place = covered.searchsorted(others)
     apart = covered[np.minimum(place, len(covered) - 1)] != others
     if not unordered:
+        # A line is safe across a hole that is narrow beside the column's spread.
+        apart &= np.diff(covered, prepend=-np.inf, append=np.inf)[place] > covered.std() / 2
         apart &= place == np.bincount(place[apart], minlength=1).argmax()
-    by_chance = (len(covered) + 1) * (len(others) / (len(others) + len(covered))) ** apart.sum()
-    return np.flatnonzero(apart & (by_chance < _CHANCE))
+    count, complete = int(apart.sum()), len(covered) / (len(covered) + len(others))
+    if not unordered and MIN_SHARE * total <= count < LARGE_SHARE * total:
+        # Where complete rows only thin out, judge by their share of as many rows next to these.
+        rest, middle = np.append(covered, others[~apart]), others[apart][0]
+        order = np.argsort(rest, kind="stable")
+        edge = rest[order].searchsorted(middle)
+        complete = np.mean(order[max(edge - count, 0) : edge + count] < len(covered)).item()
+    return np.flatnonzero(apart & ((len(covered) + 1) * (1 - complete) ** count < _CHANCE))
