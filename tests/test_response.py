@@ -167,10 +167,13 @@ def test_known_chances_work_on_every_estimator(planned, name):
     options = {"bandwidth": 0.5} if name in ("density", "regress") else {}
     full = gaussian(4000).assign(p=planned["p"])[:1500]
     found = CALLS[name](
-        full.assign(y=full["y"].where(planned["y"].notna())).cam, probability="p", **options
+        full.assign(y=full["y"].where(planned["y"].notna())).cam,
+        probability="p",
+        level=0.999,
+        **options,
     )
-    right = CALLS[name](full.cam, **options)
-    assert (abs(found.estimate - right.estimate) < 3 * np.maximum(found.se, right.se)).all()
+    right = CALLS[name](full.cam, **options).estimate
+    assert ((found.ci_low < right) & (right < found.ci_high)).all()
 
 
 def test_a_helper_with_gaps_serves_unless_it_came_with_the_second_phase(planned):

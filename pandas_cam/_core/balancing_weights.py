@@ -21,6 +21,7 @@ from pandas_cam._typing import Array
 
 # So many rows on either side do not fall apart by chance.
 _ROWS_TO_SEPARATE = 10
+_ODD_SHARE = 0.05
 
 
 class _Fit(NamedTuple):
@@ -29,7 +30,7 @@ class _Fit(NamedTuple):
     odds: Array
     rate: Array
     information: Array
-    # The largest weight that any row would need, beside the average.
+    # The largest weight that the rows call for, beside the average.
     worst: float
 
 
@@ -149,5 +150,7 @@ def _fit(design: Array, seen: Array, weights: Array, strict: bool) -> _Fit:
         and passed.min() > failed.max()
     ):
         raise NotEstimableError(SEPARATED)
-    worst = share / max(expit(predictor[rows].min()), 1e-12)
+    # A few odd rows with gaps cannot move the estimate far, but one heavy complete row can.
+    least = min(passed.min(), np.quantile(predictor[rows], _ODD_SHARE))
+    worst = share / max(expit(least), 1e-12)
     return _Fit(design, *odds(slopes), equations(slopes)[1], worst)

@@ -129,6 +129,11 @@ def correct(
                 where[..., None], implied(weights, contrast, value - estimate), weights
             )
             wanted, impossible, notes = wanted & ~where, impossible & ~where, list(modelled.notes)
+        else:
+            # One step from a fit that has no solution near it could land anywhere.
+            estimate, gamma = value, gamma.without(np.ones(value.shape, bool))
+            influence = RowInfluence(plan, baseline, controls, moments, gamma)
+            df_used, weights = gamma.df_used, gamma.values
         notes += [unfitted_note(plan)] * bool(wanted.any())
     notes += [_dropped_note(plan)] * bool(impossible.any())
 

@@ -52,14 +52,15 @@ def _screen(plan: Plan, fits: Regressions) -> Array:
 
 def _by_design(plan: Plan, fits: Regressions) -> Array:
     """A t test of each prediction. With few clusters, a joint test could never reject."""
-    block, influences = plan.whole, np.zeros(())
+    block = plan.whole
     predicted = fits.predict(block)
+    influences = np.zeros(predicted.shape)
     for sign, side, weights in (1, fits.near, block.near), (-1, fits.far, block.far):
         centre = apply(fits.coefficients, side.mean) + fits.intercepts
         shares = sign * divide(weights, side.weight[..., None])
-        influences = influences + (predicted - centre[..., None]) * shares[:, :, None]
+        influences += (predicted - centre[..., None]) * shares[:, :, None]
     design, cells = plan.design(), len(predicted)
-    variance = design.scores(influences.reshape(cells, -1, influences.shape[-1])).variance()
+    variance = design.scores(influences.reshape(cells, -1, block.base.shape[1])).variance()
     distance = apply(fits.coefficients, fits.near.mean - fits.far.mean).reshape(cells, -1)
     ratio = divide(np.abs(distance), np.sqrt(variance))
     return np.where(variance > 0, 2 * stdtr(np.maximum(design.df, 1), -ratio), np.nan)

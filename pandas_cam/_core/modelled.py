@@ -48,6 +48,6 @@ class OfMoments:
 def unfitted_note(plan: Plan) -> str:
     return (
         f"The rows with gaps in {listing(plan.own_labels)} differ from the rest, but the joint "
-        "model of the columns gives no usable estimate, so this one may keep part of their bias. "
+        "model of the columns gives no usable estimate, so this one may keep much of their bias. "
         "Use fewer columns, or propensity=... to weight the rows."
     )
