@@ -4,13 +4,15 @@ They carry the model to statistics that are not functions of means and covarianc
 statistic has in common with those moments comes from the model, and the rest from the rows.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from pandas_cam._core.joint_model import JointModel
-from pandas_cam._core.linalg import drop_constants, inverse_root, outer
+from pandas_cam._core.linalg import divide, drop_constants, inverse_root, outer
 from pandas_cam._core.modelled import Modelled
 from pandas_cam._core.newton import newton
 from pandas_cam._core.plan import Plan
@@ -20,6 +22,15 @@ from pandas_cam._typing import Array
 
 # With fewer baseline rows than this for each moment, the products of two columns are left out.
 _ROWS_PER_MOMENT = 10
+
+
+class FittedFeature(NamedTuple):
+    """A feature that has coefficients of its own."""
+
+    position: int
+    # How its values move with them, and how they move with each row: both (coefficient, row).
+    rates: Array
+    pulls: Array
 
 
 class Tilt:
@@ -63,16 +74,28 @@ class Tilt:
         self._features[:, rows] = excess - (excess @ self.weights[rows])[:, None]
         self._inverse = np.linalg.inv(equations(slopes)[1])
 
-    def _through_slopes(self, gradient: Array) -> Array:
+    def _through_slopes(self, gradient: Array, fitted: Sequence[FittedFeature] = ()) -> Array:
         """Each row's influence on statistics with this gradient (output, slope)."""
         loadings = gradient @ self._inverse
         through = self._model.influence(np.tensordot(loadings, self._forms, 1)[None])
-        return through(self._plan.whole)[0] - loadings @ self._features * self.weights
+        block = self._plan.whole
+        direct = through(block)[0]
+        found = direct - loadings @ self._features * self.weights
+        for position, rates, pulls in fitted:
+            # A row's influence is also its term in the estimate, so it shows what its value does.
+            values, step = block.values.copy(), 1e-6 * block.values[0, position].std()
+            values[0, position] += step
+            found += (
+                divide(through(block._replace(values=values))[0] - direct, step) @ rates.T @ pulls
+            )
+        return found
 
-    def modelled(self, value: Array, terms: Array) -> Modelled:
+    def modelled(
+        self, value: Array, terms: Array, fitted: Sequence[FittedFeature] = ()
+    ) -> Modelled:
         """A statistic that behaves like the weighted mean of centred ``terms`` (output, row)."""
         own = terms * self.weights
-        total = (own + self._through_slopes(own @ self._features.T))[None]
+        total = (own + self._through_slopes(own @ self._features.T, fitted))[None]
         where = np.full((1, len(value)), self.found)
         rank = self._model.rank[:, None]
         return Modelled(where, value[None], lambda block: total[..., block.span], rank, self.notes)

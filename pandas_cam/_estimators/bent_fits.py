@@ -14,6 +14,7 @@ from scipy.special import ndtr, ndtri
 from pandas_cam._core.newton import newton
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import Variable
+from pandas_cam._core.tilt import FittedFeature
 from pandas_cam._estimators.linear_fit import continued_mean, working_values
 from pandas_cam._typing import Array
 
@@ -31,23 +32,31 @@ def probit() -> Any:
     return Binomial(links.CDFLink(SimpleNamespace(cdf=ndtr, ppf=ndtri, pdf=density)))
 
 
-def with_bent_fits(plan: Plan, family: Any, response: Array, designs: Mapping[int, Array]) -> Plan:
+def with_bent_fits(
+    plan: Plan, family: Any, response: Array, designs: Mapping[int, Array]
+) -> tuple[Plan, list[FittedFeature]]:
     """Add each slot's generalised linear fit on its standardised design (feature, row)."""
-    block, variables, arrays = plan.whole, [], []
+    arrays: list[Array] = []
+    block, variables, fitted = plan.whole, [], []
     for slot, features in designs.items():
         near = block.near[0, slot] > 0
-        design = np.vstack([np.ones(len(near)), features])
-        slopes = _slopes(family, design[:, near], response[near], block.near[0, slot, near])
-        if slopes is not None:
-            predictor = slopes @ design
-            mean = continued_mean(family, predictor, predictor[near])
-            arrays.append(np.where(near | (block.far[0, slot] > 0), mean, np.nan))
-            columns = tuple(np.flatnonzero(plan.sets.observed[0, slot]).tolist())
-            variables.append(Variable("bent fit", columns, "tied"))
-    return plan.extend(plan.table.extend(variables, arrays))
+        rows, design = near | (block.far[0, slot] > 0), np.vstack([np.ones(len(near)), features])
+        found = _fit(family, design[:, near], response[near], block.near[0, slot, near])
+        if found is None:
+            continue
+        predictor, pulls = found[0] @ design, np.zeros(design.shape)
+        pulls[:, near] = found[1]
+        mean, above = (continued_mean(family, predictor + h, predictor[near]) for h in (0, 1e-6))
+        position = len(plan.table.arrays) + len(arrays)
+        fitted.append(FittedFeature(position, design * rows * (above - mean) / 1e-6, pulls))
+        arrays.append(np.where(rows, mean, np.nan))
+        columns = tuple(np.flatnonzero(plan.sets.observed[0, slot]).tolist())
+        variables.append(Variable("bent fit", columns, "tied"))
+    return plan.extend(plan.table.extend(variables, arrays)), fitted
 
 
-def _slopes(family: Any, design: Array, response: Array, weights: Array) -> Array | None:
+def _fit(family: Any, design: Array, response: Array, weights: Array) -> tuple[Array, Array] | None:
+    """The slopes, and each row's influence on them."""
     weighted, prior = design * weights / weights.mean(), np.full(len(design), _PRIOR_PRECISION)
     start, prior[0] = np.zeros(len(design)), 0.0
 
@@ -57,4 +66,7 @@ def _slopes(family: Any, design: Array, response: Array, weights: Array) -> Arra
 
     with np.errstate(all="ignore"):
         start[0] = family.link(np.average(response, weights=weights))
-        return newton(equations, start)
+        if (slopes := newton(equations, start)) is None:
+            return None
+        scores = weighted * working_values(family, slopes @ design, response)[0]
+        return slopes, np.linalg.solve(equations(slopes)[1], scores)

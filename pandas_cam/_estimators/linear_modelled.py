@@ -55,7 +55,7 @@ def generalised_by_model(
     ]
     layout = replace(plan.layout, variables=tuple(variables))
     plan, fits = fit_regressions(plan.extend(replace(plan.table, layout=layout)), targets)
-    plan = with_bent_fits(plan, family, response, _designs(plan, fits))
+    plan, bent = with_bent_fits(plan, family, response, _designs(plan, fits))
 
     to_terms, to_response = _in_moments(basis)
     partners = np.eye(len(to_response))[0], fit.slopes @ to_terms, to_response
@@ -70,7 +70,7 @@ def generalised_by_model(
     scores = np.zeros(terms.shape)
     scores[:, rows] = own * working_values(family, slopes @ own, response[rows])[0]
     bread = outputs @ np.linalg.inv(own * weights * curvature @ own.T)
-    return tilt.modelled(outputs @ (slopes - fit.slopes), bread @ scores)
+    return tilt.modelled(outputs @ (slopes - fit.slopes), bread @ scores, bent)
 
 
 def _designs(plan: Plan, fits: Regressions) -> dict[int, Array]:

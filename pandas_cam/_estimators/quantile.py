@@ -172,7 +172,7 @@ def _shares_by_model(
     scores is the same model, and does not depend on which rows it sees.
     """
     below, shares = _below(sample, ndtr(ndtri(level) + _NEIGHBOURS))
-    plan = with_bent_fits(plan, probit(), below[0] * 1.0, scores)
+    plan = with_bent_fits(plan, probit(), below[0] * 1.0, scores)[0]
     centred = np.where(sample.weights > 0, below - shares[:, None], np.nan)
     targets = [len(plan.table.arrays) + i for i in range(len(shares))]
     variables = [Variable("below", tuple(plan.layout.own))] * len(shares)
