@@ -16,10 +16,12 @@ from pandas_cam._typing import Array
 # Some rows always lie beyond the complete ones. They count if they are a large share of all rows,
 # or a smaller one that ends abruptly; and if so many would be together with less than this chance.
 LARGE_SHARE, MIN_SHARE, _CHANCE = 0.2, 0.05, 1e-4
-# Unless the sides are known to differ, the rows at these places are screened first. Steps of the
-# golden ratio fall in line with no period of the rows.
-_SCREENED = np.sort(np.arange(500) * (np.sqrt(5) - 1) / 2 % 1)
-_MAX_CELLS = 10
+# Samples of these sizes are screened before all rows; the first only if the sides seem alike.
+_SCREENS = 500, 20_000
+# Steps of the golden ratio fall in line with no period of the rows.
+_STEP = (np.sqrt(5) - 1) / 2
+# The most cells to look at, of those whose sides seem alike and of those whose sides differ.
+_MAX_CELLS = 10, 100
 
 
 class _Uncovered(NamedTuple):
@@ -33,8 +35,7 @@ class SupportWatch:
     def __init__(self, reader: Reader, options: Options, cells: Cells | None) -> None:
         self._reader, self._options, self._cells = reader, options, cells
         self._worst: dict[Hashable, _Uncovered] = {}
-        # How many more cells to look at: those whose sides do not differ, and those whose do.
-        self._left = [_MAX_CELLS, _MAX_CELLS]
+        self._left = list(_MAX_CELLS)
 
     def add(self, found: Estimates, table: Table, places: Array, rows: Array | None) -> None:
         """Look at a part, whose cells have these ``places`` and ``rows`` of the table."""
@@ -43,12 +44,12 @@ class SupportWatch:
             for cell in np.flatnonzero(corrected & (found.differ == differ))[: self._left[differ]]:
                 self._left[differ] -= 1
                 own = None if rows is None else rows[cell, rows[cell] >= 0]
-                self._look(table, own, places[cell], screen=not differ)
+                self._look(table, own, places[cell], _SCREENS[differ:])
 
-    def _look(self, table: Table, rows: Array | None, cell: int, screen: bool) -> None:
+    def _look(self, table: Table, rows: Array | None, cell: int, screens: tuple[int, ...]) -> None:
         count = len(table) if rows is None else len(rows)
-        if screen and count > 2 * len(_SCREENED):
-            picks = (_SCREENED * count).astype(int)
+        for size in (size for size in screens if count > 2 * size):
+            picks = np.sort(np.arange(size) * _STEP % 1 * count).astype(int)
             if not self._search(table, picks if rows is None else rows[picks], cell):
                 return
         for label, found in self._search(
