@@ -1,5 +1,7 @@
 """Weighting by the chance of being complete: propensity= in any pattern, and probability=."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -209,3 +211,45 @@ def test_refusals(planned, options, message):
     frame = planned.assign(g=planned["x"].mask(planned.index % 9 == 0))
     with pytest.raises(CamError, match=message):
         frame.cam.mean("y", **({"aux": "b"} | options))
+
+
+@pytest.mark.parametrize(
+    "options", [{"probability": "p"}, {"propensity": ..., "shift": [0, 1]}], ids=str
+)
+@pytest.mark.parametrize("lazy", [False, True])
+def test_groups_and_datasets_agree_with_frames(planned, options, lazy):
+    frame = planned.assign(site=planned.index % 2, time=planned.index // 2)
+    data = frame.set_index(["time", "site"]).to_xarray()
+    data = data.chunk(site=1) if lazy else data
+    expected = frame[frame["site"] == 1].cam.mean("y", aux="a", **options)
+    assert_same(frame.cam.groupby("site").mean("y", aux="a", **options).sel(site=1), expected)
+    assert_same(data.cam.mean("y", aux="a", dim="time", **options).sel(site=1), expected)
+    assert data.cam.mean(["y", "a"], dim="time", **options).sizes["variable"] == 2
+
+
+def test_the_bound_and_the_priors_variance_matter(monkeypatch):
+    frame = with_gaps(gaussian(600), "one pattern")
+    # One complete row lies among many incomplete ones, far from the rest.
+    frame.loc[:199, "a"] += 8
+    frame.loc[:199, "y"] = [0.0] + [np.nan] * 199
+    weights = []
+    among = Reweighting.among
+    monkeypatch.setattr(
+        Reweighting, "among", lambda w, rows: weights.append(w.near) or among(w, rows)
+    )
+    with warnings.catch_warnings(action="ignore", category=CamWarning):
+        frame.cam.mean("y", aux="a", propensity=...)
+    assert 20 < weights[0].max() <= 1 + np.sqrt(600) / frame["y"].notna().mean() < 200
+
+    cam = with_gaps(gaussian(20_000), "one pattern").cam
+    assert cam.mean("y", aux="a", propensity=...).mcar_pvalue > 0.05
+    monkeypatch.setattr(Reweighting, "slack", lambda *_: 0.0)
+    with pytest.warns(MissingnessWarning, match="after weighting"):
+        cam.mean("y", aux="a", propensity=...)
+
+
+def test_a_column_of_the_statistic_is_never_filled(planned):
+    frame = planned.assign(x=planned["x"].mask(planned.index % 400 == 1))
+    rows = frame.dropna()
+    expected = np.cov(rows["y"], rows["x"], aweights=1 / rows["p"])[0, 1]
+    assert frame.cam.cov("y", "x", probability="p").cc_estimate == approx(expected)

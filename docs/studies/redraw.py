@@ -10,7 +10,7 @@ BLOCK = re.compile(
 )
 
 if __name__ == "__main__":
-    for page in ("tutorial.md", "curves.md"):
+    for page in ("tutorial.md", "curves.md", "gaps.md"):
         names: dict[str, object] = {}
         for code, picture in BLOCK.findall((DOCS / page).read_text("utf-8")):
             exec(code, names)

@@ -398,8 +398,8 @@ class Estimators(ABC):
     ) -> xr.DataArray | xr.Dataset:
         """Estimate a local constant (Nadaraya-Watson) regression whose features have gaps.
 
-        It is NaN at a point that no complete row reaches. Rows without a response are left out,
-        and counted in the attribute ``n_without_response``.
+        It is NaN at a point that no complete row reaches. Rows without a response give no
+        contrast, and are counted in the attribute ``n_without_response``.
 
         Parameters
         ----------

@@ -78,12 +78,12 @@ class GriddedSource(Source):
     def apply(self, call: Call) -> xr.Dataset:
         (listed, aux, options, *_), dataset = call, self._dataset
         named = None if aux is ... else aux
-        requests = [Request(self.reader, statistic, named, options) for statistic in listed]
+        requests = call.requests(self.reader, named)
         own = [name for request in requests for name in request.columns]
         if aux is ...:
             dims = {dim for name in own for dim in dataset[name].dims}
             named = [name for name, values in dataset.items() if set(values.dims) <= dims]
-            requests = [Request(self.reader, statistic, named, options) for statistic in listed]
+            requests = call.requests(self.reader, named)
         used = {name for request in requests for name in request.all_columns(self.reader)}
 
         def patterns() -> dict[str, set[Hashable]]:
@@ -146,7 +146,7 @@ class GriddedSource(Source):
                 rows,
                 lambda arrays, axis, joint: call(flat_source(arrays, axis, time, True, joint)),
                 patterns(),
-                [*sampling.get("strata", ()), *sampling.get("fpc", ())],
+                sampling,
             )
         else:
             axis = Axis(kept, {dim: ((dim,), coords[dim].values) for dim in kept if dim in coords})

@@ -35,9 +35,11 @@ def possible_patterns(
     found = {}
     for name, pattern in zip(pattern_labels(patterns, labels), patterns, strict=True):
         missing = {label for label, seen in zip(labels, pattern, strict=True) if not seen}
-        if required is None or (
-            pattern.any() and missing & set(required) and response not in missing
-        ):
+        # Rows without the response have one pattern, if a helper can show that they differ.
+        useful = response not in missing or (
+            len(missing) == 1 and len(labels) > len(required or ())
+        )
+        if required is None or (pattern.any() and missing & set(required) and useful):
             found[name] = missing
     return found
 
@@ -47,11 +49,11 @@ def defer(
     rows: list[Hashable],
     estimate: Callable[[Mapping[Hashable, Array], Axis, bool], xr.Dataset],
     patterns: dict[str, set[Hashable]],
-    constant: Collection[Hashable],
+    sampling: Mapping[str, list[Hashable]],
 ) -> xr.Dataset:
     """``estimate(arrays, cells, joint)`` for every chunk, as a Dataset of Dask arrays.
 
-    The ``constant`` variables are strata and population sizes, which random rows would not fit.
+    ``sampling`` has the variables behind each option of the design.
     """
     names = list(variables)
     kept = [str(dim) for dim in variables[names[0]].dims if dim not in rows]
@@ -69,9 +71,14 @@ def defer(
     # A run on made-up rows shows the result's layout, and any mistake in the arguments, now.
     rng = np.random.default_rng(0)
     size = (1,) * (len(shape) - 1) + (_TRIAL_ROWS,)
+    # Random values would not do for these.
+    fitting = {"strata": 1, "fpc": _TRIAL_ROWS**2, "probability": 1}
+    constant = {
+        name: value for option, value in fitting.items() for name in sampling.get(option, ())
+    }
     trial = on_arrays(
         *(
-            np.full(size, _TRIAL_ROWS**2) if name in constant else _made_up(rng, v.dtype, size)
+            np.full(size, constant[name]) if name in constant else _made_up(rng, v.dtype, size)
             for name, v in variables.items()
         )
     )

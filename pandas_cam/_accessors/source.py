@@ -44,6 +44,14 @@ class Call(NamedTuple):
     several: bool = False
     lenient: bool = False
 
+    def requests(
+        self, reader: Reader, aux: Any, reserved: Sequence[Hashable] = ()
+    ) -> list[Request]:
+        siblings = [label for each in self.statistics for label in each.columns]
+        return [
+            Request(reader, each, aux, self.options, reserved, siblings) for each in self.statistics
+        ]
+
 
 class Source:
     """A frame in memory, whole or in cells, for the length of one call."""
@@ -134,10 +142,7 @@ class Source:
                 "A list for gamma cannot follow patterns that differ between groups or columns. "
                 "Pass {pattern label: number}."
             )
-        siblings = [label for each in listed for label in each.columns]
-        requests = [
-            Request(self.reader, each, aux, options, self.keys, siblings) for each in listed
-        ]
+        requests = call.requests(self.reader, aux, self.keys)
         cells, first = self.cells, listed[0]
         separate = bool(cells and cells.domains and not (options.dependence or first.is_total))
         joint = Joint(

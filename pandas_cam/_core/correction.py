@@ -188,5 +188,8 @@ def stretched(gamma: Array, contrast: Array, step: Array) -> Array:
 
 def implied(gamma: Array, contrast: Array, step: Array) -> Array:
     """The weights nearest to ``gamma`` with which the contrasts make this step."""
-    lacking = divide(step - inner(gamma, contrast), inner(contrast, contrast))
-    return gamma + contrast * lacking[..., None]
+    # A second round restores the digits that cancel when a contrast is huge.
+    for _ in range(2):
+        lacking = divide(step - inner(gamma, contrast), inner(contrast, contrast))
+        gamma = gamma + contrast * lacking[..., None]
+    return gamma

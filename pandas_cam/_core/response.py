@@ -51,9 +51,9 @@ def reweight(table: Table, required: list[int], options: Options) -> Reweighting
         found = _stepwise(table, values, required, weights, options)
         if unused := int((complete & (found.near == 0)).sum()):
             found = replace(found, notes=(*found.notes, _returned_note(unused, table, required)))
-    if not options.doubly_robust:
-        found = replace(found, columns=gapless)
-    return found.among(rows)
+    # Only a helper's gaps may be filled, and only for the pooled method's own φ_m.
+    fillable = ~table.layout.mask(required) & options.doubly_robust
+    return replace(found, columns=found.columns & (gapless | fillable)).among(rows)
 
 
 def _stepwise(

@@ -40,18 +40,27 @@ class Tilt:
         self, plan: Plan, fits: Regressions, targets: list[int], forms: Array | None = None
     ) -> None:
         """``forms`` (moment, ...) are the quadratic forms in (1, targets) to match; else all."""
-        self._plan, block = plan, plan.whole
-        self._model = model = JointModel(plan, fits, targets, np.ones(1, bool))
-        self._rows = rows = block.base[0] > 0
+        self._plan, self._model = plan, JointModel(plan, fits, targets, np.ones(1, bool))
+        if forms is None:
+            forms = _all_forms(len(targets), plan.sets.n_baseline[0])
+        reached = self._match(targets, forms)
+        self.notes = () if reached else (_out_of_reach(plan),)
+        if not reached:
+            # Straining for a square would pile the weight on one tail, perhaps the wrong one.
+            self._match(targets, _all_forms(len(targets), 0)[: len(targets)])
+
+    def _match(self, targets: list[int], forms: Array) -> bool:
+        """Set the weights, and say whether they meet these moments."""
+        block = self._plan.whole
+        rows = block.base[0] > 0
         count, start = int(rows.sum()), block.base[0, rows] / block.base.sum()
-        forms = _all_forms(len(targets), count) if forms is None else forms
         values = np.vstack([np.ones(count), block.values[0, targets][:, rows]])
         features = np.array([(form @ values * values).sum(axis=0) for form in forms])
         centred = features - (features @ start)[:, None]
         root = inverse_root(drop_constants(centred * start @ centred.T, features**2 @ start))
         root = root[root.any(axis=1)]
         self._forms = np.tensordot(root, forms, 1)
-        excess = root @ (features - (forms * model.moments).sum(axis=(1, 2))[:, None])
+        excess = root @ (features - (forms * self._model.moments).sum(axis=(1, 2))[:, None])
 
         def weights(slopes: Array) -> Array:
             return softmax(np.log(start) + slopes @ excess)
@@ -64,15 +73,16 @@ class Tilt:
             return -left - slopes / count, spread + np.eye(len(slopes)) / count
 
         origin = np.zeros(len(root))
-        slopes = newton(equations, origin)
-        self.found = bool(model.fitted[0]) and slopes is not None
-        slopes = origin if slopes is None else slopes
-        # The prior leaves each moment short by its slope over n, against an error of 1/√n.
-        self.notes = (_out_of_reach(plan),) if slopes @ slopes > count else ()
+        solution = newton(equations, origin)
+        slopes = origin if solution is None else solution
+        self.found = bool(self._model.fitted[0]) and solution is not None
         self.weights, self._features = np.zeros(len(rows)), np.zeros((len(root), len(rows)))
-        self.weights[rows] = weights(slopes)
+        # No row may vanish, or it would leave the baseline.
+        self.weights[rows] = np.maximum(weights(slopes), 1e-12 * start)
         self._features[:, rows] = excess - (excess @ self.weights[rows])[:, None]
         self._inverse = np.linalg.inv(equations(slopes)[1])
+        # The prior leaves each moment short by its slope over n, against an error of 1/√n.
+        return solution is not None and bool(slopes @ slopes <= count)
 
     def _through_slopes(self, gradient: Array, fitted: Sequence[FittedFeature] = ()) -> Array:
         """Each row's influence on statistics with this gradient (output, slope)."""
@@ -112,6 +122,7 @@ class Tilt:
 
 
 def _all_forms(targets: int, rows: int) -> Array:
+    """The means, and then the second moments that so many rows can bear."""
     unit = np.eye(1 + targets)
     left, right = (side[1:] for side in np.triu_indices(1 + targets))
     if len(left) * _ROWS_PER_MOMENT > rows:

@@ -12,7 +12,7 @@ from pandas_cam._core.correction import implied
 from pandas_cam._core.estimates import Estimates, efficiency, gather
 from pandas_cam._core.names import dimension_names
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._core.rows import Layout, Rows, Table
 from pandas_cam._curves.assembly import Setup, set_up
 from pandas_cam._curves.extent import Extent, measure, observed_range
 from pandas_cam._curves.kernels import kernel_named
@@ -107,7 +107,8 @@ class Curve(Statistic):
                     "smooth along it. Leave it out."
                 )
 
-    def estimate(self, plan: Plan) -> Estimates:
+    def estimate(self, plan: Plan, everyone: Table | None = None) -> Estimates:
+        """``everyone`` has any rows that the plan leaves out for lack of a response."""
         extent = measure(plan, plan.layout.own)
         self._refuse_constants(extent.baseline.low, extent.baseline.high)
         # Far from the data, kernels underflow to zero by design.
@@ -117,13 +118,13 @@ class Curve(Statistic):
             setup = set_up(plan, self.kernel, bandwidth, extent, response)
             found = self._smooth(plan, extent, setup)
             found.differ[:] = setup.differ
-            weights = self._weights(plan, found, setup)
+            weights = self._weights(found, setup, everyone)
             if weights is not None:
                 self._weight(found, setup, extent, weights)
         return found
 
     @abstractmethod
-    def _weights(self, plan: Plan, found: Estimates, setup: Setup) -> Array | None:
+    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Array | None:
         """Weights for the baseline rows, if the sides differ in a way that ``found`` misses."""
 
     def _weight(self, found: Estimates, setup: Setup, extent: Extent, weights: Array) -> None:

@@ -56,7 +56,7 @@ class Density(Curve):
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
         return plugin_bandwidth(plan, plan.layout.own, extent)
 
-    def _weights(self, plan: Plan, found: Estimates, setup: Setup) -> Array | None:
+    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Array | None:
         plan, fits = setup.smoother.plan, setup.smoother.model.fits
         if fits is None or not setup.differ or one_regression(plan)[0]:
             return None

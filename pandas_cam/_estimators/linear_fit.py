@@ -172,4 +172,7 @@ def maximum_likelihood(
     if separated or not fit.converged or not information[0] > 1e-7 * information[-1]:
         raise failure
     # Far out on a link's flat tail the curvature can come out as inf/inf, where it is zero.
-    return fit.params, np.where(np.isfinite(curvature), curvature, 0.0)
+    curvature = np.where(np.isfinite(curvature), curvature, 0.0)
+    if np.linalg.matrix_rank(design.T * weights * curvature @ design) < design.shape[1]:
+        raise failure
+    return fit.params, curvature

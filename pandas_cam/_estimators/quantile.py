@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pandas_cam._core.blocks import Block
 from pandas_cam._core.controls import FAR, NEAR, Controls, linear_controls
 from pandas_cam._core.correction import Correction, correct, implied, stretched
 from pandas_cam._core.estimates import Estimates, gather
@@ -20,6 +19,7 @@ from pandas_cam._core.uncertainty import Influences
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.bent_fits import probit, with_bent_fits
+from pandas_cam._estimators.copula import Copula
 from pandas_cam._estimators.mean import means_of
 from pandas_cam._estimators.user_controls import user_controls
 from pandas_cam._typing import Array
@@ -27,7 +27,7 @@ from pandas_cam._typing import Array
 # Few rows lie near one quantile, so γ and the variance are averaged over its neighbours,
 # this far away in normal scores.
 _NEIGHBOURS = np.array([0.0, -0.3, 0.3])
-_MAX_CORRELATION = 0.998
+
 
 # The controls for "below the quantile at these levels", for each level.
 LevelControls = Callable[[Array], Controls]
@@ -53,8 +53,8 @@ class Quantile(Statistic):
 
     def estimate(self, plan: Plan) -> Estimates:
         sample = _Sample(plan.table.chunk().values[0, plan.layout.own[0]], plan.whole.base[0])
-        plan, controls, scores = _controls(plan, sample)
-        parts = [_one_level(plan, sample, controls, scores, level) for level in self._levels]
+        plan, controls = _controls(plan, sample)
+        parts = [_one_level(plan, sample, controls, level) for level in self._levels]
         differ = np.any([part.pop("differ") for part in parts])
         notes = [note for part in parts for note in part.pop("notes")]
         influences = Influences.stacked([part.pop("influences") for part in parts])
@@ -99,52 +99,12 @@ class _Sample:
         return divide(self.bound(stop, upper=True) - self.bound(start, upper=False), stop - start)
 
 
-def _normal_scores(values: Array) -> Array:
-    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return ndtri((counts.cumsum() - counts / 2) / len(values))[which]
-
-
-def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls, dict[int, Array]]:
-    """P(below the quantile | prediction) under a Gaussian copula, which skew cannot upset.
-
-    The normal scores (1, row) of each slot's predictions come back too.
-    """
+def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls]:
     if plan.options.controls is not None:
         given = user_controls(plan, order=1, outputs=len(_NEIGHBOURS))
-        return plan, lambda levels: given, {}
-
+        return plan, lambda levels: given
     plan, fits = fit_regressions(plan, plan.layout.own)
-    block = plan.whole
-    predicted = fits.tied(block)[0, :, 0]
-    index, noise = np.zeros_like(predicted), np.ones((len(predicted), 1))
-    # The index's slope in the prediction, as if that were normal.
-    rate, scores = np.zeros_like(noise), {}
-    for slot in plan.sets.active[0].nonzero()[0]:
-        near = block.near[0, slot] > 0
-        rows = near | (block.far[0, slot] > 0)
-        index[slot, rows] = _normal_scores(predicted[slot, rows])
-        scores[slot] = index[[slot]]
-        pair = index[slot, near], _normal_scores(sample.values[near])
-        covariance = np.cov(pair, aweights=block.near[0, slot, near], bias=True)
-        spread = np.sqrt(covariance[0, 0] * covariance[1, 1]) * (np.ptp(pair, axis=1).min() > 0)
-        correlation = np.clip(divide(covariance[0, 1], spread), -_MAX_CORRELATION, _MAX_CORRELATION)
-        index[slot] *= correlation
-        noise[slot] = np.sqrt(1 - correlation**2)
-        rate[slot] = divide(correlation, predicted[slot, rows].std())
-
-    def copula(levels: Array) -> Controls:
-        def distance(block: Block) -> Array:
-            return ((ndtri(levels)[:, None, None] - index[:, block.span]) / noise)[None]
-
-        def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
-            density = np.exp(-0.5 * distance(block) ** 2) / np.sqrt(2 * np.pi)
-            return -density * rate / noise * change[:, None, :, 0]
-
-        return Controls(
-            lambda block, *_: ndtr(distance(block)), fits.rank, fits, derivative, ranked=True
-        )
-
-    return plan, copula, scores
+    return plan, Copula.fitted(plan, fits, sample.values)
 
 
 def _below(sample: _Sample, levels: Array) -> tuple[Array, Array]:
@@ -168,8 +128,8 @@ def _shares_by_model(
 ) -> Correction:
     """The same as means of zeros and ones, which hold when the rows with gaps differ.
 
-    The copula's correlation is that of the baseline rows alone. A probit fit on the predictions'
-    scores is the same model, and does not depend on which rows it sees.
+    The column's normal scores are those of the baseline rows alone. A probit fit on the
+    predictions' scores is the copula's model, and does not depend on which rows it sees.
     """
     below, shares = _below(sample, ndtr(ndtri(level) + _NEIGHBOURS))
     plan = with_bent_fits(plan, probit(), below[0] * 1.0, scores)[0]
@@ -190,13 +150,17 @@ def _error(level: float, errors: Array, shares: Array) -> Array:
 
 
 def _one_level(
-    plan: Plan, sample: _Sample, controls: LevelControls, scores: dict[int, Array], level: float
+    plan: Plan, sample: _Sample, controls: LevelControls, level: float
 ) -> dict[str, Any]:
     from scipy.optimize import brentq
 
     found, block = _shares_below(plan, sample, controls, level), plan.whole
     se, cc_se = (_error(level, s.se, found.cc_estimate) for s in (found.spread, found.cc_spread))
-    gamma = found.gamma[0].mean(axis=0)
+    gamma, differ = found.gamma[0].mean(axis=0), bool(np.any(found.differ))
+    if differ:
+        assert isinstance(controls, Copula)
+        scores, controls = controls.scores, controls.on_near_rows(plan)
+        gamma = _shares_below(plan, sample, controls, level).gamma[0].mean(axis=0)
     near, far = (divide(side[0], side[0].sum(axis=1)[:, None]) for side in (block.near, block.far))
 
     def contrast(at: float) -> Array:
@@ -217,7 +181,7 @@ def _one_level(
         return 1.0 if excess(1.0) <= 0 else brentq(excess, 0.0, 1.0, xtol=1e-11)
 
     final, offset = found, 0.0
-    if differ := bool(np.any(found.differ)):
+    if differ:
         # At the first estimate, the model says by how much the corrected function is still off.
         final = _shares_by_model(plan, sample, scores, invert(level))
         share = final.cc_estimate[0, 0]

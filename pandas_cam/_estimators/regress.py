@@ -88,35 +88,33 @@ class Regression(Curve):
             options.classic and options.propensity is not None and options.propensity is not ...
         )
         if options.response is None or as_in_paper:
-            table = _with_response(rows)
-            table.memo["all rows"] = rows
-            return super().run(table, layout, options)
+            plan = make_plan(_with_response(rows), layout, options, self.order, self.needed)
+            return self.estimate(plan, rows)
         plan = make_plan(rows, layout, options, self.order, self.needed)
         useful = plan.sets.observed[..., layout.own[-1]]
         sets = replace(plan.sets, wanted=plan.sets.wanted & useful.any(axis=1))
         return self.estimate(replace(plan, sets=sets).keep(useful))
 
-    def _weights(self, plan: Plan, found: Estimates, setup: Setup) -> Array | None:
+    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Array | None:
         """Those of propensity=..., since the joint model would bend the curve toward a line."""
-        table, layout, options = plan.rows.memo.get("all rows"), plan.layout, plan.options
-        if table is None:
+        if everyone is None:
             return None
-        lacking = table is not plan.rows and len(layout.labels) > len(layout.own)
+        layout, options = everyone.layout, setup.smoother.plan.options
+        absent = int(np.isnan(everyone.arrays[layout.own[-1]][:]).sum())
+        lacking = absent > 0 and len(layout.labels) > len(layout.own)
         if lacking:
-            everyone, fits = fit_regressions(make_plan(table, layout, options), layout.own)
-            lacking = bool(sides_differ(everyone, fits, np.full((1, 1), np.nan), linear=False)[0])
+            plan, fits = fit_regressions(make_plan(everyone, layout, options), layout.own)
+            lacking = bool(sides_differ(plan, fits, np.full((1, 1), np.nan), linear=False)[0])
         if not lacking and (not setup.differ or one_regression(setup.smoother.plan)[0]):
             return None
-        values = table.chunk().values[0]
+        values = everyone.chunk().values[0]
         covariates = values[[*layout.own, *layout.with_role(*FEATURE_ROLES, "input")]].T
         weighted = reweight(
-            replace(table, covariates=covariates), layout.own, replace(options, propensity=...)
+            replace(everyone, covariates=covariates), layout.own, replace(options, propensity=...)
         )
         assert weighted is not None
         if lacking:
-            _add_pattern(
-                found, ~layout.mask(layout.own[-1:]), np.isnan(values[layout.own[-1]]).sum()
-            )
+            _add_pattern(found, ~layout.mask(layout.own[-1:]), absent)
         return weighted.near
 
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:

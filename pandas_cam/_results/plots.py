@@ -184,7 +184,7 @@ def _tipping(result: xr.Dataset, others: list[str], reference: float | None, ax:
         for i in np.flatnonzero((end[:-1] < 0) != (end[1:] < 0)):
             at = shifts[i] + (shifts[i + 1] - shifts[i]) * end[i] / (end[i] - end[i + 1])
             ax.plot(at, line, "o", ms=5, color="black")
-            offset = (0, 7 if number % 2 else -14)
+            offset = (0, 7 if number * len(shifts) >= len(ends) / 2 else -14)
             ax.annotate(
                 f"tips at {at:.3g}", (at, line), offset, textcoords="offset points", ha="center"
             )
