@@ -272,3 +272,11 @@ def test_coverage_in_dropout(options):
             found = WITH_ALL[name](groups, **options)
             covered = ((found.ci_low < truth) & (truth < found.ci_high)).mean()
             assert covered == approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / 200))
+
+
+def test_a_function_without_weights_gets_rows_repeated_in_proportion():
+    cam = (at_random("dropout", 1000) + 3).cam
+    found = cam.estimate(lambda rows: rows["y"].to_numpy().std(), "y", aux=..., n_boot=300)
+    expected = cam.std("y", aux=...)
+    assert abs(found.estimate - expected.estimate) < 0.1 * expected.se
+    assert found.se == approx(expected.se, rel=0.12)

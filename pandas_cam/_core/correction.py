@@ -126,7 +126,7 @@ def correct(
             estimate = np.where(where, modelled.value, estimate)
             df_used = np.where(where, modelled.rank, df_used)
             weights = np.where(
-                where[..., None], implied(weights, contrast, value - estimate), weights
+                where[..., None], implied(weights, contrast, value - estimate)[0], weights
             )
             wanted, impossible, notes = wanted & ~where, impossible & ~where, list(modelled.notes)
         else:
@@ -186,10 +186,15 @@ def stretched(gamma: Array, contrast: Array, step: Array) -> Array:
     return contrast * divide(step, inner(gamma, contrast), fill=1.0)[..., None]
 
 
-def implied(gamma: Array, contrast: Array, step: Array) -> Array:
-    """The weights nearest to ``gamma`` with which the contrasts make this step."""
+def implied(gamma: Array, contrast: Array, step: Array, spare: int = -1) -> tuple[Array, Array]:
+    """The weights nearest to ``gamma`` with which the contrasts make this step, and the contrasts.
+
+    Where they are all zero, the ``spare`` one shows the whole step.
+    """
+    contrast = contrast.copy()
+    contrast[..., spare] += step * ~contrast.any(axis=-1)
     # A second round restores the digits that cancel when a contrast is huge.
     for _ in range(2):
         lacking = divide(step - inner(gamma, contrast), inner(contrast, contrast))
         gamma = gamma + contrast * lacking[..., None]
-    return gamma
+    return gamma, contrast

@@ -62,18 +62,11 @@ def correct_by_replicates(plan: Plan, design: Design, replicated: Replicated) ->
     own -= (np.clip(gamma, -1, 1)[:, :, None] @ refits)[:, :, 0]
     # Mallows' Cp twice over: γ is fitted to these replicates of these rows, and flatters both.
     own *= np.sqrt(1 + 2 * fitted * (1 / count + 1 / units))[..., None]
-    estimate = value - inner(gamma, contrast)
+    estimate, shown = value - inner(gamma, contrast), contrast
     if len(modelled):
         estimate, moved = modelled[:1], modelled[1:][finite].T[None]
         own = moved - moved.mean(axis=-1, keepdims=True)
-        # With no control left, the first pattern shows the whole step.
-        first = np.arange(contrast.shape[-1]) == plan.sets.active[0].argmax()
-        shown = np.where(
-            contrast.any(axis=-1, keepdims=True), contrast, (value - estimate)[..., None] * first
-        )
-        gamma = implied(gamma, shown, value - estimate)
-    else:
-        shown = contrast
+        gamma, shown = implied(gamma, contrast, value - estimate, plan.sets.active[0].argmax())
     # A failed replicate keeps its place, since groups that share their draws share ids.
     both = np.array([own, base]) * np.sqrt(variance_factor(design) / (count - 1))
     scores = Scores(finite.nonzero()[0], both)

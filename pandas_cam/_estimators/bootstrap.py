@@ -12,7 +12,6 @@ import pandas as pd
 from pandas_cam._core.dependence import bonferroni, predictions_pvalues, sides_differ
 from pandas_cam._core.design import Design
 from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.modelled import unfitted_note
 from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.refits import refit_influences
@@ -22,10 +21,10 @@ from pandas_cam._core.resampling import as_survey, resamples, unit_pool
 from pandas_cam._core.response import reweight
 from pandas_cam._core.rows import Layout, Rows, Table, canonical_order
 from pandas_cam._core.survey import Survey
-from pandas_cam._core.tilt import Tilt
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.black_box import Evaluator, Function, call, frame_of
+from pandas_cam._estimators.tilted_function import TiltedFunction
 from pandas_cam._estimators.user_controls import functions_by_slot
 from pandas_cam._options import Options
 from pandas_cam._progress import steps
@@ -36,8 +35,6 @@ MIN_REPLICATES = 50
 MIN_SIDE_ROWS = 10
 # Subsamples of the larger side, for the estimate and at most for each replicate.
 SUBSAMPLES, REPLICATE_SUBSAMPLES = 200, 10
-# Where the systematic samples start that stand in for weights.
-_OFFSETS = (np.arange(20) + 0.5) / 20
 
 
 class General(Statistic):
@@ -132,35 +129,26 @@ class General(Statistic):
                 plan.sets.n_baseline[0],
             )
         pulls = _pulls(plan, controls, fits, replace(evaluate, causes={}))
-        differ = bool(sides_differ(plan, fits, np.full((1, 1), np.nan), linear=False)[0])
-        tilt = Tilt(plan, fits, _own_variables(plan)) if fits is not None and differ else None
-        # Sorted by their values, the rows of a systematic sample add the least noise.
-        by_value = order[canonical_order(values[plan.layout.own][:, order])]
-
-        def tilted(counts: Array, offsets: Array) -> Array:
-            assert tilt is not None
-            rows = np.repeat(by_value, counts[by_value] * (block.base[0, by_value] > 0))
-            return evaluate.under(own, rows, tilt.resampled(counts - real)[rows], offsets)
-
+        tilted = None
+        if fits is not None and sides_differ(plan, fits, np.full((1, 1), np.nan), linear=False)[0]:
+            tilted = TiltedFunction(plan, fits, own, evaluate)
         (design, draws), replicates, refits = self._draws(plan, order, rng), [], []
-        modelled = [tilted(real * 1, _OFFSETS)] if tilt is not None and tilt.found else []
-        modelled = modelled if np.isfinite(modelled).all() else []
         for _ in steps(self._replicates, "bootstrap", self._show_replicates):
             drawn = next(draws)
             weights, counts = _row_weights(plan, drawn), np.bincount(drawn, minlength=len(real))
             replicates.append(statistics(drawn, *weights, REPLICATE_SUBSAMPLES * subsample))
             refits.append(pulls @ counts)
-            if modelled:
-                modelled.append(tilted(counts, np.array([0.25, 0.75])))
-        parts = np.array(replicates), np.array(refits), np.array(modelled)
+            if tilted is not None:
+                tilted.add(counts)
+        parts = np.array(replicates), np.array(refits), np.array(tilted.values if tilted else [])
         found = correct_by_replicates(plan, design, Replicated(actual, *parts, evaluate.causes))
         if plan.reweighting is not None and plan.reweighting.prior is not None:
             # Such weights leave a slight imbalance that is alike in every resample.
             tests = np.full(1, np.nan) if fits is None else predictions_pvalues(plan, fits)
             found.fields["mcar_pvalue"][:] = bonferroni(tests)
-        if tilt is not None:
+        if tilted is not None:
             found.differ[:] = True
-            found.notes += tilt.notes if modelled else [unfitted_note(plan)]
+            found.notes += tilted.notes
         if learnable and found.unhelped[0]:
             found.reason = (
                 f"estimate cannot use the incomplete rows of {listing(self.columns)}. It needs "
@@ -221,20 +209,6 @@ def _pulls(
         return near - far
 
     return refit_influences(plan, fits, evaluate.size, contrast)
-
-
-def _own_variables(plan: Plan) -> list[int]:
-    """The statistic's columns, with a category's dummies in place of its codes."""
-    layout = plan.layout
-    categories = [i for i in layout.own if layout.kinds[i] == "category"]
-    dummies = [
-        position
-        for position, variable in enumerate(layout.variables)
-        if variable.role
-        and variable.role != "tied"
-        and variable.needs in [(i,) for i in categories]
-    ]
-    return [i for i in dict.fromkeys(layout.own) if i not in categories] + dummies
 
 
 def _parameters(function: Callable[..., Any]) -> Any:

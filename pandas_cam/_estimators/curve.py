@@ -142,9 +142,7 @@ class Curve(Statistic):
         }
         found.fields = fields | {"efficiency": efficiency(fields["se"], fields["cc_se"])}
         step = np.nan_to_num(fields["cc_estimate"] - fields["estimate"])
-        # Where no control reaches, the last pattern shows the whole step.
-        found.contrast[..., -1] += step * ~found.contrast.any(axis=-1)
-        found.gamma = implied(found.gamma, found.contrast, step)
+        found.gamma, found.contrast = implied(found.gamma, found.contrast, step)
 
     @abstractmethod
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:

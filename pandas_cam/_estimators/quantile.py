@@ -202,7 +202,7 @@ def _one_level(
         # The two quantiles lie apart, so each has its own slope.
         slope = divide(high - low, 2 * margin)
         cc_slope = sample.slope(level - cc_margin, level + cc_margin)
-        gamma = implied(gamma, contrasts, step)
+        gamma, contrasts = implied(gamma, contrasts, step, plan.sets.active[0].argmax())
     else:
         # One slope of the quantile function, across both intervals, serves both standard errors.
         slope = cc_slope = sample.slope(
