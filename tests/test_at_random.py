@@ -280,3 +280,8 @@ def test_a_function_without_weights_gets_rows_repeated_in_proportion():
     expected = cam.std("y", aux=...)
     assert abs(found.estimate - expected.estimate) < 0.1 * expected.se
     assert found.se == approx(expected.se, rel=0.12)
+
+
+def test_a_density_on_dask_says_that_it_lacks_the_model():
+    with pytest.warns(CamWarning, match=r"Call \.compute\(\) first"):
+        WITH_ALL["density"](dd.from_pandas(at_random("dropout") + 3, 2).cam)

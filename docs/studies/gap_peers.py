@@ -116,7 +116,7 @@ def _match(features: np.ndarray, column: np.ndarray, gaps: np.ndarray, rng: Rng)
 
 
 def _imputed(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
-    """Five cycles of predictive mean matching (van Buuren, 2018, algorithm 3.3).
+    """Five cycles of predictive mean matching, with slopes drawn afresh each time.
 
     statsmodels' MICE would need hours for the test bed.
     """

@@ -85,7 +85,8 @@ class JointModel:
         cell, seen = sums.groups
         by_cell = adder(cell, len(ranks))
         self._weight = by_cell @ sums.products[:, 0, 0]
-        scale = _scales(sums, by_cell @ (sums.products[:, :1, 0] * seen)) * _affordable(sums, ranks)
+        kept = _affordable(sums, ranks)
+        scale = _scales(sums, by_cell @ (sums.products[:, :1, 0] * seen)) * kept
         products = sums.products * (outer(scale, scale) / self._weight[:, None, None])[cell]
         self._fit = Gaussian(
             PatternSums(Groups(cell, seen | (scale == 0)[cell]), products, sums.rows).merged()
@@ -93,8 +94,10 @@ class JointModel:
         self._reader = _Reader(reader.cells, reader.variables, scale)
         self._units = outer(*[divide(1.0, scale[:, : self._size])] * 2)
 
-        # Which cells have a fit, and the slopes that it spent on helpers there.
-        self.fitted = self._everywhere(self._fit.converged, False)
+        # Which cells have a fit, with room for their best helper; and its slopes on helpers.
+        self.fitted = self._everywhere(
+            self._fit.converged & (kept | (ranks != 1)).all(axis=1), False
+        )
         every, own = (
             np.linalg.matrix_rank(self._fit.moments[:, :size, :size], 100 * RIDGE, hermitian=True)
             for size in (None, self._size)
@@ -162,4 +165,4 @@ def _affordable(sums: PatternSums, ranks: Array) -> Array:
     first_gap = np.where(seen, np.inf, ranks[cell]).min(axis=1, keepdims=True)
     rows = add_up(adder(cell, len(ranks), sums.rows), (first_gap > ranks[cell]) * 1.0)
     helpers = ((ranks[:, None] <= ranks[..., None]) & (ranks[:, None] > 0)).sum(axis=-1)
-    return (ranks == 0) | (rows + 0.5 >= rows_to_fit(helpers + (ranks[:, :1] == 0)))
+    return (ranks == 0) | (rows + 0.5 >= rows_to_fit(helpers))

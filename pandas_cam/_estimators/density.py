@@ -18,6 +18,7 @@ from pandas_cam._curves.extent import Extent
 from pandas_cam._curves.normaliser import quadrature
 from pandas_cam._curves.plugin import plugin_bandwidth
 from pandas_cam._curves.smoother import Atom
+from pandas_cam._errors import listing
 from pandas_cam._estimators.base import unit_product
 from pandas_cam._estimators.curve import Curve
 from pandas_cam._typing import Array
@@ -60,8 +61,14 @@ class Density(Curve):
         plan, fits = setup.smoother.plan, setup.smoother.model.fits
         if fits is None or not setup.differ or one_regression(plan)[0]:
             return None
-        tilt = Tilt(plan, fits, plan.layout.own) if isinstance(plan.rows, Table) else None
-        if tilt is None or not tilt.found:
+        if not isinstance(plan.rows, Table):
+            found.notes.append(
+                f"The rows with gaps in {listing(self.columns)} differ from the rest, and a "
+                "density on Dask removes only part of that bias. Call .compute() first."
+            )
+            return None
+        tilt = Tilt(plan, fits, plan.layout.own)
+        if not tilt.found:
             found.notes.append(unfitted_note(plan))
             return None
         found.notes += tilt.notes

@@ -103,7 +103,9 @@ def _finding(columns: str, evidence: str, options: Options) -> str:
     )
     if options.classic or options.gamma is not None or options.controls is not None:
         return f"{found} This estimate assumes that they do not differ, so it may be biased too."
-    model = "linear model" if options.formula is None and options.learner is None else "model="
+    model = (
+        "linear model" if options.formula is None and options.learner is None else "model in model="
+    )
     return (
         f"{found} This estimate is right if the gaps depend only on observed values of the call's "
         f"columns, and the {model} holds for the rows with gaps too."
@@ -119,4 +121,4 @@ def _remedy(options: Options, first_steps: list[str]) -> str:
         return "Pass propensity=... to let the gaps depend on every column of the call."
     fixed = [f"{name}=" for name in ("gamma", "controls") if getattr(options, name) is not None]
     steps = [*first_steps, *(f"leave out {name}" for name in fixed), "pass propensity=..."]
-    return f"For a second safeguard, {' and '.join(steps)} to weight the rows as well."
+    return f"As a safeguard, {' and '.join(steps)} to weight the complete rows."
