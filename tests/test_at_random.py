@@ -285,3 +285,10 @@ def test_a_function_without_weights_gets_rows_repeated_in_proportion():
 def test_a_density_on_dask_says_that_it_lacks_the_model():
     with pytest.warns(CamWarning, match=r"Call \.compute\(\) first"):
         WITH_ALL["density"](dd.from_pandas(at_random("dropout") + 3, 2).cam)
+
+
+def test_each_quantile_keeps_its_own_influences():
+    found = at_random("gappy driver", 3000).cam.quantile("y", [0.2, 0.8], aux=...)
+    covariance = found.cam.covariance().to_numpy()
+    # Without gaps the correlation is 0.2 / 0.8.
+    assert covariance[0, 1] / found.se.prod() == approx(0.25, abs=0.1)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -72,8 +72,16 @@ class Influences:
 
     @staticmethod
     def stacked(parts: Sequence["Influences"]) -> "Influences":
-        """The outputs of several on the same rows."""
-        return replace(parts[0], of=lambda c: np.concatenate([p.of(c) for p in parts], axis=-2))
+        """The outputs of several on the same rows in memory, where each has its own variables."""
+        tables = cast(list[Table], [part.rows for part in parts])
+
+        def of(chunk: Chunk) -> Array:
+            each = zip(parts, tables, strict=True)
+            return np.concatenate(
+                [part.of(table.chunk(chunk.span)) for part, table in each], axis=-2
+            )
+
+        return replace(parts[0], of=of)
 
 
 def streamed_products(
