@@ -292,3 +292,12 @@ def test_each_quantile_keeps_its_own_influences():
     covariance = found.cam.covariance().to_numpy()
     # Without gaps the correlation is 0.2 / 0.8.
     assert covariance[0, 1] / found.se.prod() == approx(0.25, abs=0.1)
+
+
+def test_a_curve_keeps_its_controls_if_the_gaps_depend_on_its_features_alone():
+    full, happens = gaussian(1500), np.random.default_rng(0).random((2, 1500))
+    frame = full.assign(x=full["x"].mask(happens[0] < expit(full["b"])))
+    frame["b"] = frame["b"].mask(frame["x"].notna() & (happens[1] < 0.3))
+    found = frame.cam.regress("y", ["x", "b"], at={"x": [0.0], "b": [0.0]}, **CURVE)
+    assert found.mcar_pvalue < 1e-6
+    assert found.efficiency > 1.1

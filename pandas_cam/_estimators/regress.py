@@ -8,7 +8,7 @@ import numpy as np
 
 from pandas_cam._core.dependence import one_regression, sides_differ
 from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.linalg import divide
+from pandas_cam._core.linalg import divide, inverse_root
 from pandas_cam._core.plan import Plan, make_plan
 from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._core.response import reweight
@@ -113,6 +113,8 @@ class Regression(Curve):
             replace(everyone, covariates=covariates), layout.own, replace(options, propensity=...)
         )
         assert weighted is not None
+        if not lacking and not _moves_response(setup.smoother.plan, weighted.near):
+            return None
         if lacking:
             _add_pattern(found, ~layout.mask(layout.own[-1:]), absent)
         return weighted.near
@@ -181,6 +183,23 @@ class Regression(Curve):
 def _with_response(rows: Rows) -> Table:
     assert isinstance(rows, Table)
     return rows.blank(np.isnan(rows.arrays[rows.layout.own[-1]][:]))
+
+
+def _moves_response(plan: Plan, weights: Array) -> bool:
+    """Whether the weights move the response, given the features, by over three standard errors.
+
+    If not, the baseline's curve has no bias worth the loss of the controls.
+    """
+    *features, response = plan.layout.own
+    block = plan.whole
+    rows = block.base[0] > 0
+    own, values = block.base[0, rows] / block.base.sum(), block.values[0][:, rows]
+    root = inverse_root(values[features] * own @ values[features].T)
+    terms = root @ values[features]
+    residuals = values[response] - (terms @ (own * values[response])) @ terms
+    return bool(
+        abs(np.average(residuals, weights=weights[rows])) > 3 * np.linalg.norm(own * residuals)
+    )
 
 
 def _add_pattern(found: Estimates, observed: Array, rows: int) -> None:
