@@ -14,7 +14,7 @@ from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
 # Some rows always lie beyond the complete ones. They count if they are a large share of all rows,
-# or a smaller one that ends abruptly; and if so many would be together with less than this chance.
+# or a smaller one that ends abruptly; and if luck, in any column or cell, has under this chance.
 LARGE_SHARE, MIN_SHARE, _CHANCE = 0.2, 0.05, 1e-4
 # Samples of these sizes are screened before all rows; the first only if the sides seem alike.
 _SCREENS = 500, 20_000
@@ -64,11 +64,14 @@ class SupportWatch:
         seen = values == values
         complete = seen[slice(None) if self._options.classic else layout.own].all(axis=0)
         found, total = {}, max(int(seen.any(axis=0).sum()), 1)
+        chance = _CHANCE / len(values) / (1 if self._cells is None else self._cells.count)
         for position in np.flatnonzero((seen & ~complete).any(axis=1)):
             column, known = values[position], seen[position]
             others = np.flatnonzero(known & ~complete)
             covered = np.sort(column[known & complete])
-            lacking = _lacking(covered, column[others], layout.kinds[position] == "category", total)
+            lacking = _lacking(
+                covered, column[others], layout.kinds[position] == "category", total, chance
+            )
             if len(lacking) >= MIN_SHARE * total:
                 order = others[lacking][np.argsort(column[others[lacking]])]
                 found[layout.labels[position]] = _Uncovered(len(order) / total, rows[order], cell)
@@ -95,7 +98,7 @@ class SupportWatch:
         return f"{label!r} {where}, as {found.share:.0%} of the rows{group} do"
 
 
-def _lacking(covered: Array, others: Array, unordered: bool, total: int) -> Array:
+def _lacking(covered: Array, others: Array, unordered: bool, total: int, chance: float) -> Array:
     """The most ``others`` that lie between two neighbours of the sorted ``covered`` values."""
     if not len(covered):
         return np.arange(0)
@@ -111,5 +114,6 @@ def _lacking(covered: Array, others: Array, unordered: bool, total: int) -> Arra
         rest, middle = np.append(covered, others[~apart]), others[apart][0]
         order = np.argsort(rest, kind="stable")
         edge = rest[order].searchsorted(middle)
-        complete = np.mean(order[max(edge - count, 0) : edge + count] < len(covered)).item()
-    return np.flatnonzero(apart & ((len(covered) + 1) * (1 - complete) ** count < _CHANCE))
+        nearby = order[max(edge - count, 0) : edge + count] < len(covered)
+        complete = min(complete, nearby.mean())
+    return np.flatnonzero(apart & ((len(covered) + 1) * (1 - complete) ** count < chance))
