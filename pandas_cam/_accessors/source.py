@@ -194,7 +194,7 @@ class Source:
         pvalues = found.fields["mcar_pvalue"][:, : 1 if call.statistics[0].is_curve else None]
         low = (pvalues < diagnostics.MCAR_THRESHOLD).reshape(-1, count, pvalues.shape[1])
         suspects = [label for part in compress(parts, low.sum(axis=(0, 2))) for label in part.gappy]
-        first_steps = [*self.first_steps, *call.statistics[0].before_weighting(options)]
+        first_steps = [*self.first_steps, *call.statistics[0].before_weighting()]
         diagnostics.check_missingness(
             pvalues, listing(dict.fromkeys(suspects)), options, first_steps
         )

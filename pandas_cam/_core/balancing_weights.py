@@ -65,15 +65,12 @@ def balancing_weights(
         current = current * seen * (1 + fit.odds)
 
     # A step's equations move with the coefficients of the steps before it.
-    jacobian = np.block(
-        [
-            [
-                fit.information if j == i else score @ slope.T * -float(j < i)
-                for j, slope in enumerate(slopes)
-            ]
-            for i, (fit, score) in enumerate(zip(fits, scores, strict=True))
-        ]
-    )
+    ends = np.cumsum([len(fit.design) for fit in fits])
+    jacobian, near_slope = np.zeros((ends[-1], ends[-1])), np.concatenate(slopes).T
+    for fit, score, end in zip(fits, scores, ends, strict=True):
+        start = end - len(score)
+        jacobian[start:end, :start] = -score @ near_slope[:, :start]
+        jacobian[start:end, start:end] = fit.information
     inverse, far_slope = np.linalg.inv(jacobian), None
     if not doubly_robust:
         far_slope = np.pad(others_slope, ((0, len(inverse) - len(others_slope)), (0, 0))).T
@@ -82,7 +79,7 @@ def balancing_weights(
         far=weights if doubly_robust else others,
         columns=columns,
         influence=np.concatenate(scores).T @ inverse.T,
-        near_slope=np.concatenate(slopes).T,
+        near_slope=near_slope,
         far_slope=far_slope,
         leverage=np.minimum(leverage, MAX_LEVERAGE),
         prior=(inverse * np.concatenate([_prior(len(fit.design)) for fit in fits])).T,

@@ -35,6 +35,11 @@ def sides_differ(plan: Plan, fits: Regressions | None, pvalues: Array, linear: b
     return differ | (suspect & _rejects(confirm(plan, fits)))
 
 
+def predictions_differ(plan: Plan, fits: Regressions) -> bool:
+    """The same for one cell, and a statistic that has no test of its own yet."""
+    return bool(sides_differ(plan, fits, np.full((1, 1), np.nan), linear=False)[0])
+
+
 def predictions_pvalues(plan: Plan, fits: Regressions) -> Array:
     """The test that the sides' predictions have one mean, by (cell, target)."""
     controls, shape = linear_controls(fits), (len(fits.rank), len(fits.targets), 1)

@@ -1,12 +1,14 @@
 """Each pattern's cross-products, which are all that a Gaussian likelihood needs of the rows."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from pandas_cam._core.census import distinct
 from pandas_cam._typing import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Groups(NamedTuple):
@@ -23,13 +25,15 @@ class Groups(NamedTuple):
         return cls(keys // len(patterns), patterns[keys % len(patterns)]), members
 
 
-def adder(members: Array, count: int, weights: Array | float = 1.0) -> csr_array:
+def adder(members: Array, count: int, weights: Array | float = 1.0) -> "csr_array":
     """The matrix that sums rows into the ``count`` groups of which they are members."""
+    from scipy.sparse import csr_array
+
     entries = np.broadcast_to(weights, members.shape)
     return csr_array((entries, (members, np.arange(len(members)))), (count, len(members)))
 
 
-def add_up(by: csr_array, values: Array) -> Array:
+def add_up(by: "csr_array", values: Array) -> Array:
     return (by @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 

@@ -33,7 +33,7 @@ class Replicated(NamedTuple):
 def correct_by_replicates(plan: Plan, design: Design, replicated: Replicated) -> Estimates:
     actual, replicates, refits, modelled, causes = replicated
     if len(modelled):
-        replicates[:, 0] += 0 * modelled[1:]
+        replicates[:, 0] = np.where(np.isnan(modelled[1:]), np.nan, replicates[:, 0])
     kept, finite, notes = sift(plan, actual, replicates, causes)
     actual, replicates = (np.where(kept[:, None], each, 0.0) for each in (actual, replicates))
     count = int(finite.sum())

@@ -50,7 +50,7 @@ class Statistic(ABC):
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:  # noqa: B027
         """Settle what all cells share, from all the rows."""
 
-    def before_weighting(self, options: Options) -> list[str]:
+    def before_weighting(self) -> list[str]:
         """What the caller must do before propensity= can work on this statistic."""
         return []
 

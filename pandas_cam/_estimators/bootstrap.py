@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.dependence import bonferroni, predictions_pvalues, sides_differ
+from pandas_cam._core.dependence import bonferroni, predictions_differ, predictions_pvalues
 from pandas_cam._core.design import Design
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.names import Axis, coordinate
@@ -58,7 +58,7 @@ class General(Statistic):
         self._function, self._subsample, self.progress = statistic, subsample, progress
         self._replicates = self.attrs["n_boot"] = int(n_boot)
 
-    def before_weighting(self, options: Options) -> list[str]:
+    def before_weighting(self) -> list[str]:
         takes = "weights" in _parameters(self._function)
         return [] if takes else ["give the statistic a parameter called weights"]
 
@@ -130,7 +130,7 @@ class General(Statistic):
             )
         pulls = _pulls(plan, controls, fits, replace(evaluate, causes={}))
         tilted = None
-        if fits is not None and sides_differ(plan, fits, np.full((1, 1), np.nan), linear=False)[0]:
+        if fits is not None and predictions_differ(plan, fits):
             tilted = TiltedFunction(plan, fits, own, evaluate)
         (design, draws), replicates, refits = self._draws(plan, order, rng), [], []
         for _ in steps(self._replicates, "bootstrap", self._show_replicates):

@@ -82,8 +82,9 @@ class LinearModel(Statistic):
             controls = user_controls(plan, order=1, outputs=len(self._names))
         else:
             plan, controls = predicted_scores(plan, basis, fit, outputs, long_tailed)
-        by_model: ByModel = ordinary_by_model(basis, fit, outputs)
-        if self._family is not None:
+        if self._family is None:
+            by_model: ByModel = ordinary_by_model(basis, fit, outputs)
+        else:
             by_model = partial(generalised_by_model, basis, fit, outputs, self._family)
         is_mean = self._family is None and bool(basis.intercept.all())
         baseline = Baseline(0 * coefficients, influence, (-np.inf, np.inf), own, by_model, is_mean)

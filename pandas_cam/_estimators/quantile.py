@@ -107,9 +107,9 @@ def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls]:
     return plan, Copula.fitted(plan, fits, sample.values)
 
 
-def _below(sample: _Sample, levels: Array) -> tuple[Array, Array]:
-    """Which rows lie below the baseline's quantiles (level, row), and their share of it."""
-    cuts = sample.at(levels)[:, None]
+def _below(sample: _Sample, level: float) -> tuple[Array, Array]:
+    """Which rows lie below the baseline's quantile and its neighbours, and their shares of it."""
+    cuts = sample.at(ndtr(ndtri(level) + _NEIGHBOURS))[:, None]
     # Everything lies at or below the maximum, which would leave no variance to measure.
     below = np.where(cuts < sample.sorted[-1], sample.values <= cuts, sample.values < cuts)
     return below, np.average(below, axis=1, weights=sample.weights)
@@ -117,7 +117,7 @@ def _below(sample: _Sample, levels: Array) -> tuple[Array, Array]:
 
 def _shares_below(plan: Plan, sample: _Sample, controls: LevelControls, level: float) -> Correction:
     """The CAM estimate of the share of rows below the quantile, and below its neighbours."""
-    below, shares = _below(sample, ndtr(ndtri(level) + _NEIGHBOURS))
+    below, shares = _below(sample, level)
     influence = (below - shares[:, None])[None]
     baseline = Baseline(shares[None], lambda block: influence[..., block.span])
     return correct(plan, baseline, controls(shares))
@@ -131,7 +131,7 @@ def _shares_by_model(
     The column's normal scores are those of the baseline rows alone. A probit fit on the
     predictions' scores is the copula's model, and does not depend on which rows it sees.
     """
-    below, shares = _below(sample, ndtr(ndtri(level) + _NEIGHBOURS))
+    below, shares = _below(sample, level)
     plan = with_bent_fits(plan, probit(), below[0] * 1.0, scores)[0]
     centred = np.where(sample.weights > 0, below - shares[:, None], np.nan)
     targets = [len(plan.table.arrays) + i for i in range(len(shares))]

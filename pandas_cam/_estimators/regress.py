@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.dependence import one_regression, sides_differ
+from pandas_cam._core.dependence import one_regression, predictions_differ
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import divide, inverse_root
 from pandas_cam._core.plan import Plan, make_plan
@@ -104,7 +104,7 @@ class Regression(Curve):
         lacking = absent > 0 and len(layout.labels) > len(layout.own)
         if lacking:
             plan, fits = fit_regressions(make_plan(everyone, layout, options), layout.own)
-            lacking = bool(sides_differ(plan, fits, np.full((1, 1), np.nan), linear=False)[0])
+            lacking = predictions_differ(plan, fits)
         if not lacking and (not setup.differ or one_regression(setup.smoother.plan)[0]):
             return None
         values = everyone.chunk().values[0]
