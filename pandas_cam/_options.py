@@ -12,6 +12,7 @@ import xarray as xr
 from pandas_cam._errors import CamError, listing
 
 CLASSIC_MIN_COUNT = 20
+MODELS = ("linear", "flexible")
 
 
 class Keywords(TypedDict, total=False):
@@ -59,7 +60,11 @@ class Options:
 
     @property
     def formula(self) -> str | None:
-        return self.model if isinstance(self.model, str) and self.model != "linear" else None
+        return self.model if isinstance(self.model, str) and self.model not in MODELS else None
+
+    @property
+    def flexible(self) -> bool:
+        return isinstance(self.model, str) and self.model == "flexible"
 
     @property
     def learner(self) -> Any:
@@ -76,10 +81,16 @@ class Options:
         return self.response is not None and not self.classic and self.controls is None
 
     @property
+    def guarded(self) -> bool:
+        """Whether φ_m is kept from long tails, wild values and collinear helpers."""
+        return self.shrink and self.controls is None
+
+    @property
     def needing_all_rows(self) -> list[str]:
         """The options for which sums over blocks of rows are not enough."""
         names = ["controls="] * (self.controls is not None)
         names += [f"{self.response}="] * (self.response is not None)
+        names += ["model='flexible'"] * self.flexible
         return names + self.dependence + ["A regressor as model="] * (self.learner is not None)
 
     @property
@@ -166,8 +177,8 @@ def _model(model: Any) -> Any:
     ):
         return model
     raise CamError(
-        "model must be 'linear', the right side of a formula, or a regressor instance with "
-        f"fit and predict methods, not {model!r}."
+        "model must be 'linear', 'flexible', the right side of a formula, or a learner "
+        f"instance with fit and predict methods, not {model!r}."
     )
 
 

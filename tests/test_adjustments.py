@@ -7,6 +7,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 from support import approx, gaussian
 
+from pandas_cam import CamWarning
+
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 
 
@@ -106,7 +108,8 @@ def test_leverage_is_bounded():
     leverage = fit.get_hat_matrix_diag()[:, None]
     assert leverage.max() > 0.95
     expected = np.linalg.norm(scores / (1 - np.minimum(leverage, 0.8)), axis=0) * np.sqrt(60 / 58)
-    np.testing.assert_allclose(frame.cam.glm("y ~ x", "poisson").se, expected, 1e-3)
+    with pytest.warns(CamWarning, match="the value 150"):
+        np.testing.assert_allclose(frame.cam.glm("y ~ x", "poisson").se, expected, 1e-3)
 
 
 def test_a_model_needs_rows_to_spare():
@@ -120,7 +123,8 @@ def test_a_count_model_discounts_a_control_with_a_wild_incomplete_row():
     frame = first_complete(1000, 300, rho=0.8).assign(y=lambda f: np.exp(f["y"]).round())
     tame = frame.cam.glm("y ~ x", "poisson", aux="a")
     frame.loc[999, "a"] = 2000
-    wild = frame.cam.glm("y ~ x", "poisson", aux="a")
+    with pytest.warns(CamWarning, match="the value 2000"):
+        wild = frame.cam.glm("y ~ x", "poisson", aux="a", shrink=False)
     assert (abs(wild.estimate - tame.cc_estimate) < tame.cc_se).all()
 
 
@@ -161,6 +165,7 @@ def test_the_bootstrap_charges_for_fitting_gamma():
     assert result.mcar_pvalue == approx(2 * stats.t.sf(abs(statistic), 49))
 
 
+@pytest.mark.filterwarnings("ignore:.*where the others lie")
 def test_the_missingness_test_holds_its_level_on_a_small_skewed_side():
     frame = np.exp(1.5 * gaussian(4000 * 220)).assign(run=lambda f: f.index // 220)
     frame["y"] = frame["y"].where(frame.index % 220 < 20)

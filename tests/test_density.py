@@ -7,7 +7,7 @@ from literal_curves import KERNELS, classic_density
 from scipy.stats import gaussian_kde, norm
 from support import GRID, approx, assert_same, gaussian, scattered
 
-from pandas_cam import CamError
+from pandas_cam import CamError, CamWarning
 from pandas_cam._curves import smoother
 
 WIDTHS = {"y": 0.5, "x": 0.7, "a": 0.9}
@@ -100,7 +100,8 @@ def test_plug_in_bandwidth_approaches_the_optimum_and_resists_an_outlier():
         assert found == approx(optimum, rel=0.06)
     clean = frame[:2000].cam.density("y").attrs["bandwidth_y"]
     frame.loc[0, "y"] = 1e4
-    assert frame[:2000].cam.density("y").attrs["bandwidth_y"] == approx(clean, rel=0.15)
+    with pytest.warns(CamWarning, match="the value 10000"):
+        assert frame[:2000].cam.density("y").attrs["bandwidth_y"] == approx(clean, rel=0.15)
 
 
 def test_a_helper_lowers_the_error_and_a_useless_one_costs_nothing():

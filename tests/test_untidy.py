@@ -161,6 +161,7 @@ def test_doubtful_categories_get_a_warning(value, message):
     assert message in str(caught[0].message)
 
 
+@pytest.mark.filterwarnings("ignore:.*where the others lie")
 def test_a_line_of_totals_gets_a_warning():
     with pytest.warns(CamWarning, match="sums the others"):
         analyse(saved(edit=lambda text: text + "Total,30.1,90.2,150.3,\n"))

@@ -11,9 +11,9 @@ _SECTIONS = {
     "{column}": "column : label or list of labels\n    A list adds the dim ``variable``.",
     "{pair}": "x, y : label\n    The two columns.",
     "{aux}": """\
-aux : label, list of labels, None or ..., optional
+aux : label, list of labels, dict, None or ..., optional
     Helper columns, which may have gaps of their own. ``...`` means every other usable
-    column.""",
+    column, and ``{column: helpers}`` gives each estimated column its own.""",
     "{at}": """\
 at : DataFrame or dict, optional
     Values of the predictors. The result then holds the predicted means along the dim
@@ -23,9 +23,10 @@ dim : str or list of str, optional
     On a Dataset, the dims that act as rows; by default, all. The others stay in the result.""",
     "{options}": """\
 **options
-    model : "linear", str or regressor, default "linear"
-        φ_m: least squares on main effects, a formula's right side such as
-        ``"wgt * sex"``, or a scikit-learn style regressor, which is cross-fitted.
+    model : "linear", "flexible", str or learner, default "linear"
+        φ_m: least squares on main effects; a blend of fits that bend and respect bounds; a
+        formula's right side such as ``"wgt * sex"``; or a scikit-learn style regressor or
+        classifier, which is cross-fitted.
     controls : dict, optional
         Your own φ_m as ``{columns: function}``, in place of ``model``.
     method : {"pooled", "classic"}, default "pooled"
@@ -37,7 +38,8 @@ dim : str or list of str, optional
     integrate : bool, default False
         For "classic": count every row that has a pattern's columns.
     shrink : bool, default True
-        For "pooled": pull γ toward 0 when the helpers show little signal.
+        For "pooled": pull γ toward 0 when the helpers show little signal, and guard against
+        long tails, wild values and collinear helpers.
     propensity : label, list of labels, formula or ..., optional
         What the gaps depend on; ``...`` means any observed column of the call. Complete
         rows are then weighted by their estimated chance of being complete.

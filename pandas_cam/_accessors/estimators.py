@@ -3,17 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import xarray as xr
 
 from pandas_cam._accessors.docs import documented
 from pandas_cam._accessors.source import Source
+from pandas_cam._errors import CamError
 from pandas_cam._estimators.bootstrap import General
 from pandas_cam._estimators.density import Density
 from pandas_cam._estimators.linear import LinearModel
 from pandas_cam._estimators.mean import Mean
 from pandas_cam._estimators.moments import SecondMoment
+from pandas_cam._estimators.proportions import Proportions
 from pandas_cam._estimators.quantile import Quantile
 from pandas_cam._estimators.regress import Regression
 from pandas_cam._estimators.shifted import ShiftedMean
@@ -83,6 +85,31 @@ class Estimators(ABC):
         make = Mean if shift is None else partial(ShiftedMean, shift=shift)
         return self._rows(options).each(make, column, aux, options)
 
+    def proportions(
+        self, column: Hashable, aux: Any = None, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
+        """Estimate the share of each category. The shares lie in [0, 1] and sum to 1.
+
+        Parameters
+        ----------
+        column : label
+            A categorical, text or boolean column, or one of up to 100 numeric codes.
+        {shared} The dim is ``category``, and the intervals are Wilson's.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df["build"] = pd.cut(df["bmi"], [-9, 0, 1, 9], labels=["slim", "middle", "heavy"])
+        >>> result = df.cam.proportions("build", aux="wgt")
+        >>> result.category.values.tolist(), round(float(result.estimate.sum()), 9)
+        (['slim', 'middle', 'heavy'], 1.0)
+        """
+        source = self._rows(options)
+        if len(labels := source.labels(column)) != 1:
+            raise CamError(f"proportions takes one column, not {column!r}. describe takes several.")
+        return source.run(Proportions(labels[0]), aux, options)
+
     def sum(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate the total over all rows, gaps included; with ``weights``, the population's.
 
@@ -120,7 +147,7 @@ class Estimators(ABC):
         return self._rows(options).run(Ratio(y, x), aux, options)
 
     def var(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
-        """Estimate a variance. The interval is symmetric in its logarithm.
+        """Estimate a variance. The interval reaches further up, the longer the column's tails.
 
         Parameters
         ----------
@@ -286,7 +313,9 @@ class Estimators(ABC):
         Parameters
         ----------
         formula : str
-            A statsmodels formula, such as ``"heavy ~ age + sex"``.
+            A statsmodels formula, such as ``"heavy ~ age + sex"``. Of a boolean outcome it models
+            True, and of a text or categorical one the later of its two levels; the result's
+            attribute ``modelled_level`` names it.
         family : str or statsmodels family, default "gaussian"
             "binomial" (or "logistic"), "poisson", "gaussian", or a family object.
         {aux}
@@ -421,7 +450,12 @@ class Estimators(ABC):
         return curve_result(source.run(curve, aux, options), full_output)
 
     def describe(
-        self, columns: Any = None, aux: Any = ..., **options: Unpack[Keywords]
+        self,
+        columns: Any = None,
+        aux: Any = ...,
+        *,
+        include: Literal["all"] | None = None,
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Estimate the mean of each numeric column, with the other columns as helpers.
 
@@ -430,13 +464,21 @@ class Estimators(ABC):
         Parameters
         ----------
         columns : label or list of labels, optional
-            The columns to describe; by default, every numeric and boolean one.
-        {shared} Also ``n_missing``; the dim is ``variable``.
+            The columns to describe; by default, every numeric and boolean one. A text or
+            categorical column gives the share of each level, labelled as ``"sex=female"``.
+        {aux}
+        include : "all", optional
+            Describe the text and categorical columns too.
+        {options}
+
+        {returns} Also ``n_missing``; the dim is ``variable``.
 
         Examples
         --------
         >>> df = pandas_cam.datasets.cohort()
         >>> df.cam.describe().cam.summary().index.tolist()
         ['hgt', 'wgt', 'bmi']
+        >>> df.cam.describe(include="all")["variable"].values.tolist()
+        ['hgt', 'wgt', 'bmi', 'sex=female', 'sex=male']
         """
-        return self._rows(options).describe(columns, aux, options)
+        return self._rows(options).describe(columns, aux, include, options)

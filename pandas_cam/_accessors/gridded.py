@@ -16,6 +16,7 @@ from pandas_cam._errors import CamError, UnsupportedError, listing
 from pandas_cam._estimators.curve import Curve
 from pandas_cam._input.cells import GridCells
 from pandas_cam._input.clock import Clock, Time, time_dim
+from pandas_cam._input.helpers import wants_all, with_all_as
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
 from pandas_cam._results.units import attach_units
@@ -72,18 +73,17 @@ class GriddedSource(Source):
             names, lambda source: source.patterns(columns), lambda: possible_patterns(names, None)
         )
 
-    def describe(self, columns: Any, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
+    def describe(self, *arguments: Any) -> xr.Dataset:
         raise UnsupportedError("describe needs a DataFrame. Give mean a list of names instead.")
 
     def apply(self, call: Call) -> xr.Dataset:
         (listed, aux, options, *_), dataset = call, self._dataset
-        named = None if aux is ... else aux
-        requests = call.requests(self.reader, named)
+        requests = call.requests(self.reader, with_all_as(aux, None))
         own = [name for request in requests for name in request.columns]
-        if aux is ...:
+        if wants_all(aux):
             dims = {dim for name in own for dim in dataset[name].dims}
             named = [name for name, values in dataset.items() if set(values.dims) <= dims]
-            requests = call.requests(self.reader, named)
+            requests = call.requests(self.reader, with_all_as(aux, named))
         used = {name for request in requests for name in request.all_columns(self.reader)}
 
         def patterns() -> dict[str, set[Hashable]]:
@@ -92,7 +92,7 @@ class GriddedSource(Source):
                     f"The terms of {listed[0].name} depend on the data, so its result cannot be "
                     "lazy. Call .compute() first."
                 )
-            if aux is ... or (isinstance(listed[0], Curve) and listed[0].needs_range):
+            if wants_all(aux) or (isinstance(listed[0], Curve) and listed[0].needs_range):
                 raise UnsupportedError(
                     "A lazy result must know its shape before it sees the data. On Dask-backed "
                     "variables, name the helpers in aux=, and give a curve grid={variable: values} "

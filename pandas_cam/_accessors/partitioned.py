@@ -1,6 +1,6 @@
 """``ddf.cam`` on Dask DataFrames."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,6 +16,7 @@ from pandas_cam._core.uncertainty import Influences
 from pandas_cam._errors import UnsupportedError
 from pandas_cam._estimators.curve import Curve
 from pandas_cam._estimators.shifted import ShiftedMean
+from pandas_cam._input.helpers import wants_all
 from pandas_cam._input.partitions import Partitions, reduce_partitions
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
@@ -52,7 +53,7 @@ class _PartitionedSource(Source):
         self._warn(notes)
         return patterns_dataset(*census.table(), labels, shown, Axis({}, {}))
 
-    def describe(self, columns: Any, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
+    def describe(self, *arguments: Any) -> xr.Dataset:
         _refuse("describe")
 
     def apply(self, call: Call) -> xr.Dataset:
@@ -63,7 +64,7 @@ class _PartitionedSource(Source):
             _refuse("shift=")
         if not first.streams:
             _refuse("ustat" if first.name in ("kendall", "gini") else first.name)
-        if call.aux is ...:
+        if wants_all(call.aux):
             _refuse("aux=...")
         for option in call.options.needing_all_rows:
             _refuse(option)

@@ -1,6 +1,7 @@
 """Where an accessor's rows come from, and the steps that every call shares."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain, compress
 from typing import Any, NamedTuple, cast
@@ -8,16 +9,19 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import xarray as xr
 
-from pandas_cam._core.estimates import Estimates, merge
+from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._core.rows import Table
 from pandas_cam._core.uncertainty import Influences, streamed_products
+from pandas_cam._core.wild import wild_note
 from pandas_cam._errors import CamError, listing, warn
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.mean import Mean
 from pandas_cam._estimators.models import fit_models
+from pandas_cam._estimators.proportions import Proportions
 from pandas_cam._input.cells import Cells
 from pandas_cam._input.columns import present
+from pandas_cam._input.helpers import check_targets
 from pandas_cam._input.labels import as_labels, is_label
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
@@ -31,6 +35,7 @@ from pandas_cam._results.summary import FORMAT_VERSION
 from pandas_cam._run.cells import Collect, estimate
 from pandas_cam._run.joint import Joint
 from pandas_cam._run.patterns import count_patterns
+from pandas_cam._run.variables import side_by_side, variable_names
 from pandas_cam._typing import Array
 
 
@@ -48,9 +53,11 @@ class Call(NamedTuple):
         self, reader: Reader, aux: Any, reserved: Sequence[Hashable] = ()
     ) -> list[Request]:
         siblings = [label for each in self.statistics for label in each.columns]
-        return [
+        requests = [
             Request(reader, each, aux, self.options, reserved, siblings) for each in self.statistics
         ]
+        check_targets(aux, [label for request in requests for label in request.columns], reader)
+        return requests
 
 
 class Source:
@@ -87,13 +94,20 @@ class Source:
         return as_labels(columns, self.reader.frame.columns)
 
     def run(self, statistic: Statistic, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
-        return self.apply(Call([statistic], aux, parse_options(keywords)))
+        return self.apply(Call([statistic], aux, self._options(aux, keywords)))
+
+    def _options(self, aux: Any, keywords: Mapping[str, Any]) -> Options:
+        options = parse_options(keywords)
+        if options.flexible and aux is None and "flexible" in self.reader.frame.columns:
+            # With no helper to bend, this is a formula for the column of that name.
+            return replace(options, model="1 + flexible")
+        return options
 
     def each(self, make: Callable, columns: Any, aux: Any, keywords: Mapping) -> xr.Dataset:
         """A statistic of one column, or of each in a list."""
         several = not is_label(columns, self.reader.frame.columns)
         statistics = [make(label) for label in (self._distinct(columns) if several else [columns])]
-        return self.apply(Call(statistics, aux, parse_options(keywords), several))
+        return self.apply(Call(statistics, aux, self._options(aux, keywords), several))
 
     def _distinct(self, columns: Any) -> list[Hashable]:
         labels = self.labels(columns)
@@ -101,27 +115,41 @@ class Source:
             raise CamError(f"Name one or more columns, each once, not {labels}.")
         return labels
 
-    def describe(self, columns: Any, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
-        reader = self.reader
+    def describe(
+        self, columns: Any, aux: Any, include: str | None, keywords: Mapping[str, Any]
+    ) -> xr.Dataset:
+        reader, options = self.reader, self._options(aux, keywords)
+        if not (include is None or (isinstance(include, str) and include == "all")):
+            raise CamError(
+                f"include must be 'all' or None, not {include!r}. To choose, name the columns."
+            )
         if columns is None:
-            sampling = sampling_columns(reader, parse_options(keywords)).values()
-            reserved = [*self.keys, *chain(*sampling)]
+            reserved = [*self.keys, *chain(*sampling_columns(reader, options).values())]
             usable, self.left_out = usable_columns(reader, reserved)
-            columns = [c for c in usable if reader.column(c).kind in ("number", "boolean")]
+            kinds = ["number", "boolean"] + ["category"] * bool(include)
+            columns = [label for label in usable if reader.column(label).kind in kinds]
             if not columns:
-                reasons = " ".join(self.left_out.values())
+                hint = "" if include else "include='all' adds text and categories."
+                reasons = " ".join([*self.left_out.values(), hint])
                 raise CamError(f"There is no numeric column to describe. {reasons}".strip())
         labels = self._distinct(columns)
-        result = self.apply(Call([*map(Mean, labels)], aux, parse_options(keywords), True, True))
+        statistics: list[Statistic] = [
+            Proportions(label) if reader.column(label).kind == "category" else Mean(label)
+            for label in labels
+        ]
+        result = self.apply(Call(statistics, aux, options, True, True))
         codes = np.zeros(len(reader.frame), int) if self.cells is None else self.cells.codes
         count = 1 if self.cells is None else self.cells.count
         gaps = [codes[(codes >= 0) & ~present(reader.column(label))] for label in labels]
         missing = np.transpose([np.bincount(cells, minlength=count) for cells in gaps])
+        missing = missing.repeat([len(variable_names(each)) for each in statistics], axis=1)
         like = result["n_complete"]
         return result.assign(n_missing=like.copy(data=missing.reshape(like.shape)))
 
     def models(self, column: Hashable, aux: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
-        request = Request(self.reader, Mean(column), aux, parse_options(keywords))
+        (request,) = Call([Mean(column)], aux, self._options(aux, keywords)).requests(
+            self.reader, aux
+        )
         models = fit_models(request.read(self.reader), self.reader.frame.index, request.options)
         self.left_out = request.left_out
         self._warn([])
@@ -160,15 +188,15 @@ class Source:
             marked = {name: (*c[:2], c[2] | {INDEPENDENT: 1}) for name, c in axis.coords.items()}
             axis = Axis(axis.sizes, marked)
         own = [label for request in requests for label in request.columns]
+        outputs, attrs = first.axis, self._attrs(requests, own)
         if several:
-            labels = {label for part in parts for label in part.labels}
-            places = np.arange(axis.size * len(parts)).reshape(-1, len(parts)).T
-            ordered = tuple(sorted(labels, key=self.reader.position))
-            found = merge(parts, list(places), places.size, ordered)
-            variable = Axis.of("variable", coordinate(own))
+            found = side_by_side(listed, parts, self.reader.position)
+            variable = Axis.of("variable", coordinate(chain(*map(variable_names, listed))))
             axis = Axis(axis.sizes | variable.sizes, axis.coords | variable.coords)
+            if any(statistic.counts_levels for statistic in listed):
+                outputs, attrs["statistic"] = Axis({}, {}), "mean"
 
-        result = estimates_dataset(found, axis, first.axis, self._attrs(requests, own))
+        result = estimates_dataset(found, axis, outputs, attrs)
         result = with_covariance(result, joint.covariance(found, self.products))
         if not self._quiet:
             self._diagnose(call, parts, found, result, own)
@@ -185,15 +213,16 @@ class Source:
         result: xr.Dataset,
         own: list[Hashable],
     ) -> None:
-        options, count = call.options, len(call.statistics)
+        options = call.options
         if isinstance(options.gamma, dict):
             _check_gamma_labels(options.gamma, result)
-        self._warn(found.notes)
+        self._warn([wild_note(found.wild, own, options)] * bool(found.wild) + found.notes)
         diagnostics.check_units(found, options)
-        self._check(found, own if call.several else [], listing(own))
+        names = [name for each in call.statistics if call.several for name in variable_names(each)]
+        self._check(found, names, listing(own))
         pvalues = found.fields["mcar_pvalue"][:, : 1 if call.statistics[0].is_curve else None]
-        low = (pvalues < diagnostics.MCAR_THRESHOLD).reshape(-1, count, pvalues.shape[1])
-        suspects = [label for part in compress(parts, low.sum(axis=(0, 2))) for label in part.gappy]
+        low = [(part.fields["mcar_pvalue"] < diagnostics.MCAR_THRESHOLD).any() for part in parts]
+        suspects = [label for part in compress(parts, low) for label in part.gappy]
         first_steps = [*self.first_steps, *call.statistics[0].before_weighting()]
         diagnostics.check_missingness(
             pvalues, listing(dict.fromkeys(suspects)), options, first_steps

@@ -14,10 +14,11 @@ from pandas_cam._core.design import Scores
 from pandas_cam._core.estimates import Estimates, gather
 from pandas_cam._core.gamma import choose_gamma
 from pandas_cam._core.influence import Baseline, RowInfluence
-from pandas_cam._core.linalg import divide, inner
+from pandas_cam._core.linalg import cross, divide, inner
 from pandas_cam._core.modelled import unfitted_note
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.uncertainty import Influences, Spread, measure
+from pandas_cam._core.unseen import unseen_covariance
 from pandas_cam._errors import listing
 from pandas_cam._typing import Array
 
@@ -45,6 +46,7 @@ class Correction:
     # The cells whose gaps evidently depend on what was observed, and were not weighted for it.
     differ: Array | bool = False
     notes: tuple[str, ...] = ()
+    skewness: Array | float = 0.0
 
     @property
     def critical(self) -> Array:
@@ -137,10 +139,13 @@ def correct(
         notes += [unfitted_note(plan)] * bool(wanted.any())
     notes += [_dropped_note(plan)] * bool(impossible.any())
 
+    unseen = unseen_covariance(plan, baseline, controls, moments, gamma.values, estimate)
     if derived is not None:
         (estimate, own), (value, base) = derived(estimate), derived(value)
         influence.jacobians, df_used = np.array([own, base]), df_used.max(axis=1, keepdims=True)
-    spread, cc_spread, covariance, influences, alone = measure(plan, design, influence, df_used)
+        unseen = cross(own @ unseen, own)
+    measured = measure(plan, design, influence, df_used, unseen)
+    spread = measured.spread
     if derived is not None:
         shared, contrast, least = derived_contrasts(own, weights, contrast, pvalue)
         weights = np.where(weights != 0, weights, shared) if in_place else shared
@@ -150,8 +155,9 @@ def correct(
         by_paper = (gamma.variance > 0) & weights.any(axis=-1)
         spread = spread._replace(se=np.where(by_paper, np.sqrt(np.abs(gamma.variance)), spread.se))
     return Correction(
-        plan, estimate, spread, value, cc_spread, pvalue, weights, contrast, covariance,
-        influences, alone, differ, tuple(notes),
+        plan, estimate, spread, value, measured.cc_spread, pvalue, weights, contrast,
+        measured.covariance, measured.influences, measured.alone, differ, tuple(notes),
+        measured.skewness,
     )  # fmt: skip
 
 

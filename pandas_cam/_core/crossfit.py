@@ -1,19 +1,31 @@
-"""Out-of-fold predictions from a scikit-learn style regressor."""
+"""Out-of-fold predictions from a scikit-learn style learner."""
 
-import copy
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
+from pandas_cam._core.learners import Inputs, fit_and_predict, named_inputs
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import Variable, canonical_order
-from pandas_cam._errors import CamError
+from pandas_cam._core.rows import Layout, Variable, canonical_order
+from pandas_cam._errors import CamError, listing
 from pandas_cam._typing import Array
 
 FOLDS = 5
 MIN_TRAINING_ROWS = 10
+# A learner that fails, but works once its rows are repeated to so many, only lacked rows.
+_PLENTY = 1000
+
+# Each fold's training rows, and the rows that it predicts.
+Splits = list[tuple[Array, Array]]
+
+
+class _LearnerError(Exception):
+    def __init__(self, errors: list[Exception], lacks_rows: bool) -> None:
+        self.errors, self.lacks_rows = errors, lacks_rows
 
 
 def cross_fit(plan: Plan) -> Plan:
@@ -24,68 +36,111 @@ def cross_fit(plan: Plan) -> Plan:
     table, layout, block = plan.table, plan.layout, plan.whole
     values = table.chunk().values[0]
     rng = np.random.default_rng(plan.options.seed)
-    folds = _folds(plan, values, rng)
-    order = canonical_order(values)
-    inputs, needs = layout.with_role("input"), layout.needs()
-    variables, arrays = [], []
+    folds, order = draw_folds(plan, values, rng, FOLDS), canonical_order(values)
+    predict = partial(fit_and_predict, plan.options.learner, rng=rng)
+    variables, arrays, failures = [], [], []
     usable = np.zeros_like(plan.sets.active)
     for slot in plan.sets.active[0].nonzero()[0]:
-        columns = plan.sets.observed[0, slot]
-        features = values[[i for i in inputs if (columns >= needs[i]).all()]].T
-        near = block.near[0, slot] > 0
+        columns, near = plan.sets.observed[0, slot], block.near[0, slot] > 0
         wanted = near | (block.far[0, slot] > 0)
-        training = [order[(near & (folds != fold))[order]] for fold in range(FOLDS)]
-        usable[0, slot] = features.shape[1] and min(map(len, training)) >= MIN_TRAINING_ROWS
-        for target in layout.own if usable[0, slot] else ():
-            if columns[target] or layout.kinds[target] == "category":
-                continue
-            predicted = np.full(len(table), np.nan)
-            for fold, rows in enumerate(training):
-                # Far rows get a fold too, so both sides meet the same mix of fits.
-                held = wanted & (folds == fold)
-                if held.any():
-                    learner = _fresh(plan.options.learner, rng)
-                    learner.fit(features[rows], values[target, rows])
-                    predicted[held] = np.ravel(learner.predict(features[held]))
-            if not np.isfinite(predicted[wanted]).all():
+        # Far rows get a fold too, so both sides meet the same mix of fits.
+        splits = [
+            (order[(near & (folds != fold))[order]], np.flatnonzero(wanted & (folds == fold)))
+            for fold in range(FOLDS)
+        ]
+        features = [
+            i for i in layout.with_role("input") if columns[[*layout.variables[i].needs]].all()
+        ]
+        if not features or min(len(training) for training, _ in splits) < MIN_TRAINING_ROWS:
+            continue
+        forms = values[features].T.copy, partial(named_inputs, table, columns, wanted)
+        lacking = list(_lacking(layout, columns))
+        try:
+            found = [_out_of_fold(predict, forms, values[each], splits) for each in lacking]
+        except _LearnerError as failure:
+            # A learner that names its columns cannot serve a set without one of them.
+            failures.append((failure, columns))
+            continue
+        usable[0, slot] = True
+        for targets, predicted in zip(lacking, found, strict=True):
+            names = [layout.variables[i].name for i in targets]
+            if not np.isfinite(predicted[:, wanted]).all():
                 raise CamError(
-                    f"The model predicted NaN or infinity for {layout.labels[target]!r}. "
+                    f"The model predicted NaN or infinity for {listing(names)}. "
                     "Use a regressor that gives a finite number for every row."
                 )
-            name = f"predicted {layout.labels[target]}"
-            variables.append(Variable(name, tuple(columns.nonzero()[0]), "tied"))
-            arrays.append(predicted - predicted[near].mean())
+            needs = tuple(columns.nonzero()[0])
+            variables += [Variable(f"predicted {name}", needs, "tied") for name in names]
+            arrays += list(predicted - predicted[:, near].mean(axis=1, keepdims=True))
+    if failures and not usable.any():
+        plan = replace(plan, reason=_explain(layout, failures))
     return replace(plan.keep(usable).extend(table.extend(variables, arrays)), cross_fitted=True)
 
 
-def _folds(plan: Plan, values: Array, rng: np.random.Generator) -> Array:
+def _lacking(layout: Layout, columns: Array) -> Iterator[list[int]]:
+    """The variables of each own column that a set lacks: itself, or its levels' indicators."""
+    for column in dict.fromkeys(layout.own):
+        inputs = [i for i in layout.with_role("input") if layout.variables[i].needs == (column,)]
+        if not columns[column]:
+            yield layout.with_role("level") or inputs
+
+
+def _out_of_fold(
+    predict: Callable[..., Array],
+    forms: tuple[Callable[[], Inputs], ...],
+    targets: Array,
+    splits: Splits,
+) -> Array:
+    """The learner gets an array of numbers or, if it cannot use that, the named columns."""
+    errors, predicted = [], np.full(targets.shape, np.nan)
+    for form in forms:
+        inputs = form()
+        try:
+            for training, held in splits:
+                if len(held):
+                    predicted[:, held] = predict(inputs, targets, training, held)
+        except Exception as error:
+            errors.append(error)
+        else:
+            return predicted
+    known = np.union1d(splits[0][0], splits[1][0])
+    for form, cause in zip(forms, errors, strict=True):
+        try:
+            predict(form(), targets, np.resize(known, max(len(known), _PLENTY)), known[:1])
+        except Exception:
+            continue
+        raise _LearnerError([cause], lacks_rows=True)
+    raise _LearnerError(errors, lacks_rows=False)
+
+
+def _explain(layout: Layout, failures: list[tuple[_LearnerError, Array]]) -> str:
+    """Why the learner lacks rows. Raises if more rows would not help."""
+    failure, columns = max(failures, key=lambda each: (each[0].lacks_rows, each[1].sum()))
+    causes = [f"{type(e).__name__}: {' '.join(str(e).split())[:200]}" for e in failure.errors]
+    if failure.lacks_rows:
+        return f"The model needs more complete rows of {_named(layout, ~columns)} ({causes[0]})."
+    raise CamError(
+        f"The model cannot predict {_named(layout, ~columns)} from {_named(layout, columns)}, "
+        f"either as an array of numbers ({causes[0]}) or as a DataFrame ({causes[1]}). Check that "
+        "it suits these columns, and that every column that it names is in aux."
+    ) from failure.errors[-1]
+
+
+def _named(layout: Layout, columns: Array) -> str:
+    return listing(compress(layout.labels, columns))
+
+
+def draw_folds(plan: Plan, values: Array, rng: np.random.Generator, count: int) -> Array:
     """Folds that split the baseline evenly and keep each cluster whole."""
     order, clusters = canonical_order(values), plan.table.design.clusters
     if clusters is not None:
         order = order[plan.real_rows[order]]
         units = pd.unique(clusters[order])
         by_cluster = np.zeros(clusters.max() + 1, int)
-        by_cluster[units] = rng.permutation(len(units)) % FOLDS
+        by_cluster[units] = rng.permutation(len(units)) % count
         return by_cluster[clusters]
     folds = np.zeros(len(order), int)
     baseline = plan.whole.base[0] > 0
     for side in (baseline, ~baseline & plan.real_rows):
-        folds[order[side[order]]] = rng.permutation(side.sum()) % FOLDS
+        folds[order[side[order]]] = rng.permutation(side.sum()) % count
     return folds
-
-
-def _fresh(learner: Any, rng: np.random.Generator) -> Any:
-    """An unfitted copy, seeded wherever the caller left the seed open."""
-    if not hasattr(learner, "get_params"):
-        return copy.deepcopy(learner)
-    try:
-        from sklearn.base import clone
-    except ImportError:
-        return copy.deepcopy(learner)
-    learner = clone(learner)
-    seeds = {
-        name: int(rng.integers(2**31))
-        for name, value in learner.get_params().items()
-        if name.split("__")[-1] == "random_state" and value is None
-    }
-    return learner.set_params(**seeds) if seeds else learner

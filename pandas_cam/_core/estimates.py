@@ -1,7 +1,7 @@
 """Results as arrays, before they get labels."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -39,6 +39,8 @@ class Estimates:
     # Further results by cell alone, such as bandwidths.
     extras: dict[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    # What is wild in each column that has such a value.
+    wild: dict[Hashable, str] = field(default_factory=dict)
     # Why some cell has no estimate.
     reason: str = ""
     # The fewest units, less strata, behind any cell's covariance.
@@ -85,13 +87,13 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
     n = np.zeros((len(se), len(used)), np.int64)
     n[cells, where] = sets.n_far[cells, slots]
     unhelped = sets.wanted & ~sets.active.any(axis=1)
-    notes = [] if plan.reweighting is None else list(plan.reweighting.notes)
+    notes = [*plan.notes, *(() if plan.reweighting is None else plan.reweighting.notes)]
     gappy = list(compress(plan.layout.labels, sets.gappy.any(axis=0) & sets.required))
     design_df = np.inf if plan.rows.design.independent else float(np.min(plan.design().df))
     return Estimates(
         fields, by_pattern[0], by_pattern[1], n, sets.n_baseline, sets.patterns[used],
         plan.layout.labels, unhelped, np.zeros(len(se), bool), gappy,
-        notes=notes, design_df=design_df,
+        notes=notes, wild=plan.wild, reason=plan.reason, design_df=design_df,
     )  # fmt: skip
 
 
@@ -117,6 +119,7 @@ def merge(
     merged = blank(labels, outputs, 0, cells, len(used))
     merged.patterns = candidates[used]
     merged.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    merged.wild = {label: text for part in parts[::-1] for label, text in part.wild.items()}
     merged.gappy = list(dict.fromkeys(label for part in parts for label in part.gappy))
     merged.design_df = min(part.design_df for part in parts)
     merged.reason = next((part.reason for part in parts if part.reason), "")
@@ -139,3 +142,17 @@ def merge(
         merged.unhelped[place] = part.unhelped
         merged.differ[place] = part.differ
     return merged
+
+
+def outputs_as_cells(found: Estimates) -> Estimates:
+    """The same estimates, with one output in each of more cells."""
+    outputs, patterns = found.gamma.shape[1:]
+    size = len(found.gamma) * outputs
+    by_cell = ("n", "n_complete", "unhelped", "differ")
+    return replace(
+        found,
+        fields={name: np.reshape(values, (size, 1)) for name, values in found.fields.items()},
+        gamma=found.gamma.reshape(size, 1, patterns),
+        contrast=found.contrast.reshape(size, 1, patterns),
+        **{name: getattr(found, name).repeat(outputs, axis=0) for name in by_cell},
+    )

@@ -43,6 +43,10 @@ class Baseline:
     # The same statistic under the joint model, which is asked for only if the sides differ.
     by_model: ByModel | None = None
     is_mean: bool = False
+    # Which outputs are shares of zeros and ones. Several of them sum to 1.
+    is_share: Array | bool = False
+    # Whether a few rows can make up most of its variance even without a correction.
+    is_moment: bool = False
 
     @property
     def parameters(self) -> int:
@@ -63,11 +67,13 @@ class RowInfluence:
         # These take the estimate's outputs, and the baseline's, to the ones wanted.
         self.jacobians: Array | None = None
         self._modelled: Modelled | None = None
+        self.is_mean = baseline.is_mean
         # For a regression with several terms: which outputs may be about a level.
         regressors = baseline.regressors if baseline.parameters > 1 else None
         self.levels = None if regressors is None else regressors.indicators
         self._baseline, self._controls, self._gamma = baseline, controls, gamma.values
         self._moments = moments
+        self._tails = _tail_weights(plan, baseline, controls, moments, gamma.values)
         self._near_mean = moments.near.mean[..., None]
         self._per_near, self._per_far = (divide(1.0, s.weight) for s in (moments.near, moments.far))
         # A constant has no variance, whatever rounding leaves behind.
@@ -94,6 +100,15 @@ class RowInfluence:
             self._model_fit = None if model_fit.negligible else model_fit
         # Whether the influences are linear in the rows, so that stand-in rows give the variance.
         self.linear = controls.linear and self._model_fit is None and self._gamma_fit is None
+
+    def tails(self) -> tuple[Array, Array]:
+        """How far each output's interval heeds long tails, and one over its rough error."""
+        weights, variance = self._tails, self._moments.variance
+        if self.jacobians is not None:
+            squares = self.jacobians[0] ** 2
+            weighted, variance = apply(squares, weights * variance), apply(squares, variance)
+            weights = divide(weighted, variance)
+        return weights, divide(weights > 0, np.sqrt(variance))
 
     def take_from(self, modelled: Modelled, rows: Array) -> None:
         """Use the joint model's influences where its estimate stands, on so many baseline rows."""
@@ -183,6 +198,22 @@ class RowInfluence:
         loadings = regressors.loadings[None]
         loadings = loadings if self.jacobians is None else self.jacobians[1] @ loadings
         return Fit(block.base, regressors.terms(block), loadings, influences)
+
+
+def _tail_weights(
+    plan: Plan, baseline: Baseline, controls: Controls, moments: Moments, gamma: Array
+) -> Array:
+    """What a good control leaves of a mean has far longer tails than the column itself.
+
+    So a mean heeds them in proportion to its gain, and without one keeps the plain t interval.
+    """
+    if plan.options.classic or not baseline.is_mean:
+        return np.full(
+            moments.variance.shape, float(baseline.is_moment and not plan.options.classic)
+        )
+    few = (controls.rank >= NEGLIGIBLE * plan.sets.n_near) & plan.sets.active
+    gain = divide(inner(gamma, moments.omega), moments.variance).clip(0, 1)
+    return gain * few.any(axis=1, keepdims=True) * np.logical_not(baseline.is_share)
 
 
 def _weighted(weights: Array, controls: Array) -> Array:

@@ -130,6 +130,8 @@ def _ranked_helpers(plan: Plan, fits: Regressions, targets: Sequence[int]) -> tu
     """
     used = np.asarray((features_by_set(plan)[1] & plan.sets.active[..., None]).any(axis=1))
     used[:, targets] = False
+    if plan.unsupported is not None:
+        used &= ~plan.unsupported.any(axis=1)
     helpers = np.flatnonzero(used.any(axis=0))
     used, needs = used[:, helpers], plan.layout.needs()[helpers]
     moved = fits.coefficients * (fits.near.mean - fits.far.mean)[:, :, None]

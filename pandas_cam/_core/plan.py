@@ -1,7 +1,7 @@
 """The first pass over the rows: who is in the baseline, and who is compared with whom."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -12,6 +12,7 @@ from pandas_cam._core.blocks import Block, Blocker, row_weights, without_gaps
 from pandas_cam._core.census import Census, pattern_labels
 from pandas_cam._core.condense import condense
 from pandas_cam._core.design import Design, Fit
+from pandas_cam._core.fences import fence
 from pandas_cam._core.linalg import apply, divide
 from pandas_cam._core.response import fill_helpers, reweight, taking_part
 from pandas_cam._core.reweighting import Reweighting
@@ -38,6 +39,14 @@ class Plan:
     cross_fitted: bool = False
     # The rows before a response model had the helpers' gaps filled.
     unfilled: Table | None = None
+    # The rows before the helpers' long tails were clipped, and what is wild in each column.
+    unclipped: Rows | None = None
+    wild: dict[Hashable, str] = field(default_factory=dict)
+    # The features (cell, slot, variable) that are collinear on the baseline rows alone.
+    unsupported: Array | None = None
+    notes: tuple[str, ...] = ()
+    # Why the incomplete rows cannot be used, if it is not just their number.
+    reason: str = ""
 
     @property
     def condensed(self) -> "Plan":
@@ -151,7 +160,16 @@ class Plan:
         """The plan for the same rows with more variables."""
         padding = len(table.arrays) - self.centre.shape[1]
         centre = np.pad(self.centre, ((0, 0), (0, padding)))
-        return replace(self, rows=table, layout=table.layout, centre=centre, stand_ins=None)
+        unclipped, unsupported = self.unclipped, self.unsupported
+        if isinstance(unclipped, Table):
+            added = table.arrays[len(unclipped.arrays) :]
+            unclipped = replace(table, arrays=[*unclipped.arrays, *added])
+        if unsupported is not None:
+            unsupported = np.pad(unsupported, ((0, 0), (0, 0), (0, padding)))
+        return replace(
+            self, rows=table, layout=table.layout, centre=centre, stand_ins=None,
+            unclipped=unclipped, unsupported=unsupported,
+        )  # fmt: skip
 
 
 def make_plan(
@@ -161,10 +179,11 @@ def make_plan(
     width = len(layout.labels)
     required = list(range(width)) if options.classic else layout.own
     reweighting = unfilled = None
+    rows, unclipped, wild = fence(rows, layout, options)
     if options.response is not None:
         assert isinstance(rows, Table)
         if reweighting := reweight(rows, required, options):
-            rows, unfilled = fill_helpers(rows, reweighting.columns), rows
+            rows, unfilled, unclipped = fill_helpers(rows, reweighting.columns), rows, None
 
     def survey(chunk: Chunk) -> tuple[Census, Array, Array]:
         values, seen = without_gaps(chunk.values)
@@ -190,8 +209,9 @@ def make_plan(
         )
     centre = divide(sums, weight)
     return Plan(
-        rows, layout, options, sets, centre, reweighting, needed, stand_ins, False, unfilled
-    )
+        rows, layout, options, sets, centre, reweighting, needed, stand_ins,
+        unfilled=unfilled, unclipped=unclipped, wild=wild,
+    )  # fmt: skip
 
 
 def fixed_gamma(plan: Plan) -> Array | None:

@@ -1,13 +1,16 @@
 """The working models φ_m: least squares of what a set lacks on what it observes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from pandas_cam._core.blocks import Block
+from pandas_cam._core.collinear import stray_note, suspects, unsupported
 from pandas_cam._core.crossfit import cross_fit
+from pandas_cam._core.flexible import fit_flexible
 from pandas_cam._core.linalg import (
     ALONE,
     apply,
@@ -111,6 +114,8 @@ def features_by_set(plan: Plan) -> tuple[Array, Array]:
     features = available & np.array([role in FEATURE_ROLES for role in roles])
     if (roles == "tied").any():
         features |= available & observes(columns, needs) & (roles == "tied")
+    if plan.unsupported is not None:
+        features &= ~plan.unsupported
     return available, features
 
 
@@ -118,6 +123,8 @@ def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressio
     """Fit every set. The plan comes back without the sets that have too few rows."""
     if plan.options.learner is not None and not plan.cross_fitted:
         plan = cross_fit(plan)
+    elif plan.options.flexible and not plan.cross_fitted:
+        plan = fit_flexible(plan)
     targets = list(targets)
     available, features = features_by_set(plan)
     cells, slots, width = features.shape
@@ -137,7 +144,7 @@ def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressio
     coefficients = np.zeros((cells, slots, len(targets), width))
     rank = np.zeros((cells, slots), int)
     scatter, explained = np.zeros((2, cells, slots, len(targets)))
-    roots, factors = [], []
+    roots, factors, grams = [], [], []
     for slot, (own, raw) in enumerate(zip(variables, products, strict=True)):
         mean, size = near.mean[:, slot, gathered[slot]], len(own)
         centred = raw - outer(mean, mean) * near.weight[:, slot, None, None]
@@ -152,6 +159,9 @@ def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressio
         explained[:, slot] = (rotated**2).sum(axis=1)
         roots.append(root)
         factors.append(root @ gram)
+        grams.append(gram)
+    if plan.options.guarded and (safer := _supported(plan, variables, grams, roots, near, far)):
+        return fit_regressions(safer, targets)
     coefficients = np.where(known[..., None], np.eye(width)[targets], coefficients)
 
     count = plan.sets.n_near[..., None]
@@ -173,6 +183,47 @@ def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressio
         predicted_variance=divide(np.where(known, scatter, explained), near.weight[..., None]),
     )
     return plan.keep(plan.sets.n_near >= rows_to_fit(rank)), fits
+
+
+def _supported(
+    plan: Plan,
+    variables: list[Array],
+    grams: list[Array],
+    roots: list[Array],
+    near: SideMeans,
+    far: SideMeans,
+) -> Plan | None:
+    """The plan without the helpers that are collinear on the near rows alone, if there are any."""
+    sets, layout, helpers = plan.sets, plan.layout, plan.layout.from_helpers()
+    doubtful = [
+        slot
+        for slot, own in enumerate(variables)
+        if len(own) > 1
+        and suspects(grams[slot], roots[slot], helpers[own], sets.n_near[:, slot]).any()
+    ]
+    if not doubtful:
+        return None
+
+    def summarise(block: Block) -> tuple[Array, ...]:
+        swapped = block._replace(near=block.far, has_near=block.has_far)
+        return tuple(_products(swapped, slot, variables[slot]) for slot in doubtful)
+
+    left_out, shifted = np.zeros((2, *near.mean.shape), bool)
+    for slot, raw in zip(doubtful, plan.condensed.total(summarise), strict=True):
+        own = variables[slot]
+        mean, gap = far.mean[:, slot, own], (far.mean - near.mean)[:, slot, own]
+        moments = divide(raw, far.weight[:, slot, None, None]) - outer(mean, mean) + outer(gap, gap)
+        left_out[:, slot, own], shifted[:, slot, own] = unsupported(
+            divide(grams[slot], near.weight[:, slot, None, None]), moments, gap,
+            (sets.n_near[:, slot], sets.n_far[:, slot]), helpers[own],
+            np.isin(own, layout.with_role("tied")),
+        )  # fmt: skip
+    if not left_out.any():
+        return None
+    strayed = (shifted.any(axis=(0, 1)) @ layout.needs()) & ~layout.mask(layout.own)
+    notes = [stray_note(list(compress(layout.labels, strayed)))] * bool(strayed.any())
+    left_out |= False if plan.unsupported is None else plan.unsupported
+    return replace(plan, unsupported=left_out, notes=(*plan.notes, *notes))
 
 
 def _side_sums(block: Block, weights: Array, present: bool) -> tuple[Array, Array, Array]:

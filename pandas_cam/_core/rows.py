@@ -32,8 +32,8 @@ class Variable(NamedTuple):
     name: str
     needs: tuple[int, ...]
     # "feature": enters every φ_m that observes its needs. "tied": only the φ_m with exactly
-    # those columns. "input": goes to the caller's learner. "term" and "response": features
-    # that also make up the caller's regression.
+    # those columns. "input": goes to a learner or the flexible model. "term" and "response":
+    # features that also make up the caller's regression. "level": an indicator to be counted.
     role: str = ""
 
 
@@ -45,6 +45,8 @@ class Layout:
     kinds: tuple[str, ...]
     own: list[int]
     variables: tuple[Variable, ...]
+    # The other columns, in the order that the caller named them.
+    helpers: tuple[int, ...] = ()
 
     def mask(self, positions: Sequence[int]) -> Array:
         mask = np.zeros(len(self.labels), bool)
@@ -56,6 +58,11 @@ class Layout:
 
     def needs(self) -> Array:
         return np.array([self.mask(variable.needs) for variable in self.variables])
+
+    def from_helpers(self) -> Array:
+        """Which variables need some column besides the statistic's own."""
+        own = set(self.own)
+        return np.array([not own.issuperset(variable.needs) for variable in self.variables])
 
     def extend(self, variables: Sequence[Variable]) -> "Layout":
         return replace(self, variables=(*self.variables, *variables))
@@ -91,6 +98,9 @@ class Chunk:
     def total(self, summarise: Callable[["Chunk"], Summary]) -> Summary:
         return summarise(self)
 
+    def clipped(self, low: Array, high: Array) -> "Chunk":
+        return replace(self, source=self.values.clip(low[..., None], high[..., None]))
+
 
 class Rows(Protocol):
     """Anything that can add up a summary over its chunks: memory, a batch of cells, Dask."""
@@ -103,6 +113,9 @@ class Rows(Protocol):
     def design(self) -> Design: ...
 
     def total(self, summarise: Callable[[Chunk], Summary]) -> Summary: ...
+
+    def clipped(self, low: Array, high: Array) -> "Rows":
+        """The rows with each value kept within bounds (cell, variable)."""
 
 
 def add(left: Any, right: Any) -> Any:
@@ -177,6 +190,18 @@ class Table:
             # A response model takes in rows that observe nothing, unless they weigh nothing.
             weights = ~rows * (1.0 if weights is None else weights)
         return replace(self, arrays=arrays, weights=weights)
+
+    def clipped(self, low: Array, high: Array) -> "Table":
+        arrays = list(self.arrays)
+        covariates = None if self.covariates is None else self.covariates.copy()
+        for i in np.flatnonzero(np.isfinite(low[0])):
+            values = np.asarray(arrays[i][:], float)
+            arrays[i] = values.clip(low[0, i], high[0, i])
+            # A response model must see the same column as φ_m does.
+            for covariate in () if covariates is None else covariates.T:
+                if np.array_equal(covariate, values, equal_nan=True):
+                    covariate[:] = arrays[i]
+        return replace(self, arrays=arrays, covariates=covariates)
 
     def extend(self, variables: Sequence[Variable], arrays: Sequence[Any]) -> "Table":
         return replace(self, layout=self.layout.extend(variables), arrays=[*self.arrays, *arrays])

@@ -12,7 +12,7 @@ from pandas_cam._core.allowance import row_allowance, row_sums
 from pandas_cam._core.blocks import Block, Blocker
 from pandas_cam._core.design import Design, Fit, Scores
 from pandas_cam._core.influence import RowInfluence
-from pandas_cam._core.linalg import cross, diagonal, divide
+from pandas_cam._core.linalg import cross, diagonal, divide, inner
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import Chunk, Rows, Table, add
 from pandas_cam._typing import Array
@@ -21,6 +21,8 @@ from pandas_cam._typing import Array
 _MAX_DF = 1e12
 # With fewer degrees of freedom, the usual interval for a rare level covers about 90% or less.
 _RARE_LEVEL_DF = 10
+# How far a unit of skewness moves the 95% points of a t statistic, as a share: (2z² + 1)/6z.
+_PER_SKEWNESS = 0.738
 
 
 class Spread(NamedTuple):
@@ -108,12 +110,17 @@ class Measured(NamedTuple):
     influences: Influences
     # Which outputs rest on a row that is alone in its level.
     alone: Array
+    # The estimates' skewness, where their intervals heed long tails; else 0.
+    skewness: Array
 
 
-def measure(plan: Plan, design: Design, influence: RowInfluence, df_used: Array) -> Measured:
-    """The uncertainty of the estimate and of the baseline."""
+def measure(
+    plan: Plan, design: Design, influence: RowInfluence, df_used: Array, unseen: Array
+) -> Measured:
+    """The uncertainty of the estimate, whose covariance gains ``unseen``, and of the baseline."""
+    skewness = np.zeros(())
     if plan.streams:
-        covariance, df, sums = _by_blocks(plan, design, influence, df_used)
+        covariance, df, sums, skewness = _by_blocks(plan, design, influence, df_used)
         blocker, root = Blocker(plan.sets, plan.centre, None), np.sqrt(np.maximum(design.factor, 0))
 
         def of(chunk: Chunk) -> Array:
@@ -122,6 +129,8 @@ def measure(plan: Plan, design: Design, influence: RowInfluence, df_used: Array)
 
         influences = Influences(plan.rows, replace(design, factor=1.0), of)
         cc_df, scale = np.broadcast_to(design.df, df.shape), np.ones(df.shape)
+        if influence.is_mean:
+            scale += influence.tails()[0] * np.abs(skewness) * _PER_SKEWNESS
     else:
         layers, fits = _by_row(plan, design, influence)
         covariance = _scores(design, layers).covariance()
@@ -140,33 +149,49 @@ def measure(plan: Plan, design: Design, influence: RowInfluence, df_used: Array)
         few &= (few & influence.levels).any()
         df, cc_df = (np.where(few, np.minimum(own_df, each), each) for each in (df, cc_df))
         scale = np.where(few, np.maximum(own_scale / np.sqrt(design.factor), 1.0), scale)
+    covariance[0] += unseen
     se, cc_se = np.sqrt(np.maximum(diagonal(covariance), 0.0))
     spreads = Spread(se, df, scale), Spread(cc_se, cc_df, scale)
-    return Measured(*spreads, covariance, influences, alone)
+    return Measured(*spreads, covariance, influences, alone, skewness)
 
 
 def _by_blocks(
     plan: Plan, design: Design, influence: RowInfluence, df_used: Array
-) -> tuple[Array, Array, Array | None]:
+) -> tuple[Array, Array, Array | None, Array]:
     """Independent rows need only sums over blocks, and the two sides have their own df."""
+    heeded, scale = influence.tails()
 
     def squares(block: Block) -> tuple[Array, ...]:
         sides, present = influence(block), (block.has_near, block.has_far, block.has_near)
         sums = np.zeros(())
         if influence.levels is not None and block.has_near:
             sums = row_sums(influence.fit(block, sides[2]))
-        return sums, *(
-            cross(block.counted(values), values) if there else np.zeros(())
-            for values, there in zip(sides, present, strict=True)
+        higher = np.zeros((2, *scale.shape))
+        if scale.any():
+            near, far = (side * scale[..., None] for side in sides[:2])
+            square = near * near
+            higher[:] = inner(square, near) + inner(far * far, far), inner(square, square)
+        return (
+            sums,
+            higher,
+            *(
+                cross(block.counted(values), values) if there else np.zeros(())
+                for values, there in zip(sides, present, strict=True)
+            ),
         )
 
-    sums, near, far, base = (plan.condensed if influence.linear else plan).total(squares)
+    sums, higher, near, far, base = (plan.condensed if influence.linear else plan).total(squares)
+    skewness = divide(higher[0], (np.sqrt(diagonal(near + far)) * scale) ** 3)
+    # The χ² that has the relative variance of the near rows' sum of squares, as they estimate it.
+    unsteadiness = divide(higher[1], (np.sqrt(diagonal(near)) * scale) ** 4)
+    unsteadiness -= divide(1.0, plan.sets.n_baseline[:, None])
+    by_tails = divide(2.0, heeded * np.maximum(unsteadiness, 0.0), fill=np.inf)
     near, base = (values * np.expand_dims(design.factor, -1) for values in (near, base))
     # Satterthwaite, on shares so that no unit of measurement can overflow.
     share = divide(diagonal(near), diagonal(near + far), fill=1.0)
-    near_df = np.maximum(design.df - df_used, 1.0)
+    near_df = np.maximum(np.minimum(design.df - df_used, by_tails), 1.0)
     df = 1 / (share**2 / near_df + (1 - share) ** 2 / np.maximum(plan.sets.n_other[:, None] - 1, 1))
-    return np.array([near + far, base]), df, sums if influence.levels is not None else None
+    return np.array([near + far, base]), df, None if influence.levels is None else sums, skewness
 
 
 def _by_row(plan: Plan, design: Design, influence: RowInfluence) -> tuple[Array, list[Fit]]:

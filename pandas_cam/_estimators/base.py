@@ -33,6 +33,8 @@ class Statistic(ABC):
     formula: str | None = None
     # Rows at which it wants that formula's terms, for predictions.
     at: Any = None
+    # Whether it wants an indicator for each level of its column among the variables.
+    counts_levels = False
     # A column without which a row gives no contrast.
     response: Hashable | None = None
 
@@ -56,6 +58,10 @@ class Statistic(ABC):
 
     def predict_at(self, terms: Array, axis: Axis) -> None:
         """Take the formula's terms (point, term) at the rows of ``at``."""
+        raise NotImplementedError
+
+    def count(self, levels: Sequence[Any]) -> None:
+        """Take the levels of a statistic that ``counts_levels``."""
         raise NotImplementedError
 
     def run(self, rows: Rows, layout: Layout, options: Options) -> Estimates:

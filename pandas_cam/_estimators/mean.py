@@ -6,19 +6,23 @@ import numpy as np
 
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.controls import linear_controls
-from pandas_cam._core.correction import correct
+from pandas_cam._core.correction import Correction, correct
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
-from pandas_cam._core.linalg import apply, divide
+from pandas_cam._core.linalg import ROUNDING, apply, divide, inner
 from pandas_cam._core.modelled import OfMoments
 from pandas_cam._core.plan import Plan
+from pandas_cam._core.rows import Layout, Rows, Table
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.user_controls import choose_controls
+from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
 
 class Mean(Statistic):
     batches = streams = True
+    # A group of zeros is no proportion if other groups show that the column is a measurement.
+    _can_be_binary = True
 
     def __init__(self, column: Hashable) -> None:
         super().__init__("mean", [column])
@@ -26,23 +30,30 @@ class Mean(Statistic):
     def unit(self, units: list[str]) -> str:
         return units[0]
 
+    def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
+        if cells > 1 and isinstance(rows, Table):
+            column = rows.arrays[layout.own[0]]
+            self._can_be_binary = all(
+                _zeros_and_ones(column[span]) for span in (slice(1000), slice(None))
+            )
+
     def estimate(self, plan: Plan) -> Estimates:
         plan, controls = choose_controls(plan, linear_controls)
         own = plan.layout.own
         value = plan.centre[:, own]
-        binary = _is_binary(plan)
+        binary = _is_binary(plan, self._can_be_binary)
         bounds = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
         modelled = means_of(own, value, np.ones((len(value), 1, 1)))
         baseline = Baseline(
-            value, lambda block: block.values[:, own], bounds, by_model=modelled, is_mean=True
-        )
+            value, lambda block: block.values[:, own], bounds,
+            by_model=modelled, is_mean=True, is_share=binary,
+        )  # fmt: skip
         found = correct(plan, baseline, controls)
         if not binary.any():
             return found.estimates()
 
         def interval(estimate: Array, margin: Array) -> tuple[Array, Array]:
-            per_row = divide(found.critical**2, plan.sets.n_baseline[:, None])
-            low, high = _wilson(np.clip(estimate, 0.0, 1.0), margin, per_row)
+            low, high = wilson(found, estimate, margin)
             low = np.where(binary, low, estimate - margin)
             return low, np.where(binary, high, estimate + margin)
 
@@ -56,13 +67,18 @@ def means_of(targets: list[int], baseline: Array, loadings: Array) -> OfMoments:
     return OfMoments(targets, lambda found: (baseline + apply(loadings, found[:, 0, 1:]), forms))
 
 
-def _is_binary(plan: Plan) -> Array:
+def _zeros_and_ones(values: Array) -> bool:
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+
+def _is_binary(plan: Plan, at_the_ends: bool) -> Array:
     """Whether each cell's baseline is zeros and ones, which makes its variance p(1 - p)."""
     own = plan.layout.own
     mean = plan.centre[:, own]
     if plan.layout.kinds[own[0]] == "boolean":
         return np.ones(mean.shape, bool)
-    possible = (mean > 0) & (mean < 1)
+    ends = (mean == 0) | (np.abs(mean - 1) < ROUNDING)
+    possible = np.where(ends, at_the_ends, (mean > 0) & (mean < 1))
     if not possible.any():
         return possible
 
@@ -70,14 +86,28 @@ def _is_binary(plan: Plan) -> Array:
         base = block.counted(block.base)
         return apply(block.values[:, own] ** 2, base), base.sum(axis=1, keepdims=True)
 
-    return possible & (
-        np.abs(divide(*plan.condensed.total(squares)) - mean * (1 - mean)) < 1e-10 * mean
-    )
+    variance = divide(*plan.condensed.total(squares))
+    return possible & (np.abs(variance - mean * (1 - mean)) <= 1e-10 * mean)
 
 
-def _wilson(share: Array, margin: Array, per_row: Array) -> tuple[Array, Array]:
+def wilson(found: Correction, share: Array, margin: Array) -> tuple[Array, Array]:
     """Wilson's interval, at the sample size that would give this margin."""
+    share = np.clip(share, 0.0, 1.0)
     variance = share * (1 - share)
-    pull = np.where((margin > 0) & (variance > 0), divide(margin**2, variance), per_row)
+    measured = (margin > 0) & (variance > ROUNDING)
+    pull = divide(margin**2, variance * measured)
+    if not measured.all():
+        pull = np.where(measured, pull, divide(found.critical**2, _effective_rows(found.plan)))
     middle, half = share + pull / 2, np.sqrt(pull * variance + pull**2 / 4)
-    return np.maximum((middle - half) / (1 + pull), 0), np.minimum((middle + half) / (1 + pull), 1)
+    low, high = (middle - half) / (1 + pull), (middle + half) / (1 + pull)
+    return low.clip(0, share), high.clip(share, 1)
+
+
+def _effective_rows(plan: Plan) -> Array:
+    """Kish's number (cell, 1), for a share of 0 or 1, which has no variance to show it."""
+    if not plan.weighted:
+        return plan.sets.n_baseline[:, None]
+    weight, squares = plan.total(
+        lambda block: (block.base.sum(axis=1), inner(block.base, block.base))
+    )
+    return divide(weight**2, squares)[:, None]

@@ -1,6 +1,9 @@
 """Variance, standard deviation, covariance and correlation."""
 
+from functools import partial
+
 import numpy as np
+from scipy.special import ndtri
 
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.controls import Controls, quadratic_controls
@@ -38,12 +41,16 @@ class SecondMoment(Statistic):
 
         plan, controls = choose_controls(plan, lambda fits: _plugged_in(fits, form), self.order)
         modelled = self._of_moments(plan)
-        found = correct(plan, Baseline(value, influence, bounds, by_model=modelled), controls)
+        baseline = Baseline(value, influence, bounds, by_model=modelled, is_moment=True)
+        found = correct(plan, baseline, controls)
         if self.name == "corr":
             return self._finish_correlation(found)
+        if self.name == "cov":
+            return found.estimates()
+        reach = _upward_reach(found)
         if self.name == "std":
             found = found.mapped(_root, lambda variance: divide(0.5, _root(variance)))
-        return found.estimates(None if self.name == "cov" else _log)
+        return found.estimates(partial(_log, reach))
 
     def _of_moments(self, plan: Plan) -> OfMoments:
         rows = (plan.sets.n_baseline + plan.sets.n_other)[:, None, None]
@@ -126,12 +133,22 @@ def _root(variance: Array) -> Array:
     return np.sqrt(np.where(variance < 0, np.nan, variance))
 
 
-def _log(estimate: Array, margin: Array) -> tuple[Array, Array]:
-    """An interval that is symmetric in the logarithm."""
-    factor = np.exp(np.minimum(divide(margin, estimate), 100.0))
-    positive = estimate > 0
-    low = np.where(positive, divide(estimate, factor), estimate - margin)
-    return low, np.where(positive, estimate * factor, estimate + margin)
+def _upward_reach(found: Correction) -> Array:
+    """How many times longer than the lower one a variance's upper arm is, in its logarithm.
+
+    It adds the skewness term of the Cornish-Fisher expansion, less what the logarithm supplies.
+    """
+    z, error = ndtri(0.5 + found.plan.options.level / 2), divide(found.spread.se, found.estimate)
+    shift = found.skewness * (2 * z**2 + 1) / 6 - z**2 * np.abs(error) / 2
+    return 1 + np.maximum(divide(shift, found.critical), 0.0)
+
+
+def _log(reach: Array, estimate: Array, margin: Array) -> tuple[Array, Array]:
+    """An interval in the logarithm, whose upper arm is ``reach`` times the lower."""
+    arm, positive = divide(margin, estimate), estimate > 0
+    down, up = (np.exp(np.minimum(each, 100.0)) for each in (arm, arm * reach))
+    low = np.where(positive, divide(estimate, down), estimate - margin)
+    return low, np.where(positive, estimate * up, estimate + margin)
 
 
 def _fisher(estimate: Array, margin: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pandas_cam._errors import CamError, caller
+from pandas_cam._errors import CamError, caller, listing
 from pandas_cam._input.columns import like_column, present
 from pandas_cam._input.reader import Reader
 from pandas_cam._typing import Array
@@ -123,17 +123,22 @@ class Formula:
                     by_term[term] = columns
         return [column for term in self._in_order(terms) for column in by_term[term]]
 
-    def outcome(self, reader: Reader) -> DesignColumn:
+    def outcome(self, reader: Reader, two_levels: bool) -> tuple[DesignColumn, str | None]:
+        """The outcome; for a boolean, or one with ``two_levels``, the later of those as 1."""
         (term,) = self.response
-        columns = self._evaluate(reader, [term], self._needs(term))[term]
-        if len(columns) == 2 and columns[1].name.endswith("[True]"):
-            return columns[1]._replace(name=term.name())
-        if columns[0].name != term.name():
-            raise CamError(
-                f"The outcome {term.name()!r} in {self._source} must be numeric or boolean. "
-                "Convert it with pd.to_numeric, or compare it with one category."
-            )
-        return columns[0]
+        columns, name = self._evaluate(reader, [term], self._needs(term))[term], term.name()
+        if columns[0].name == name:
+            return columns[0], None
+        levels = [column.name.removeprefix(name)[1:-1] for column in columns]
+        if term.factors[0].code in self._numeric:
+            raise CamError(f"The outcome {name!r} in {self._source} must be a single column.")
+        if len(levels) == 2 and (two_levels or levels[1] == "True"):
+            return columns[1]._replace(name=name), levels[1]
+        raise CamError(
+            f"The outcome {name!r} in {self._source} has the levels {listing(levels)}, but must be "
+            f"numeric or boolean{', or have two levels' * two_levels}. Convert it with "
+            "pd.to_numeric, compare it with one category, or see proportions."
+        )
 
     def _in_order(self, terms: list[Any]) -> list[Any]:
         """patsy's order: by the numeric factors in a term, with none first, then by degree."""

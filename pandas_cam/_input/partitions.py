@@ -1,5 +1,6 @@
 """A Dask DataFrame as rows: every pass is a tree of per-partition summaries."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial, reduce
 from typing import Any, cast
@@ -85,7 +86,9 @@ class Partitions:
         self.example = Reader(example, levels)
         table = request.read(self.example)
         self.layout = table.layout
-        self._read = partial(_read, request, levels, (example, table) if has_formula else None)
+        self._read: Callable[[pd.DataFrame], Table] = partial(
+            _read, request, levels, (example, table) if has_formula else None
+        )
 
     @staticmethod
     def products(frame: Any, parts: Sequence[Influences]) -> Array:
@@ -103,6 +106,11 @@ class Partitions:
     def total(self, summarise: Callable[[Chunk], Summary]) -> Summary:
         read = self._read
         return reduce_partitions(self._frame, lambda part: read(part).total(summarise))
+
+    def clipped(self, low: Array, high: Array) -> "Partitions":
+        found, read = copy.copy(self), self._read
+        found.memo, found._read = {}, lambda part: read(part).clipped(low, high)
+        return found
 
 
 def _example(columns: list[Hashable], samples: dict[Hashable, pd.Series]) -> pd.DataFrame:

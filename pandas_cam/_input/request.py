@@ -13,7 +13,9 @@ from pandas_cam._input.columns import present, require_numeric
 from pandas_cam._input.covariates import covariate_columns, read_covariates
 from pandas_cam._input.effects import main_effects
 from pandas_cam._input.formula import DesignColumn, Formula
+from pandas_cam._input.helpers import choices_for
 from pandas_cam._input.labels import as_labels
+from pandas_cam._input.levels import indicators
 from pandas_cam._input.points import point_axis, point_frame
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.sampling import read_sampling, sampling_columns
@@ -48,11 +50,12 @@ class Request:
         self.sampling = sampling_columns(reader, options)
         self._sampled = [label for labels in self.sampling.values() for label in labels]
         self.left_out: dict[Hashable, str] = {}
-        if aux is ...:
-            taken = [*self.columns, *reserved, *self._sampled]
-            helpers, self.left_out = usable_columns(reader, taken)
-        else:
-            helpers = as_labels(aux, reader.frame.columns)
+        helpers: list[Hashable] = []
+        for choice in choices_for(aux, own, reader):
+            if choice is ...:
+                taken = [*self.columns, *reserved, *self._sampled]
+                choice, self.left_out = usable_columns(reader, taken)
+            helpers += as_labels(choice, reader.frame.columns)
         if options.formula is not None:
             self.model = Formula(options.formula, reader, "model")
             helpers = helpers + self.model.columns
@@ -64,6 +67,8 @@ class Request:
         self.labels = tuple(by_position[position] for position in positions)
         self.helpers = [by_position[position] for position in positions if position not in own]
         self._own = [positions.index(position) for position in own]
+        named = (positions.index(reader.position(label)) for label in helpers)
+        self._named = tuple(position for position in named if position not in self._own)
         self._covariates = covariate_columns(reader, options, [*self.labels, *siblings])
 
     def all_columns(self, reader: Reader) -> list[Hashable]:
@@ -74,6 +79,8 @@ class Request:
     def prepare(self, rows: Rows, layout: Layout, reader: Reader, cells: int) -> None:
         """Let the statistic settle what all cells share. ``reader`` has every level's rows."""
         self.statistic.prepare(rows, layout, self.options, cells)
+        if self.statistic.counts_levels:
+            self.statistic.count(self._levels)
         if self.statistic.at is not None:
             assert self.regression is not None
             points = point_frame(self.regression.predictors, self.statistic.at)
@@ -88,16 +95,31 @@ class Request:
             require_numeric(columns[position], f"a column for {self.statistic.name}")
         reader.notes += [note for column in columns for note in column.notes]
 
-        role = "input" if options.learner is not None else "" if self.model else "feature"
-        variables, arrays = main_effects(columns, role)
-        layout = Layout(self.labels, tuple(c.kind for c in columns), self._own, tuple(variables))
-        table = Table(layout, arrays)
+        learns = options.learner is not None or options.flexible
+        variables, arrays = main_effects(
+            columns, "input" if learns else "" if self.model else "feature"
+        )
+        kinds = tuple(column.kind for column in columns)
+        table = Table(Layout(self.labels, kinds, self._own, tuple(variables), self._named), arrays)
+        if self.statistic.counts_levels:
+            (label,) = self.columns
+            self._levels, arrays = indicators(reader.series(label), reader.column(label))
+            names = [f"{label}={level}" for level in self._levels]
+            table = table.extend(
+                [Variable(name, tuple(self._own), "level") for name in names], arrays
+            )
         if self.model is not None:
             table = _with(table, self.model.design(reader, intercept=True)[1:], "feature")
         if self.regression is not None:
-            table = _with(table, [self.regression.outcome(reader)], "response")
+            outcome, level = self.regression.outcome(reader, self.statistic.name == "glm")
+            self.attrs |= {} if level is None else {"modelled_level": level}
+            table = _with(table, [outcome], "response")
             table = _with(table, self.regression.design(reader), "term")
-        if options.controls is not None or not self.statistic.numeric:
+        if (
+            options.controls is not None
+            or options.learner is not None
+            or not self.statistic.numeric
+        ):
             frame = reader.frame.iloc[:, [reader.position(label) for label in self.labels]]
             table = replace(table, frame=frame)
         if self.sampling or options.serial or options.response is not None:

@@ -103,9 +103,8 @@ def _finding(columns: str, evidence: str, options: Options) -> str:
     )
     if options.classic or options.gamma is not None or options.controls is not None:
         return f"{found} This estimate assumes that they do not differ, so it may be biased too."
-    model = (
-        "linear model" if options.formula is None and options.learner is None else "model in model="
-    )
+    linear = options.formula is None and options.learner is None and not options.flexible
+    model = "linear model" if linear else "model in model="
     return (
         f"{found} This estimate is right if the gaps depend only on observed values of the call's "
         f"columns, and the {model} holds for the rows with gaps too."

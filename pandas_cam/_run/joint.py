@@ -20,6 +20,8 @@ class Joint:
         """``separate`` cells share no rows, clusters or strata."""
         self._cells, self._variables, self._wanted = cells, variables, wanted
         self._in_blocks = variables == 1 and (separate or cells == 1)
+        # Each variable's outputs. Until all are known, places run (variable, cell, output).
+        self._outputs: dict[int, int] = {}
         self._blocks: list[tuple[Array, Array]] = []
         self._scores: list[tuple[Array, Scores]] = []
         self._streams: list[tuple[Array, Influences]] = []
@@ -27,10 +29,13 @@ class Joint:
     def add(self, variable: int, found: Estimates, cells: Array, rows: Array | None) -> None:
         """Take a part. ``rows`` (cell, row) names its rows, with -1 for padding."""
         outputs, influences = found.gamma.shape[1], found.influences
-        self._wanted &= 1 < self._cells * self._variables * outputs <= MAX_JOINT
+        self._outputs[variable] = outputs
+        fewest = sum(self._outputs.values()) + self._variables - len(self._outputs)
+        self._wanted &= 1 < self._cells * fewest <= MAX_JOINT
         if not self._wanted or np.isnan(found.fields["se"]).all():
             return
-        places = (cells[:, None] * self._variables + variable) * outputs + np.arange(outputs)
+        earlier = sum(count for other, count in self._outputs.items() if other < variable)
+        places = self._cells * earlier + cells[:, None] * outputs + np.arange(outputs)
         if self._in_blocks:
             self._blocks += zip(places, _own_covariance(found).swapaxes(0, 1), strict=True)
         elif influences is None:
@@ -66,7 +71,10 @@ class Joint:
             self._blocks.append((np.concatenate(places), products(influences)))
         for place, block in self._blocks:
             total[:, place[:, None], place] = block
-        return correlation(total) * outer(se, se)
+        ends = self._cells * np.cumsum(list(self._outputs.values()))
+        by_variable = np.split(np.arange(ends[-1]), ends[:-1])
+        order = np.hstack([each.reshape(self._cells, -1) for each in by_variable]).ravel()
+        return correlation(total[:, order[:, None], order]) * outer(se, se)
 
 
 def _own_covariance(found: Estimates) -> Array:

@@ -1,0 +1,76 @@
+"""Keep φ_m from following a helper far beyond the values that it was fitted on.
+
+Both sides of a contrast are clipped alike, so its mean stays zero.
+"""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pandas_cam._core.condense import condense
+from pandas_cam._core.ranges import Range, Scatter, extents
+from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._core.wild import Wild, find_wild, findings
+from pandas_cam._options import Options
+from pandas_cam._typing import Array
+
+# Under random gaps, the chance that over 10/n of all rows exceed n baseline rows is below e⁻¹⁰.
+# So many are no tail: the gaps depend on the helper, and the model is meant to reach them.
+_TAIL_ROWS = 10
+
+
+class Fenced(NamedTuple):
+    rows: Rows
+    # The rows with their long tails, if any were clipped.
+    unclipped: Rows | None
+    # What is wild in each column that has such a value.
+    wild: dict[Hashable, str]
+
+
+def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
+    """Move wild values to the edge of the others, then clip the helpers' long tails."""
+    needs, width = layout.needs(), len(layout.labels)
+    measured = needs @ np.array([kind in ("number", "time") for kind in layout.kinds])
+    own = ~layout.from_helpers()
+
+    def measure(rows: Rows) -> tuple[Scatter, Range, Array]:
+        return (condense(rows, width) or rows).total(partial(extents, layout.own))
+
+    scatter, baseline, complete = measure(rows)
+    described = {}
+    if wild := find_wild(rows, scatter, measured):
+        described = {layout.labels[i]: s for i, s in findings(wild, scatter.ends, layout).items()}
+    if not options.guarded:
+        return Fenced(rows, None, described)
+    if wild and described:
+        rows = _clipped(rows, _tamed(wild, baseline, needs, own), scatter.ends)
+        scatter, baseline, complete = measure(rows)
+
+    bounds = baseline.widened()
+    crossed = (scatter.ends.low < bounds.low) | (scatter.ends.high > bounds.high)
+    crossed &= measured & ~own & (baseline.width > 0)
+    if crossed.any():
+        beyond = rows.total(lambda chunk: bounds.excludes(chunk.values).sum(axis=-1))
+        crossed &= beyond * complete[:, None] <= _TAIL_ROWS * scatter.count
+    if not crossed.any():
+        return Fenced(rows, None, described)
+    return Fenced(_clipped(rows, bounds.only(crossed), scatter.ends), rows, described)
+
+
+def _tamed(wild: Wild, baseline: Range, needs: Array, own: Array) -> Range:
+    """Bounds for the wild columns and their terms, which leave the baseline statistic as it is."""
+    width = needs.shape[1]
+    found = wild.found & (wild.found[:, :width] @ needs.T)
+    with_baseline = wild.rest + baseline
+    # Where the statistic's own value is wild too, the helper's may be what explains it.
+    real = (found & own & (with_baseline.width > wild.rest.width)).any(axis=1, keepdims=True)
+    low = np.where(own | real, with_baseline.low, wild.rest.low)
+    return Range(low, np.where(own | real, with_baseline.high, wild.rest.high)).only(found)
+
+
+def _clipped(rows: Rows, bounds: Range, ends: Range) -> Rows:
+    binding = (ends.low < bounds.low) | (ends.high > bounds.high)
+    bounds = bounds.only(binding)
+    return rows.clipped(bounds.low, bounds.high) if binding.any() else rows

@@ -1,0 +1,85 @@
+"""Find values that lie far outside all the others, such as 99999 for "unknown"."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from pandas_cam._core.linalg import divide
+from pandas_cam._core.ranges import Range, Scatter
+from pandas_cam._core.rows import Chunk, Layout, Rows
+from pandas_cam._errors import listing
+from pandas_cam._options import Options
+from pandas_cam._typing import Array
+
+# Wild values are at most this share of a column, and this many of the others' ranges from them.
+MAX_SHARE, MIN_GAP = 0.05, 5
+
+
+class Wild(NamedTuple):
+    """By (cell, variable): whether there are any, how many, and the range of the other values."""
+
+    found: Array
+    number: Array
+    rest: Range
+
+
+def find_wild(rows: Rows, scatter: Scatter, candidates: Array) -> Wild | None:
+    """Only variables whose moments allow for a wild value cost a pass over the rows."""
+    above, below = scatter.ends.high - scatter.mean, scatter.mean - scatter.ends.low
+    far, near = np.maximum(above, below), np.minimum(above, below)
+    # The two limits above put a wild value over 3.5 deviations out, and one side over three
+    # times as far as the other. If both sides have some, they are usually further out.
+    suspect = candidates & (far > scatter.deviation * np.where(far > 3 * near, 3.5, 6.5))
+    if not suspect.any():
+        return None
+    which = np.flatnonzero(suspect.any(axis=0))
+    middle, reach = scatter.mean[:, which, None], far[:, which, None] / MIN_GAP
+
+    def split(chunk: Chunk) -> tuple[Scatter, Range]:
+        values = chunk.values[:, which]
+        distance = np.abs(values - middle)
+        outside = distance > reach
+        values[outside], distance[~outside] = np.nan, np.nan
+        return Scatter.of(values), Range.of(distance)
+
+    rest, distances = rows.total(split)
+    reached = np.maximum(rest.ends.high - middle[..., 0], middle[..., 0] - rest.ends.low)
+    # A long tail has wide gaps of its own, and a range of many deviations.
+    ranges = np.maximum(divide(rest.ends.width, rest.deviation), MIN_GAP)
+    found, number = np.zeros(suspect.shape, bool), scatter.count.copy()
+    number[:, which] -= rest.count
+    found[:, which] = (rest.ends.width > 0) & (distances.low - reached > ranges * rest.ends.width)
+    found &= suspect & (number <= MAX_SHARE * scatter.count)
+    low, high = scatter.ends.low.copy(), scatter.ends.high.copy()
+    low[:, which], high[:, which] = rest.ends.low, rest.ends.high
+    return Wild(found, number, Range(low, high)) if found.any() else None
+
+
+def findings(wild: Wild, ends: Range, layout: Layout) -> dict[int, str]:
+    """What each column with wild values has, in the first cell where it has some."""
+    described = {}
+    for column in np.flatnonzero(wild.found[:, : len(layout.labels)].any(axis=0)).tolist():
+        at = wild.found[:, column].argmax(), column
+        low, high = wild.rest.low[at], wild.rest.high[at]
+        values = [f"{v:.8g}" for v in (ends.low[at], ends.high[at]) if not low <= v <= high]
+        others = int(wild.number[at]) - len(values)
+        described[column] = (
+            f"Column {layout.labels[column]!r} has the value {' and '.join(values)}"
+            + f" (and {others} more that far out)" * bool(others)
+            + f", where the others lie between {low:.6g} and {high:.6g}"
+            + " (in seconds, and for dates since 1970)" * (layout.kinds[column] == "time")
+            + "."
+        )
+    return described
+
+
+def wild_note(described: dict[Hashable, str], own: list[Hashable], options: Options) -> str:
+    parts = list(described.values())[:3]
+    if more := list(described)[3:]:
+        parts.append(f"The same goes for {listing(more)}.")
+    if not options.guarded or described.keys() <= set(own):
+        parts.append("Such a value can decide the estimate.")
+    else:
+        parts.append("In a helper, such a value counts as the nearest of the others.")
+    return " ".join([*parts, "If it is an error or a code, make it a gap."])
