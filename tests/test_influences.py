@@ -50,6 +50,7 @@ def influences(name, frame, monkeypatch, **options):
         patch.setattr(
             Joint, "add", lambda self, variable, found, *_: parts.append(found.influences)
         )
+        patch.setattr(Joint, "covariance", lambda *_: None)
         result = CALLS[name](frame.cam, **options)
     assert all(isinstance(part, Influences) for part in parts)
     rows = np.concatenate([part.by_row()[0, 0, 0] for part in parts])

@@ -8,20 +8,23 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from pandas_cam._core.linalg import apply, diagonal, divide, inverse_root, outer
+from pandas_cam._core.sets import rows_to_fit
+from pandas_cam._core.linalg import apply, diagonal, divide, inverse_root, outer, rank_of
 from pandas_cam._errors import listing
 from pandas_cam._typing import Array
 
 # A helper is left out if e passes this, and also this share of the baseline rows.
 MIN_RATIO, _MAX_COST = 10, 0.1
-# The two-sided 0.1% point of the normal distribution.
-_IMPLAUSIBLE = 3.29
+# Standard errors that chance does not reach, even among thousands of cells.
+_IMPLAUSIBLE = 5
 
 
 def suspects(gram: Array, root: Array, helpers: Array, rows: Array) -> Array:
     """Which helpers (cell, feature) have a variance inflation that could lead to such an e."""
     inflation = (root**2).sum(axis=1) * diagonal(gram)
-    return helpers & (inflation > np.maximum(MIN_RATIO, _MAX_COST * rows / MIN_RATIO)[:, None])
+    # A set without the rows for all its features is not used at all.
+    least = np.where(rows >= rows_to_fit(rank_of(root)), _MAX_COST * rows / MIN_RATIO, np.inf)
+    return helpers & (inflation > np.maximum(MIN_RATIO, least)[:, None])
 
 
 def unsupported(
@@ -55,7 +58,8 @@ def unsupported(
         strays = np.where(first.any(axis=1, keepdims=True), first, strays)
         worst = np.eye(len(helpers), dtype=bool)[(growth * strays).argmax(axis=1)] & strays
         left_out |= worst
-        shifted |= worst & ~derived & (apply(parts, gap) ** 2 * n_far > _IMPLAUSIBLE**2 * on_far)
+        noise = on_far * divide(n_near + n_far, n_near * n_far)
+        shifted |= worst & ~derived & (apply(parts, gap) ** 2 > _IMPLAUSIBLE**2 * noise)
 
 
 def stray_note(labels: list[Hashable]) -> str:

@@ -8,6 +8,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from pandas_cam._core.fences import within_reach
 from pandas_cam._core.learners import Inputs, fit_and_predict, named_inputs
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import Layout, Variable, canonical_order
@@ -69,6 +70,8 @@ def cross_fit(plan: Plan) -> Plan:
                     f"The model predicted NaN or infinity for {listing(names)}. "
                     "Use a regressor that gives a finite number for every row."
                 )
+            if plan.options.guarded:
+                predicted = within_reach(predicted, np.flatnonzero(near))
             needs = tuple(columns.nonzero()[0])
             variables += [Variable(f"predicted {name}", needs, "tied") for name in names]
             arrays += list(predicted - predicted[:, near].mean(axis=1, keepdims=True))

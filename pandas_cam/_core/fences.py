@@ -59,6 +59,14 @@ def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
     return Fenced(_clipped(rows, bounds.only(crossed), scatter.ends), rows, described)
 
 
+def within_reach(predicted: Array, near: Array) -> Array:
+    """A model's predictions (target, row), fenced as a helper is by those on the ``near`` rows."""
+    bounds = Range.of(predicted[:, near]).widened()
+    beyond, rows = bounds.excludes(predicted).sum(axis=1), (predicted == predicted).sum(axis=1)
+    bounds = bounds.only(beyond * len(near) <= _TAIL_ROWS * rows)
+    return predicted.clip(bounds.low[:, None], bounds.high[:, None])
+
+
 def _tamed(wild: Wild, baseline: Range, needs: Array, own: Array) -> Range:
     """Bounds for the wild columns and their terms, which leave the baseline statistic as it is."""
     width = needs.shape[1]

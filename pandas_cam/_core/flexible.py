@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from pandas_cam._core.bends import Bends
 from pandas_cam._core.blend import Blend
 from pandas_cam._core.crossfit import draw_folds
+from pandas_cam._core.fences import within_reach
 from pandas_cam._core.linalg import ROUNDING, cross, diagonal, divide, inverse_root
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import FEATURE_ROLES, Layout, Table, Variable
@@ -37,9 +38,12 @@ def fit_flexible(plan: Plan) -> Plan:
     if table.design.clusters is not None:
         rng = np.random.default_rng(plan.options.seed)
         folds = draw_folds(plan, table.chunk().values[0], rng, _CLUSTER_FOLDS)
-    excess = None
-    if isinstance(plan.unclipped, Table):
-        excess = np.nan_to_num(plan.unclipped.chunk().values[0] - table.chunk().values[0])
+    source = plan.unclipped if isinstance(plan.unclipped, Table) else table
+    excess = (
+        None
+        if source is table
+        else np.nan_to_num(source.chunk().values[0] - table.chunk().values[0])
+    )
 
     variables, arrays, unclipped = [], [], []
     for slot in slots:
@@ -52,7 +56,9 @@ def fit_flexible(plan: Plan) -> Plan:
         if not own or not targets:
             continue
         fits = [_predict(values[own], values[i], weights, rows, folds) for i in targets]
-        predicted = np.array([each[0] for each in fits])
+        free, slopes = map(np.array, zip(*fits, strict=True))
+        predicted = within_reach(free, near) if plan.options.guarded else free
+        free = free if excess is None else free + slopes @ excess[own]
         linear = values[_among(table.layout, available[slot], *FEATURE_ROLES)]
         useful = _pointing_forward(
             predicted[:, near], linear[:, near], values[targets][:, near], weights[near]
@@ -63,10 +69,9 @@ def fit_flexible(plan: Plan) -> Plan:
                 Variable(name, tuple(plan.sets.observed[0, slot].nonzero()[0]), "tied")
             )
             arrays.append(predicted[position])
-            if excess is not None:
-                unclipped.append(predicted[position] + fits[position][1] @ excess[own])
-    if isinstance(plan.unclipped, Table):
-        plan = replace(plan, unclipped=plan.unclipped.extend(variables, unclipped))
+            unclipped.append(free[position])
+    if plan.reweighting is None and not np.array_equal(arrays, unclipped, equal_nan=True):
+        plan = replace(plan, unclipped=source.extend(variables, unclipped))
     return replace(plan.extend(table.extend(variables, arrays)), cross_fitted=True)
 
 

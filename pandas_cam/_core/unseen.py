@@ -33,18 +33,22 @@ def unseen_covariance(
         contrast = tally(unclipped, baseline.influence, controls).contrast
         withheld = inner(gamma, contrast - moments.contrast).clip(-np.sqrt(gain), np.sqrt(gain))
         covariance += outer(withheld, withheld)
+    rows = divide(moments.near.weight[..., 0] ** 2, moments.near.pairs[..., 0, 0])
     if np.any(baseline.is_share):
         trusted = divide(gain, moments.variance) * baseline.is_share
-        covariance += _summing_to_zero(trusted * _misjudged(moments, baseline.value, estimate))
+        covariance += _summing_to_zero(trusted * _misjudged(rows, baseline.value, estimate))
+    if plan.options.flexible:
+        # One row unrelated to its prediction, whose residual has twice the variance of that.
+        unrelated = divide(2 * gain, rows) * np.logical_not(baseline.is_share)
+        covariance += unrelated[..., None] * np.eye(gain.shape[-1])
     return covariance
 
 
-def _misjudged(moments: Moments, baseline: Array, estimate: Array) -> Array:
+def _misjudged(rows: Array, baseline: Array, estimate: Array) -> Array:
     """A share's variance from half a wrong row among those that a perfect helper calls 1, and 0.
 
     Each verdict's share of all rows is the estimate, and its share of n rows is the baseline.
     """
-    rows = divide(moments.near.weight[..., 0] ** 2, moments.near.pairs[..., 0, 0])
     shares, counts = np.array([estimate, 1 - estimate]), rows * np.array([baseline, 1 - baseline])
     counts = np.maximum(counts, 1.0)
     return (shares**2 / (counts * (counts + 1))).sum(axis=0) / 2

@@ -1,0 +1,94 @@
+"""Both models on the real columns of real_columns.py, with 100 of 1,000 rows complete."""
+
+import zlib
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from common import helpers_of, repeats, show
+from real_columns import chosen
+from scipy.stats import gmean, t
+
+ROWS, COMPLETE = 1000, 100
+MODELS = {"default": "linear", "flexible": "flexible"}
+# Each statistic's call, its value in a population, and its share of the repeats.
+STATISTICS: dict[str, tuple[Callable[..., xr.Dataset], Callable[[pd.DataFrame], float], float]] = {
+    "mean": (lambda cam, **o: cam.mean("y", **o), lambda p: p["y"].mean(), 1),
+    "var": (lambda cam, **o: cam.var("y", **o), lambda p: p["y"].var(ddof=0), 0.2),
+    "median": (lambda cam, **o: cam.quantile("y", **o), lambda p: p["y"].median(), 0.2),
+    "slope": (
+        lambda cam, **o: cam.ols("y ~ a3", **o).sel(term="a3"),
+        lambda p: p["y"].cov(p["a3"]) / p["a3"].var(),
+        0.2,
+    ),
+}
+
+
+def samples(name: str, population: pd.DataFrame, count: int) -> Any:
+    """Draws with replacement, as the groups of one frame."""
+    rng = np.random.default_rng(zlib.crc32(name.encode()))
+    frame = population.iloc[rng.integers(len(population), size=count * ROWS)].reset_index(drop=True)
+    frame["y"] = frame["y"].where(frame.index % ROWS < COMPLETE)
+    return frame.assign(repeat=frame.index // ROWS).cam.groupby("repeat")
+
+
+def one_column(job: tuple[str, pd.DataFrame, int]) -> pd.DataFrame:
+    (name, population, count), found = job, {}
+    for statistic, (call, value, share) in STATISTICS.items():
+        cam, truth = samples(name, population, round(count * share)), value(population)
+        plain = call(cam)
+        if statistic == "mean":
+            margin = t.ppf(0.975, COMPLETE - 1) * plain["se"]
+            plain["ci_low"], plain["ci_high"] = plain.estimate - margin, plain.estimate + margin
+        runs = {
+            label: call(cam, aux=helpers_of(population), model=m) for label, m in MODELS.items()
+        }
+        for label, run in (runs | {"plain": plain}).items():
+            found[statistic, label] = {
+                "error": float(((run["estimate"] - truth) ** 2).mean()),
+                "coverage": 100 * float(((run.ci_low <= truth) & (truth <= run.ci_high)).mean()),
+            }
+    return pd.DataFrame(found).T
+
+
+def summary(error: pd.DataFrame, coverage: pd.DataFrame, label: str) -> dict[str, Any]:
+    # On ties a median can be right every time, which leaves no ratio.
+    usable = (error > 0).all(axis=1)
+    ratio, lead = (error[label] / error["plain"])[usable], coverage[label] - coverage["plain"]
+    return {
+        "columns": int(usable.sum()),
+        "MSE ratio, geometric mean": gmean(ratio),
+        "worst": ratio.max(),
+        "coverage %": coverage[label].mean(),
+        "plain coverage %": coverage["plain"].mean(),
+        "worst difference, %": lead.min(),
+    }
+
+
+def main() -> None:
+    columns = chosen()
+    with ProcessPoolExecutor() as pool:
+        found = pool.map(one_column, [(*each, repeats(2000)) for each in columns.items()])
+    table = pd.concat(dict(zip(columns, found, strict=True))).unstack([1, 2], sort=False)
+    error, coverage = table["error"], table["coverage"]
+    rows = {
+        f"{statistic}, {label}": summary(error[statistic], coverage[statistic], label)
+        for statistic in STATISTICS
+        for label in MODELS
+    }
+    show("statistic", rows)
+    error, coverage = error["mean"], coverage["mean"]
+    rows = {
+        name: {"skewness": f"{population['y'].skew():.1f}"}
+        | {f"{label} MSE ratio": error[label][name] / error["plain"][name] for label in MODELS}
+        | {f"{label} coverage %": coverage[label][name] for label in [*MODELS, "plain"]}
+        for name, population in columns.items()
+    }
+    show("mean of", rows)
+
+
+if __name__ == "__main__":
+    main()
