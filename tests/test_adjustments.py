@@ -97,7 +97,8 @@ def test_a_weak_model_that_gamma_rescales_does_not_inflate_the_error():
 def test_gamma_undoes_a_model_with_one_slope():
     frame = first_complete(200, 30)
     square = {"a": lambda p, q: (p["a"] - q["a"]) ** 2 / 2}
-    assert frame.cam.var("y", aux="a").se == approx(frame.cam.var("y", controls=square).se)
+    expected = frame.cam.var("y", controls=square, shrink=False)
+    assert frame.cam.var("y", aux="a", shrink=False).se == approx(expected.se)
 
 
 def test_leverage_is_bounded():

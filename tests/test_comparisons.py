@@ -106,7 +106,9 @@ def test_a_comparison_is_a_result_like_any_other():
     for value, error in [("estimate", "se"), ("cc_estimate", "cc_se")]:
         assert one[value] == approx((cells[value] * signs).sum())
         assert one[error] ** 2 == approx((cells[error] ** 2).sum())
-    assert one.ci_high - one.estimate == approx(stats.t.ppf(0.95, one.ci_df) * one.se * one.ci_scale)
+    assert one.ci_high - one.estimate == approx(
+        stats.t.ppf(0.95, one.ci_df) * one.se * one.ci_scale
+    )
     assert_identity(twice)
 
 

@@ -479,6 +479,6 @@ class Estimators(ABC):
         >>> df.cam.describe().cam.summary().index.tolist()
         ['hgt', 'wgt', 'bmi']
         >>> df.cam.describe(include="all")["variable"].values.tolist()
-        ['hgt', 'wgt', 'bmi', 'sex=female', 'sex=male']
+        ['sex=female', 'sex=male', 'hgt', 'wgt', 'bmi']
         """
         return self._rows(options).describe(columns, aux, include, options)

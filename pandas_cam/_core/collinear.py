@@ -8,8 +8,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from pandas_cam._core.sets import rows_to_fit
 from pandas_cam._core.linalg import apply, diagonal, divide, inverse_root, outer, rank_of
+from pandas_cam._core.sets import rows_to_fit
 from pandas_cam._errors import listing
 from pandas_cam._typing import Array
 

@@ -1,13 +1,17 @@
 """model="flexible": each set's features are blended predictions of what it lacks."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from pandas_cam._core.bends import Bends
 from pandas_cam._core.blend import Blend
-from pandas_cam._core.crossfit import draw_folds
+from pandas_cam._core.crossfit import FOLDS, draw_folds
 from pandas_cam._core.fences import within_reach
 from pandas_cam._core.linalg import ROUNDING, cross, diagonal, divide, inverse_root
 from pandas_cam._core.plan import Plan
@@ -19,14 +23,18 @@ from pandas_cam._typing import Array
 MAX_TRAINING_ROWS = 5000
 # Products grow as the square of the inputs, so only the best have them.
 _MAX_PAIRED = 8
-_CLUSTER_FOLDS = 10
 _BLOCK_ROWS = 4096
+# A baseline row has little say in the prediction that it shares with this many.
+_COMMON_ROWS = 20
 # Below this p-value for some input, the sides differ.
 _DIFFERENT = 0.01
 
 
-def fit_flexible(plan: Plan) -> Plan:
-    """Add the predictions. A baseline row's own is made without that row, or its cluster."""
+def fit_flexible(plan: Plan, ranked: bool) -> Plan:
+    """Add the predictions. A baseline row's own is made without that row, or its cluster.
+
+    That breaks ties and orders on one side alone, so ``ranked`` controls are cross-fitted.
+    """
     table, block, needs = plan.table, plan.whole, plan.layout.needs()
     values, slots = block.values[0], plan.sets.active[0].nonzero()[0]
     available = {slot: (plan.sets.observed[0, slot] >= needs).all(axis=1) for slot in slots}
@@ -35,9 +43,12 @@ def fit_flexible(plan: Plan) -> Plan:
         # The blend is judged on the baseline alone, so the plain line must still reach the others.
         table = replace(table, layout=_with_linear_features(plan.layout))
     folds = None
-    if table.design.clusters is not None:
+    if ranked or table.design.clusters is not None:
         rng = np.random.default_rng(plan.options.seed)
-        folds = draw_folds(plan, table.chunk().values[0], rng, _CLUSTER_FOLDS)
+        folds = draw_folds(plan, table.chunk().values[0], rng, FOLDS)
+    predict = partial(_predict, None if table.design.clusters is None else folds)
+    if ranked:
+        predict = partial(_cross_fitted, predict, folds)
     source = plan.unclipped if isinstance(plan.unclipped, Table) else table
     excess = (
         None
@@ -55,7 +66,7 @@ def fit_flexible(plan: Plan) -> Plan:
         )
         if not own or not targets:
             continue
-        fits = [_predict(values[own], values[i], weights, rows, folds) for i in targets]
+        fits = [predict(values[own], values[i], weights, rows) for i in targets]
         free, slopes = map(np.array, zip(*fits, strict=True))
         predicted = within_reach(free, near) if plan.options.guarded else free
         free = free if excess is None else free + slopes @ excess[own]
@@ -116,13 +127,15 @@ def _spread_out(values: Array, rows: Array) -> Array:
 
 
 def _predict(
-    inputs: Array, target: Array, weights: Array, rows: Array, folds: Array | None
+    folds: Array | None, inputs: Array, target: Array, weights: Array, rows: Array
 ) -> tuple[Array, Array]:
     """Predictions for ``rows``, with NaN elsewhere; and the plain line's slopes."""
     trained = np.flatnonzero(weights)
     if folds is None:
         trained = _spread_out(np.vstack([inputs, target]), trained)
     own, response = inputs[:, trained], target[trained]
+    if len(trained) < 2 or not np.ptp(response) or not np.ptp(own, axis=1).any():
+        return np.where(np.isin(np.arange(len(target)), rows), 0.0, np.nan), np.zeros(len(inputs))
     training = Training(
         weights[trained] / weights[trained].mean(), None if folds is None else folds[trained]
     )
@@ -137,6 +150,26 @@ def _predict(
         predicted[part] = blend(bends(inputs[:, part]))
     predicted[trained] = blend.held_out
     return predicted, blend.slopes * bends.scale
+
+
+def _cross_fitted(
+    predict: Callable[..., tuple[Array, Array]],
+    folds: Any,
+    inputs: Array,
+    target: Array,
+    weights: Array,
+    rows: Array,
+) -> tuple[Array, Array]:
+    predicted, slopes = np.full(len(target), np.nan), np.zeros(len(inputs))
+    for fold in range(FOLDS):
+        found, own = predict(inputs, target, weights * (folds != fold), rows)
+        predicted, slopes = np.where(folds == fold, found, predicted), slopes + own / FOLDS
+    # Ranks would magnify the folds' differences among rows that are the same to the model.
+    alike = pd.DataFrame({"fit": predicted[rows], "known": weights[rows] > 0})
+    groups = alike.groupby(list(inputs[:, rows]))
+    common = groups["known"].transform("sum") >= _COMMON_ROWS
+    predicted[rows] = groups["fit"].transform("mean").where(common, alike["fit"])
+    return predicted, slopes
 
 
 def _pointing_forward(predicted: Array, linear: Array, targets: Array, weights: Array) -> Array:

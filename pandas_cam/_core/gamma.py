@@ -19,6 +19,9 @@ from pandas_cam._core.linalg import (
 from pandas_cam._core.plan import Plan, fixed_gamma
 from pandas_cam._typing import Array
 
+# Chance rarely takes a light-tailed control's variance this far above the baseline's.
+_MAX_VARIANCE_RATIO = 3
+
 
 class GammaFit(NamedTuple):
     """What a row's influence through γ needs."""
@@ -113,7 +116,7 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     if controls.long_tailed:
         # The baseline may not have met such a row. Other controls go without this guard: it
         # drops corrections on one side only, which biases a variance downward.
-        actual = diagonal(moments.far.scatter(moments.far.mean) * moments.far.scale)
+        actual = _far_variance(moments)
         stretch = outer(*[np.sqrt(np.maximum(divide(actual, diagonal(far_lambda)), 1.0))] * 2)
         far_lambda, far_ratio = far_lambda * stretch, far_ratio * stretch
     # Nested sets make Λ nearly singular; a ridge of order 1/n keeps their weights apart.
@@ -133,6 +136,8 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
         root = root * np.sqrt(factor)[..., None, None]
         # Stein's degrees of freedom for a shrunk fit, less what leverage restores.
         optimism = (1 - factor) * (df_used + 4 * np.minimum(divide(1.0, slope), 1.0) * (factor > 0))
+        if controls.quadratic:
+            gamma = _restrained(gamma, moments)
     # A lone regression has slope 1 by construction, so its γ fits nothing that φ_m has not.
     free = live > (controls.regression and (controls.linear or live.shape[1] == 1))
     if not free.any():
@@ -140,3 +145,18 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     root = root * free[..., None, None]
     solved = apply(root.swapaxes(-1, -2), apply(root, moments.contrast))
     return Gamma(gamma, df_used, optimism, fit=GammaFit(free, root, solved, slopes))
+
+
+def _restrained(gamma: Array, moments: Moments) -> Array:
+    """For controls that are products, whose tails are far longer than the helpers' own.
+
+    They are on the influence's scale, so a γ above 1 comes from a few large baseline rows. And
+    a control that varies far more on the other side is one that those rows have hardly met.
+    """
+    expected = diagonal(moments.near_lambda * divide(*moments.overlaps[::-1]))
+    trust = np.sqrt(divide(_MAX_VARIANCE_RATIO * expected, _far_variance(moments), fill=1.0))
+    return (gamma * np.minimum(trust, 1.0)).clip(-1, 1)
+
+
+def _far_variance(moments: Moments) -> Array:
+    return diagonal(moments.far.scatter(moments.far.mean) * moments.far.scale)

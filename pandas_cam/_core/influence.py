@@ -45,8 +45,8 @@ class Baseline:
     is_mean: bool = False
     # Which outputs are shares of zeros and ones. Several of them sum to 1.
     is_share: Array | bool = False
-    # Whether a few rows can make up most of its variance even without a correction.
-    is_moment: bool = False
+    # A few rows can make up most of a variance's own variance, even without a correction.
+    is_variance: bool = False
 
     @property
     def parameters(self) -> int:
@@ -209,7 +209,7 @@ def _tail_weights(
     """
     if plan.options.classic or not baseline.is_mean:
         return np.full(
-            moments.variance.shape, float(baseline.is_moment and not plan.options.classic)
+            moments.variance.shape, float(baseline.is_variance and not plan.options.classic)
         )
     few = (controls.rank >= NEGLIGIBLE * plan.sets.n_near) & plan.sets.active
     gain = divide(inner(gamma, moments.omega), moments.variance).clip(0, 1)

@@ -119,12 +119,17 @@ def features_by_set(plan: Plan) -> tuple[Array, Array]:
     return available, features
 
 
-def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressions]:
-    """Fit every set. The plan comes back without the sets that have too few rows."""
+def fit_regressions(
+    plan: Plan, targets: Sequence[int], ranked: bool = False
+) -> tuple[Plan, Regressions]:
+    """Fit every set. The plan comes back without the sets that have too few rows.
+
+    ``ranked`` says that the controls may depend on the predictions' order.
+    """
     if plan.options.learner is not None and not plan.cross_fitted:
         plan = cross_fit(plan)
     elif plan.options.flexible and not plan.cross_fitted:
-        plan = fit_flexible(plan)
+        plan = fit_flexible(plan, ranked)
     targets = list(targets)
     available, features = features_by_set(plan)
     cells, slots, width = features.shape

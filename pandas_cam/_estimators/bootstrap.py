@@ -181,7 +181,7 @@ class General(Statistic):
         others = [i for i in layout.own if i not in numbers]
         # Categories and dates are not predicted, so a set must observe them.
         plan = plan.keep(np.asarray(plan.sets.observed[:, :, others].all(axis=2)))
-        plan, fits = fit_regressions(plan, numbers)
+        plan, fits = fit_regressions(plan, numbers, ranked=True)
         predicted = fits.held_out(plan.whole, fits.predict(plan.whole))[0]
         predicted += plan.centre[0, numbers, None]
         controls = {}

@@ -21,8 +21,9 @@ def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any
             f"models() shows statsmodels fits, and this {name}= involves none. "
             "Pass model='linear', 'flexible' or a formula."
         )
-    layout, (target,) = table.layout, table.layout.own
-    plan = fit_regressions(make_plan(table, layout, options), [target])[0]
+    (target,) = table.layout.own
+    plan = fit_regressions(make_plan(table, table.layout, options), [target])[0]
+    layout = plan.layout
     values, features = plan.table.chunk().values[0], features_by_set(plan)[1][0]
     models = {}
     for slot in plan.sets.active[0].nonzero()[0]:

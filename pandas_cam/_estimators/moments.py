@@ -41,7 +41,8 @@ class SecondMoment(Statistic):
 
         plan, controls = choose_controls(plan, lambda fits: _plugged_in(fits, form), self.order)
         modelled = self._of_moments(plan)
-        baseline = Baseline(value, influence, bounds, by_model=modelled, is_moment=True)
+        is_variance = self.name in ("var", "std")
+        baseline = Baseline(value, influence, bounds, by_model=modelled, is_variance=is_variance)
         found = correct(plan, baseline, controls)
         if self.name == "corr":
             return self._finish_correlation(found)

@@ -103,7 +103,7 @@ def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls]:
     if plan.options.controls is not None:
         given = user_controls(plan, order=1, outputs=len(_NEIGHBOURS))
         return plan, lambda levels: given
-    plan, fits = fit_regressions(plan, plan.layout.own)
+    plan, fits = fit_regressions(plan, plan.layout.own, ranked=True)
     return plan, Copula.fitted(plan, fits, sample.values)
 
 

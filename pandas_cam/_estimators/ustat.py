@@ -86,7 +86,7 @@ class UStatistic(Statistic):
     def _plugged_in(self, plan: Plan, project: Projector, actual: Array) -> tuple[Plan, Controls]:
         """The kernel with predictions in the gaps."""
         own = plan.layout.own
-        plan, fits = fit_regressions(plan, own)
+        plan, fits = fit_regressions(plan, own, ranked=True)
         block = plan.whole
         predicted = fits.tied(block)[0] + plan.centre[0, own, None]
         filled = np.where(fits.known[0, :, :, None], actual, predicted)
