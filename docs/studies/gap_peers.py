@@ -6,7 +6,7 @@ Each gives (statistic, 3): the estimate, and the ends of its 95% interval.
 import numpy as np
 import pandas as pd
 from common import Rng
-from imputers import IMPUTATIONS, rubin
+from imputers import IMPUTATIONS, match, rubin
 from scipy.special import expit, ndtr
 from scipy.stats import norm
 
@@ -101,20 +101,6 @@ def _analyse(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.array([*found, _logistic(x, y > 0, np.ones(size)), median])
 
 
-def _match(features: np.ndarray, column: np.ndarray, gaps: np.ndarray, rng: Rng) -> np.ndarray:
-    """For each gap, the value of one of the five rows whose predictions lie nearest."""
-    known, values = features[~gaps], column[~gaps]
-    inverse = np.linalg.inv(known.T @ known)
-    slopes = inverse @ known.T @ values
-    noise = np.sum((values - known @ slopes) ** 2) / rng.chisquare(len(known) - len(slopes))
-    drawn = slopes + np.linalg.cholesky(noise * inverse) @ rng.normal(size=len(slopes))
-    order, wanted = np.argsort(known @ slopes), features[gaps] @ drawn
-    fitted = known[order] @ slopes
-    start = np.clip(fitted.searchsorted(wanted) - 5, 0, len(fitted) - 10)
-    nearest = np.abs(fitted[start[:, None] + np.arange(10)] - wanted[:, None]).argsort(axis=1)
-    return values[order[start + nearest[np.arange(len(start)), rng.integers(5, size=len(start))]]]
-
-
 def _imputed(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
     """Five cycles of predictive mean matching, with slopes drawn afresh each time.
 
@@ -126,7 +112,7 @@ def _imputed(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
     for j in gappy:
         values[gaps[:, j], j] = rng.choice(values[~gaps[:, j], j], gaps[:, j].sum())
     for j in np.tile(gappy, 5):
-        values[gaps[:, j], j] = _match(np.delete(values, j, 1), values[:, j], gaps[:, j], rng)
+        values[gaps[:, j], j] = match(np.delete(values, j, 1), values[:, j], gaps[:, j], rng)
     return values
 
 

@@ -28,6 +28,20 @@ def pmm(
         yield data.data.copy()
 
 
+def match(features: np.ndarray, column: np.ndarray, gaps: np.ndarray, rng: Rng) -> np.ndarray:
+    """For each gap, the value of one of the five rows whose predictions lie nearest."""
+    known, values = features[~gaps], column[~gaps]
+    inverse = np.linalg.inv(known.T @ known)
+    slopes = inverse @ known.T @ values
+    noise = np.sum((values - known @ slopes) ** 2) / rng.chisquare(len(known) - len(slopes))
+    drawn = slopes + np.linalg.cholesky(noise * inverse) @ rng.normal(size=len(slopes))
+    order, wanted = np.argsort(known @ slopes), features[gaps] @ drawn
+    fitted = known[order] @ slopes
+    start = np.clip(fitted.searchsorted(wanted) - 5, 0, len(fitted) - 10)
+    nearest = np.abs(fitted[start[:, None] + np.arange(10)] - wanted[:, None]).argsort(axis=1)
+    return values[order[start + nearest[np.arange(len(start)), rng.integers(5, size=len(start))]]]
+
+
 def forest(frame: pd.DataFrame, column: str, rng: Rng) -> Iterator[pd.DataFrame]:
     """As R's mice does: draw a donor from the row's leaf in one of ten random trees."""
     from sklearn.ensemble import RandomForestRegressor

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from common import helpers_of, repeats, show
-from real_columns import chosen
+from imputers import IMPUTATIONS, match, rubin
+from real_columns import HELPERS, chosen
 from scipy.stats import gmean, t
 
 ROWS, COMPLETE = 1000, 100
@@ -27,23 +28,45 @@ STATISTICS: dict[str, tuple[Callable[..., xr.Dataset], Callable[[pd.DataFrame], 
 }
 
 
-def samples(name: str, population: pd.DataFrame, count: int) -> Any:
-    """Draws with replacement, as the groups of one frame."""
+def samples(name: str, population: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Draws with replacement, one after the other."""
     rng = np.random.default_rng(zlib.crc32(name.encode()))
     frame = population.iloc[rng.integers(len(population), size=count * ROWS)].reset_index(drop=True)
     frame["y"] = frame["y"].where(frame.index % ROWS < COMPLETE)
-    return frame.assign(repeat=frame.index // ROWS).cam.groupby("repeat")
+    return frame.assign(repeat=frame.index // ROWS)
+
+
+def matched(frame: pd.DataFrame) -> xr.Dataset:
+    """The mean by predictive mean matching with five donors, as R's mice imputes by default."""
+    rng, gaps, found = np.random.default_rng(0), np.arange(ROWS) >= COMPLETE, []
+    for rows in frame[["y", *helpers_of(frame)]].to_numpy().reshape(-1, ROWS, HELPERS + 1):
+        y, helpers = rows[:, 0], rows[:, 1:] - rows[~gaps, 1:].mean(axis=0)
+        helpers /= np.maximum(helpers[~gaps].std(axis=0), 1e-9)
+        _, sizes, axes = np.linalg.svd(helpers[~gaps], full_matrices=False)
+        features = np.column_stack([np.ones(ROWS), helpers @ axes[sizes > 1e-4].T])
+        # A trace of noise keeps the fit's variance positive where the complete rows are all alike.
+        noisy = y + 1e-9 * rng.normal(size=ROWS)
+        filled = np.array(
+            [[*y[~gaps], *match(features, noisy, gaps, rng)] for _ in range(IMPUTATIONS)]
+        )
+        found.append(rubin(filled.mean(axis=1), filled.var(axis=1, ddof=1) / ROWS))
+    estimate, margin = (xr.DataArray(each) for each in np.transpose(found))
+    return xr.Dataset(
+        {"estimate": estimate, "ci_low": estimate - margin, "ci_high": estimate + margin}
+    )
 
 
 def one_column(job: tuple[str, pd.DataFrame, int]) -> pd.DataFrame:
     (name, population, count), found = job, {}
     for statistic, (call, value, share) in STATISTICS.items():
-        cam, truth = samples(name, population, round(count * share)), value(population)
-        plain = call(cam)
+        frame, truth = samples(name, population, round(count * share)), value(population)
+        cam = frame.cam.groupby("repeat")
+        plain, runs = call(cam), {}
         if statistic == "mean":
             margin = t.ppf(0.975, COMPLETE - 1) * plain["se"]
             plain["ci_low"], plain["ci_high"] = plain.estimate - margin, plain.estimate + margin
-        runs = {
+            runs["matching"] = matched(frame)
+        runs |= {
             label: call(cam, aux=helpers_of(population), model=m) for label, m in MODELS.items()
         }
         for label, run in (runs | {"plain": plain}).items():
@@ -77,7 +100,8 @@ def main() -> None:
     rows = {
         f"{statistic}, {label}": summary(error[statistic], coverage[statistic], label)
         for statistic in STATISTICS
-        for label in MODELS
+        for label in [*MODELS, "matching"]
+        if label in error[statistic]
     }
     show("statistic", rows)
     error, coverage = error["mean"], coverage["mean"]

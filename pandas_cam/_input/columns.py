@@ -172,8 +172,7 @@ def require_numeric(column: Column, use: str) -> None:
         example = column.levels[0] if column.levels else "yes"
         raise ColumnTypeError(
             f"Column {column.label!r} holds text or categories, such as {example!r}, but {use} "
-            "must be numeric. Convert it with pd.to_numeric or, for a proportion, with "
-            f".eq({example!r}).where(column.notna())."
+            "must be numeric. Convert it with pd.to_numeric, or use proportions for its shares."
         )
 
 
