@@ -63,6 +63,13 @@ def test_a_wild_value_counts_as_the_nearest_of_the_others(options):
     assert frame["a"].max() == 999
 
 
+@pytest.mark.parametrize("code", [-999, -150, 999])
+def test_common_codes_are_wild_for_a_column_near_fifty(code):
+    frame = labelled().assign(a=lambda f: (50 + 10 * f["a"]).mask(f.index % 50 == 0, code))
+    with pytest.warns(CamWarning, match=f"the value {code} .and 11 more"):
+        assert frame.cam.mean("y", aux="a").efficiency > 1.1
+
+
 def test_a_density_withstands_a_wild_helper():
     frame = labelled()
     clean = frame.cam.density("y", aux="a", grid={"y": [-1, 0, 1]})
@@ -166,15 +173,17 @@ def test_the_line_still_reaches_rows_that_differ_systematically(monkeypatch):
     assert frame.cam.mean("y", aux="a").estimate > expected + 0.1
 
 
-def collinear(frame, strays):
+def collinear(frame, strays, closeness):
     return frame.assign(
-        y=frame["a"] + frame["y"], b=frame["a"] + np.where(strays, 1, 1e-4) * frame["b"]
+        y=frame["a"] + frame["y"], b=frame["a"] + np.where(strays, 3, closeness) * frame["b"]
     )
 
 
+@pytest.mark.parametrize("closeness", [0, 1e-4, 0.05])
 @pytest.mark.parametrize(("name", "truth"), [("mean", 0), ("var", 2)])
-def test_helpers_that_are_collinear_on_the_complete_rows_alone(name, truth):
-    runs = repeated(300, lambda f: collinear(f, ~f["seen"]))
+@pytest.mark.filterwarnings("ignore:No complete row")
+def test_helpers_that_are_collinear_on_the_complete_rows_alone(name, truth, closeness):
+    runs = repeated(300, lambda f: collinear(f, ~f["seen"], closeness))
     found, alone = (getattr(runs, name)("y", aux=aux) for aux in (["a", "b"], "a"))
     assert_same(found, alone, 1e-6)
     assert error_ratio(found, truth) < 0.9
@@ -188,6 +197,14 @@ def test_every_estimator_leaves_out_such_a_helper(name):
     call = getattr(frame.cam, name)
     found, alone = (call(*given.get(name, ["gini", "y"]), aux=aux) for aux in (["a", "b"], "a"))
     assert_same(found, alone, 1e-6)
+
+
+@pytest.mark.parametrize("closeness", [0, 1e-4])
+@pytest.mark.filterwarnings("ignore:No complete row")
+def test_so_does_the_flexible_model(closeness):
+    runs = repeated(3, lambda f: collinear(f, ~f["seen"], closeness))
+    found, alone = (runs.mean("y", aux=aux, model="flexible") for aux in (["a", "b"], "a"))
+    assert (abs(found.estimate - alone.estimate) < 0.2 * alone.se).all()
 
 
 def test_a_systematic_departure_from_collinearity_is_reported():

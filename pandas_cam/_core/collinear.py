@@ -5,6 +5,7 @@ noise. If that part's mean square is e times larger on them, it adds about e/n t
 """
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,52 +15,67 @@ from pandas_cam._errors import listing
 from pandas_cam._typing import Array
 
 # A helper is left out if e passes this, and also this share of the baseline rows.
-MIN_RATIO, _MAX_COST = 10, 0.1
+_MIN_RATIO, _MAX_COST = 10, 0.1
 # Standard errors that chance does not reach, even among thousands of cells.
 _IMPLAUSIBLE = 5
 
 
-def suspects(gram: Array, root: Array, helpers: Array, rows: Array) -> Array:
-    """Which helpers (cell, feature) have a variance inflation that could lead to such an e."""
-    inflation = (root**2).sum(axis=1) * diagonal(gram)
+class Sides(NamedTuple):
+    """Each side's second moments (cell, feature, feature) about the near mean, and its rows."""
+
+    near: Array
+    far: Array
+    # From the near mean to the far one.
+    gap: Array
+    n_near: Array
+    n_far: Array
+
+
+def _exactly_fixed(gram: Array, inverse: Array) -> Array:
+    return (diagonal(inverse @ gram) < 1 - 1e-6) & (diagonal(gram) > 0)
+
+
+def suspects(gram: Array, root: Array, rows: Array) -> Array:
+    """Which features (cell, feature) have a variance inflation that could lead to such an e."""
+    inverse, least = (
+        root.swapaxes(1, 2) @ root,
+        np.maximum(_MIN_RATIO, _MAX_COST * rows / _MIN_RATIO),
+    )
+    inflated = (diagonal(inverse) * diagonal(gram) > least[:, None]) | _exactly_fixed(gram, inverse)
     # A set without the rows for all its features is not used at all.
-    least = np.where(rows >= rows_to_fit(rank_of(root)), _MAX_COST * rows / MIN_RATIO, np.inf)
-    return helpers & (inflation > np.maximum(MIN_RATIO, least)[:, None])
+    return inflated & (rows >= rows_to_fit(rank_of(root)))[:, None]
 
 
-def unsupported(
-    near: Array,
-    far: Array,
-    gap: Array,
-    counts: tuple[Array, Array],
-    helpers: Array,
-    derived: Array,
-) -> tuple[Array, Array]:
-    """The helpers (cell, feature) to leave out, and those whose own part differs in its mean.
+def unsupported(sides: Sides, helpers: Array, derived: Array) -> tuple[Array, Array]:
+    """The ``helpers`` (cell, feature) to leave out, and those whose own part differs in its mean.
 
-    Both sides' second moments are about the near mean, and ``gap`` leads from it to the far one.
     Predictions that are ``derived`` from the others go first.
     """
-    n_near, n_far = (count[:, None] for count in counts)
-    left_out, shifted = np.zeros((2, *gap.shape), bool)
-    # Of helpers that fix each other, the one whose spread grows most is the one that strays.
-    growth = divide(diagonal(far), diagonal(near))
+    scale = divide(1.0, np.sqrt(diagonal(sides.near)))
+    near, far = (moments * outer(scale, scale) for moments in sides[:2])
+    n_near, n_far, identity = sides.n_near[:, None], sides.n_far[:, None], np.eye(len(helpers))
+    left_out, shifted = np.zeros((2, *scale.shape), bool)
     while True:
         kept = near * outer(~left_out, ~left_out)
         root = inverse_root(kept)
-        parts = root.swapaxes(1, 2) @ root
-        on_near, on_far = diagonal(parts), diagonal(parts @ far @ parts)
-        ratio = divide(on_far, on_near) * divide(n_far, n_near + n_far)
-        strays = suspects(kept, root, helpers, counts[0])
-        strays &= ratio > np.maximum(MIN_RATIO, _MAX_COST * n_near)
+        inverse = root.swapaxes(1, 2) @ root
+        # Each row gives what the other features leave of one of them.
+        exact = _exactly_fixed(kept, inverse)
+        parts = np.where(exact[..., None], identity - inverse @ kept, inverse)
+        parts = divide(parts, diagonal(parts)[..., None])
+        on_far = ((parts @ far) * parts).sum(axis=-1)
+        # Where nothing is left, the fit shares a slope out blindly, and that costs on_far itself.
+        limit = divide(np.maximum(_MIN_RATIO, _MAX_COST * n_near), diagonal(inverse))
+        strays = on_far * divide(n_far, n_near + n_far) > np.where(exact, _MAX_COST, limit)
+        strays &= helpers & suspects(kept, root, sides.n_near)
         if not strays.any():
             return left_out, shifted
-        first = strays & derived
-        strays = np.where(first.any(axis=1, keepdims=True), first, strays)
-        worst = np.eye(len(helpers), dtype=bool)[(growth * strays).argmax(axis=1)] & strays
+        strays = np.where((strays & derived).any(axis=1, keepdims=True), strays & derived, strays)
+        # Of helpers that fix each other, the one whose spread grows most is the one that strays.
+        worst = (identity[(diagonal(far) * strays).argmax(axis=1)] > 0) & strays
         left_out |= worst
-        noise = on_far * divide(n_near + n_far, n_near * n_far)
-        shifted |= worst & ~derived & (apply(parts, gap) ** 2 > _IMPLAUSIBLE**2 * noise)
+        noise = _IMPLAUSIBLE**2 * on_far * divide(n_near + n_far, n_near * n_far)
+        shifted |= worst & ~derived & (apply(parts, sides.gap * scale) ** 2 > noise)
 
 
 def stray_note(labels: list[Hashable]) -> str:

@@ -31,9 +31,7 @@ class Fenced(NamedTuple):
 
 def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
     """Move wild values to the edge of the others, then clip the helpers' long tails."""
-    needs, width = layout.needs(), len(layout.labels)
-    measured = needs @ np.array([kind in ("number", "time") for kind in layout.kinds])
-    own = ~layout.from_helpers()
+    width, measured, own = len(layout.labels), layout.measured(), ~layout.from_helpers()
 
     def measure(rows: Rows) -> tuple[Scatter, Range, Array]:
         return (condense(rows, width) or rows).total(partial(extents, layout.own))
@@ -45,7 +43,7 @@ def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
     if not options.guarded:
         return Fenced(rows, None, described)
     if wild and described:
-        rows = _clipped(rows, _tamed(wild, baseline, needs, own), scatter.ends)
+        rows = _clipped(rows, _tamed(wild, baseline, layout.needs(), own), scatter.ends)
         scatter, baseline, complete = measure(rows)
 
     bounds = baseline.widened()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import ndtri
 
 from pandas_cam._core.bends import Bends
 from pandas_cam._core.blend import Blend
+from pandas_cam._core.collinear import Sides, unsupported
 from pandas_cam._core.crossfit import FOLDS, draw_folds
 from pandas_cam._core.fences import within_reach
 from pandas_cam._core.linalg import ROUNDING, cross, diagonal, divide, inverse_root
@@ -60,7 +62,7 @@ def fit_flexible(plan: Plan, ranked: bool) -> Plan:
     for slot in slots:
         weights = block.near[0, slot]
         near, rows = np.flatnonzero(weights), np.flatnonzero(weights + block.far[0, slot])
-        own = _varying(values, inputs[slot], near)
+        own = _supported(plan, slot, _varying(values, inputs[slot], near))
         targets = _varying(
             values, [i for i in _targets(plan.layout) if not available[slot][i]], near
         )
@@ -97,6 +99,22 @@ def _targets(layout: Layout) -> list[int]:
 
 def _varying(values: Array, which: list[int], rows: Array) -> list[int]:
     return [i for i in which if np.ptp(own := values[i, rows]) > ROUNDING * np.abs(own).max()]
+
+
+def _supported(plan: Plan, slot: int, inputs: list[int]) -> list[int]:
+    """Those that are not collinear on the baseline rows alone."""
+    if len(inputs) < 2 or not plan.options.guarded:
+        return inputs
+    block, layout = plan.whole, plan.layout
+    near, far = (side[0, slot] / side[0, slot].sum() for side in (block.near, block.far))
+    values = block.values[0, inputs]
+    values -= (values @ near)[:, None]
+    on_near, on_far = (cross(values * shares, values)[None] for shares in (near, far))
+    sides = Sides(
+        on_near, on_far, (values @ far)[None], plan.sets.n_near[:, slot], plan.sets.n_far[:, slot]
+    )
+    helpers = (layout.from_helpers() & layout.measured())[inputs]
+    return list(compress(inputs, ~unsupported(sides, helpers, np.zeros_like(helpers))[0][0]))
 
 
 def _with_linear_features(layout: Layout) -> Layout:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.collinear import stray_note, suspects, unsupported
+from pandas_cam._core.collinear import Sides, stray_note, suspects, unsupported
 from pandas_cam._core.crossfit import cross_fit
 from pandas_cam._core.flexible import fit_flexible
 from pandas_cam._core.linalg import (
@@ -199,12 +199,13 @@ def _supported(
     far: SideMeans,
 ) -> Plan | None:
     """The plan without the helpers that are collinear on the near rows alone, if there are any."""
-    sets, layout, helpers = plan.sets, plan.layout, plan.layout.from_helpers()
+    sets, layout = plan.sets, plan.layout
+    helpers = layout.from_helpers() & layout.measured()
     doubtful = [
         slot
         for slot, own in enumerate(variables)
         if len(own) > 1
-        and suspects(grams[slot], roots[slot], helpers[own], sets.n_near[:, slot]).any()
+        and (suspects(grams[slot], roots[slot], sets.n_near[:, slot]) & helpers[own]).any()
     ]
     if not doubtful:
         return None
@@ -218,11 +219,10 @@ def _supported(
         own = variables[slot]
         mean, gap = far.mean[:, slot, own], (far.mean - near.mean)[:, slot, own]
         moments = divide(raw, far.weight[:, slot, None, None]) - outer(mean, mean) + outer(gap, gap)
-        left_out[:, slot, own], shifted[:, slot, own] = unsupported(
-            divide(grams[slot], near.weight[:, slot, None, None]), moments, gap,
-            (sets.n_near[:, slot], sets.n_far[:, slot]), helpers[own],
-            np.isin(own, layout.with_role("tied")),
-        )  # fmt: skip
+        gram = divide(grams[slot], near.weight[:, slot, None, None])
+        sides = Sides(gram, moments, gap, sets.n_near[:, slot], sets.n_far[:, slot])
+        derived = np.isin(own, layout.with_role("tied"))
+        left_out[:, slot, own], shifted[:, slot, own] = unsupported(sides, helpers[own], derived)
     if not left_out.any():
         return None
     strayed = (shifted.any(axis=(0, 1)) @ layout.needs()) & ~layout.mask(layout.own)

@@ -64,6 +64,11 @@ class Layout:
         own = set(self.own)
         return np.array([not own.issuperset(variable.needs) for variable in self.variables])
 
+    def measured(self) -> Array:
+        """Which variables need a column of numbers or times, and so have no bounds of their own."""
+        columns = {i for i, kind in enumerate(self.kinds) if kind in ("number", "time")}
+        return np.array([not columns.isdisjoint(variable.needs) for variable in self.variables])
+
     def extend(self, variables: Sequence[Variable]) -> "Layout":
         return replace(self, variables=(*self.variables, *variables))
 

@@ -12,8 +12,9 @@ from pandas_cam._errors import listing
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
-# Wild values are at most this share of a column, and this many of the others' ranges from them.
-MAX_SHARE, MIN_GAP = 0.05, 5
+# Wild values are at most this share of a column, and at least this many of the others' ranges from
+# them. That puts the others within this part of their distance from the mean.
+_MAX_SHARE, _MIN_GAP, _REST_WITHIN = 0.05, 2, 0.4
 
 
 class Wild(NamedTuple):
@@ -28,13 +29,12 @@ def find_wild(rows: Rows, scatter: Scatter, candidates: Array) -> Wild | None:
     """Only variables whose moments allow for a wild value cost a pass over the rows."""
     above, below = scatter.ends.high - scatter.mean, scatter.mean - scatter.ends.low
     far, near = np.maximum(above, below), np.minimum(above, below)
-    # The two limits above put a wild value over 3.5 deviations out, and one side over three
-    # times as far as the other. If both sides have some, they are usually further out.
+    # A wild value is over 3.5 deviations out. It makes the column lopsided, or is further still.
     suspect = candidates & (far > scatter.deviation * np.where(far > 3 * near, 3.5, 6.5))
     if not suspect.any():
         return None
     which = np.flatnonzero(suspect.any(axis=0))
-    middle, reach = scatter.mean[:, which, None], far[:, which, None] / MIN_GAP
+    middle, reach = scatter.mean[:, which, None], far[:, which, None] * _REST_WITHIN
 
     def split(chunk: Chunk) -> tuple[Scatter, Range]:
         values = chunk.values[:, which]
@@ -45,12 +45,14 @@ def find_wild(rows: Rows, scatter: Scatter, candidates: Array) -> Wild | None:
 
     rest, distances = rows.total(split)
     reached = np.maximum(rest.ends.high - middle[..., 0], middle[..., 0] - rest.ends.low)
-    # A long tail has wide gaps of its own, and a range of many deviations.
-    ranges = np.maximum(divide(rest.ends.width, rest.deviation), MIN_GAP)
+    # Few rows leave wide gaps by chance. So does a long tail, whose range is many deviations: for
+    # a thousand Gaussian rows, the two terms are equal.
+    by_tail = divide(rest.ends.width, rest.deviation) ** 2 / 20
+    ranges = np.maximum(_MIN_GAP * (1 + divide(50, rest.count)), by_tail)
     found, number = np.zeros(suspect.shape, bool), scatter.count.copy()
     number[:, which] -= rest.count
     found[:, which] = (rest.ends.width > 0) & (distances.low - reached > ranges * rest.ends.width)
-    found &= suspect & (number <= MAX_SHARE * scatter.count)
+    found &= suspect & (number <= _MAX_SHARE * scatter.count)
     low, high = scatter.ends.low.copy(), scatter.ends.high.copy()
     low[:, which], high[:, which] = rest.ends.low, rest.ends.high
     return Wild(found, number, Range(low, high)) if found.any() else None
