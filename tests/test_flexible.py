@@ -11,6 +11,7 @@ from support import CALLS, approx, assert_identity, assert_same, gaussian, scatt
 import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError, MissingnessWarning
 from pandas_cam._core import flexible
+from pandas_cam._core.blend_predictions import MAX_TRAINING_ROWS
 from pandas_cam._core.smoothers import Training
 
 FLEXIBLE = {"model": "flexible"}
@@ -150,7 +151,7 @@ def test_a_perfect_fit_still_allows_for_one_row_that_it_misses():
     assert found.se**2 - linear.se**2 == approx(2 * frame["y"].var() / 100**2, rel=0.1)
 
 
-@pytest.mark.parametrize("rows", [400, 2 * flexible.MAX_TRAINING_ROWS + 1000])
+@pytest.mark.parametrize("rows", [400, 2 * MAX_TRAINING_ROWS + 1000])
 def test_order_units_and_names_do_not_matter(rows):
     frame = sample(lambda f: np.exp(f["a"] / 2) + f["b"] ** 2 + f["y"], rows, rows // 2)
     frame["k"] = pd.cut(frame["x"], [-9, 0, 1, 9], labels=[*"pqr"])

@@ -153,6 +153,11 @@ def test_text_codes_and_containers_give_the_same_shares(tmp_path):
     assert grouped.cam.compare("g").cam.test()["df"].max() <= 2
 
 
+def test_a_group_key_called_category_gets_an_underscore():
+    found = staged().rename(columns={"g": "category"}).cam.groupby("category").proportions("k")
+    assert found.estimate.dims == ("category_", "category")
+
+
 def test_a_declared_category_that_no_row_has():
     frame = staged().assign(k=lambda f: f["k"].cat.add_categories("none"))
     found = frame.cam.proportions("k", aux="a").sel(category="none")

@@ -13,7 +13,6 @@ from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._core.rows import Table
 from pandas_cam._core.uncertainty import Influences, streamed_products
-from pandas_cam._core.wild import wild_note
 from pandas_cam._errors import CamError, listing, warn
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.mean import Mean
@@ -36,6 +35,7 @@ from pandas_cam._run.cells import Collect, estimate
 from pandas_cam._run.joint import Joint
 from pandas_cam._run.patterns import count_patterns
 from pandas_cam._run.variables import side_by_side, variable_names
+from pandas_cam._run.wild_note import wild_notes
 from pandas_cam._typing import Array
 
 
@@ -196,6 +196,8 @@ class Source:
             if any(statistic.counts_levels for statistic in listed):
                 outputs, attrs["statistic"] = Axis({}, {}), "mean"
 
+        if cells and cells.domains and "category" in outputs.sizes:
+            axis = axis.without_name("category")
         result = estimates_dataset(found, axis, outputs, attrs)
         result = with_covariance(result, joint.covariance(found, self.products))
         if not self._quiet:
@@ -216,7 +218,7 @@ class Source:
         options = call.options
         if isinstance(options.gamma, dict):
             _check_gamma_labels(options.gamma, result)
-        self._warn([wild_note(found.wild, own, options)] * bool(found.wild) + found.notes)
+        self._warn(wild_notes(found.wild, self.reader, own, options) + found.notes)
         diagnostics.check_units(found, options)
         names = [name for each in call.statistics if call.several for name in variable_names(each)]
         self._check(found, names, listing(own))

@@ -11,6 +11,7 @@ from pandas_cam._core.design import Scores
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.uncertainty import Influences
+from pandas_cam._core.wild import Finding
 from pandas_cam._typing import Array
 
 FIELDS = (
@@ -40,7 +41,7 @@ class Estimates:
     extras: dict[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     # What is wild in each column that has such a value.
-    wild: dict[Hashable, str] = field(default_factory=dict)
+    wild: dict[Hashable, Finding] = field(default_factory=dict)
     # Why some cell has no estimate.
     reason: str = ""
     # The fewest units, less strata, behind any cell's covariance.
@@ -119,7 +120,7 @@ def merge(
     merged = blank(labels, outputs, 0, cells, len(used))
     merged.patterns = candidates[used]
     merged.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-    merged.wild = {label: text for part in parts[::-1] for label, text in part.wild.items()}
+    merged.wild = dict(each for part in parts[::-1] for each in part.wild.items())
     merged.gappy = list(dict.fromkeys(label for part in parts for label in part.gappy))
     merged.design_df = min(part.design_df for part in parts)
     merged.reason = next((part.reason for part in parts if part.reason), "")

@@ -12,7 +12,7 @@ import numpy as np
 from pandas_cam._core.condense import condense
 from pandas_cam._core.ranges import Range, Scatter, extents
 from pandas_cam._core.rows import Layout, Rows
-from pandas_cam._core.wild import Wild, find_wild, findings
+from pandas_cam._core.wild import Finding, Wild, find_wild, findings
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
@@ -26,7 +26,7 @@ class Fenced(NamedTuple):
     # The rows with their long tails, if any were clipped.
     unclipped: Rows | None
     # What is wild in each column that has such a value.
-    wild: dict[Hashable, str]
+    wild: dict[Hashable, Finding]
 
 
 def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
@@ -37,9 +37,8 @@ def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
         return (condense(rows, width) or rows).total(partial(extents, layout.own))
 
     scatter, baseline, complete = measure(rows)
-    described = {}
-    if wild := find_wild(rows, scatter, measured):
-        described = {layout.labels[i]: s for i, s in findings(wild, scatter.ends, layout).items()}
+    wild = find_wild(rows, scatter, measured)
+    described = {} if wild is None else findings(wild, scatter.ends, layout)
     if not options.guarded:
         return Fenced(rows, None, described)
     if wild and described:

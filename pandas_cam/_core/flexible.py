@@ -1,35 +1,32 @@
 """model="flexible": each set's features are blended predictions of what it lacks."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
-from pandas_cam._core.bends import Bends
-from pandas_cam._core.blend import Blend
+from pandas_cam._core.blend_predictions import Predictor, cross_fitted, held_out
 from pandas_cam._core.collinear import Sides, unsupported
 from pandas_cam._core.crossfit import FOLDS, draw_folds
 from pandas_cam._core.fences import within_reach
 from pandas_cam._core.linalg import ROUNDING, cross, diagonal, divide, inverse_root
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import FEATURE_ROLES, Layout, Table, Variable
-from pandas_cam._core.smoothers import Training
 from pandas_cam._typing import Array
 
-# A few dozen slopes from this many rows add under 1% to the residuals' variance.
-MAX_TRAINING_ROWS = 5000
-# Products grow as the square of the inputs, so only the best have them.
-_MAX_PAIRED = 8
-_BLOCK_ROWS = 4096
-# A baseline row has little say in the prediction that it shares with this many.
-_COMMON_ROWS = 20
 # Below this p-value for some input, the sides differ.
 _DIFFERENT = 0.01
+
+
+class _Fit(NamedTuple):
+    variable: Variable
+    values: Array
+    # As they would be if no fence held the plain line back.
+    unclipped: Array
 
 
 def fit_flexible(plan: Plan, ranked: bool) -> Plan:
@@ -37,55 +34,62 @@ def fit_flexible(plan: Plan, ranked: bool) -> Plan:
 
     That breaks ties and orders on one side alone, so ``ranked`` controls are cross-fitted.
     """
-    table, block, needs = plan.table, plan.whole, plan.layout.needs()
-    values, slots = block.values[0], plan.sets.active[0].nonzero()[0]
+    table, needs = plan.table, plan.layout.needs()
+    slots = plan.sets.active[0].nonzero()[0]
     available = {slot: (plan.sets.observed[0, slot] >= needs).all(axis=1) for slot in slots}
     inputs = {slot: _among(plan.layout, available[slot], "input") for slot in slots}
     if plan.reweighting is None and _sides_differ(plan, inputs):
         # The blend is judged on the baseline alone, so the plain line must still reach the others.
         table = replace(table, layout=_with_linear_features(plan.layout))
-    folds = None
-    if ranked or table.design.clusters is not None:
-        rng = np.random.default_rng(plan.options.seed)
-        folds = draw_folds(plan, table.chunk().values[0], rng, FOLDS)
-    predict = partial(_predict, None if table.design.clusters is None else folds)
-    if ranked:
-        predict = partial(_cross_fitted, predict, folds)
-    source = plan.unclipped if isinstance(plan.unclipped, Table) else table
-    excess = (
-        None
-        if source is table
-        else np.nan_to_num(source.chunk().values[0] - table.chunk().values[0])
-    )
-
-    variables, arrays, unclipped = [], [], []
-    for slot in slots:
-        weights = block.near[0, slot]
-        near, rows = np.flatnonzero(weights), np.flatnonzero(weights + block.far[0, slot])
-        own = _supported(plan, slot, _varying(values, inputs[slot], near))
-        targets = _varying(
-            values, [i for i in _targets(plan.layout) if not available[slot][i]], near
-        )
-        if not own or not targets:
-            continue
-        fits = [predict(values[own], values[i], weights, rows) for i in targets]
-        free, slopes = map(np.array, zip(*fits, strict=True))
-        predicted = within_reach(free, near) if plan.options.guarded else free
-        free = free if excess is None else free + slopes @ excess[own]
-        linear = values[_among(table.layout, available[slot], *FEATURE_ROLES)]
-        useful = _pointing_forward(
-            predicted[:, near], linear[:, near], values[targets][:, near], weights[near]
-        )
-        for position in np.flatnonzero(useful):
-            name = f"flexible fit of {table.layout.variables[targets[position]].name}"
-            variables.append(
-                Variable(name, tuple(plan.sets.observed[0, slot].nonzero()[0]), "tied")
-            )
-            arrays.append(predicted[position])
-            unclipped.append(free[position])
+    predict = _predictor(plan, ranked)
+    fits = [
+        fit
+        for slot in slots
+        for fit in _fits(plan, slot, inputs[slot], available[slot], table.layout, predict)
+    ]
+    variables, arrays = [fit.variable for fit in fits], [fit.values for fit in fits]
+    unclipped = [fit.unclipped for fit in fits]
     if plan.reweighting is None and not np.array_equal(arrays, unclipped, equal_nan=True):
+        source = plan.unclipped if isinstance(plan.unclipped, Table) else table
         plan = replace(plan, unclipped=source.extend(variables, unclipped))
     return replace(plan.extend(table.extend(variables, arrays)), cross_fitted=True)
+
+
+def _predictor(plan: Plan, ranked: bool) -> Predictor:
+    clustered = plan.table.design.clusters is not None
+    if not ranked and not clustered:
+        return partial(held_out, None)
+    rng = np.random.default_rng(plan.options.seed)
+    folds = draw_folds(plan, plan.table.chunk().values[0], rng, FOLDS)
+    predict = partial(held_out, folds if clustered else None)
+    return partial(cross_fitted, predict, folds) if ranked else predict
+
+
+def _fits(
+    plan: Plan, slot: int, inputs: list[int], available: Array, layout: Layout, predict: Predictor
+) -> Iterator[_Fit]:
+    """One set's useful predictions. ``layout`` says which features will stand beside them."""
+    values, weights = plan.whole.values[0], plan.whole.near[0, slot]
+    near, rows = np.flatnonzero(weights), np.flatnonzero(weights + plan.whole.far[0, slot])
+    inputs = _supported(plan, slot, _varying(values, inputs, near))
+    targets = _varying(values, [i for i in _targets(layout) if not available[i]], near)
+    if not inputs or not targets:
+        return
+    found = [predict(values[inputs], values[i], weights, rows) for i in targets]
+    free, slopes = map(np.array, zip(*found, strict=True))
+    predicted = within_reach(free, near) if plan.options.guarded else free
+    if isinstance(plan.unclipped, Table):
+        excess = [
+            np.subtract(plan.unclipped.arrays[i][:], plan.table.arrays[i][:], dtype=float)
+            for i in inputs
+        ]
+        free = free + slopes @ np.nan_to_num(excess)
+    beside = values[_among(layout, available, *FEATURE_ROLES)][:, near]
+    useful = _pointing_forward(predicted[:, near], beside, values[targets][:, near], weights[near])
+    columns = tuple(plan.sets.observed[0, slot].nonzero()[0])
+    for position in np.flatnonzero(useful):
+        name = f"flexible fit of {layout.variables[targets[position]].name}"
+        yield _Fit(Variable(name, columns, "tied"), predicted[position], free[position])
 
 
 def _among(layout: Layout, available: Array, *roles: str) -> list[int]:
@@ -132,62 +136,6 @@ def _sides_differ(plan: Plan, inputs: dict[int, list[int]]) -> bool:
         ratios.append(divide((values @ (shares[0] - shares[1])) ** 2, np.maximum(variance, 0.0)))
     found = np.concatenate(ratios)
     return bool((found > ndtri(_DIFFERENT / 2 / max(len(found), 1)) ** 2).any())
-
-
-def _spread_out(values: Array, rows: Array) -> Array:
-    """At most MAX_TRAINING_ROWS, evenly spaced in an order that ignores the frame's, and units."""
-    if len(rows) <= MAX_TRAINING_ROWS:
-        return rows
-    own = values[:, rows]
-    distance = (divide(own - own.mean(axis=1)[:, None], own.std(axis=1)[:, None]) ** 2).sum(axis=0)
-    steps = np.linspace(0, len(rows) - 1, MAX_TRAINING_ROWS).round().astype(int)
-    return rows[np.argsort(distance)[steps]]
-
-
-def _predict(
-    folds: Array | None, inputs: Array, target: Array, weights: Array, rows: Array
-) -> tuple[Array, Array]:
-    """Predictions for ``rows``, with NaN elsewhere; and the plain line's slopes."""
-    trained = np.flatnonzero(weights)
-    if folds is None:
-        trained = _spread_out(np.vstack([inputs, target]), trained)
-    own, response = inputs[:, trained], target[trained]
-    if len(trained) < 2 or not np.ptp(response) or not np.ptp(own, axis=1).any():
-        return np.where(np.isin(np.arange(len(target)), rows), 0.0, np.nan), np.zeros(len(inputs))
-    training = Training(
-        weights[trained] / weights[trained].mean(), None if folds is None else folds[trained]
-    )
-    paired = np.ones(len(inputs), bool)
-    if len(inputs) > _MAX_PAIRED:
-        strength = np.abs(divide(own @ (response - response.mean()), own.std(axis=1)))
-        paired = strength > np.sort(strength)[-_MAX_PAIRED - 1] * (1 + 1e-9)
-    bends = Bends(inputs[:, _spread_out(inputs, rows)], paired)
-    blend, predicted = Blend(training, bends(own), response), np.full(len(target), np.nan)
-    for start in range(0, len(rows), _BLOCK_ROWS):
-        part = rows[start : start + _BLOCK_ROWS]
-        predicted[part] = blend(bends(inputs[:, part]))
-    predicted[trained] = blend.held_out
-    return predicted, blend.slopes * bends.scale
-
-
-def _cross_fitted(
-    predict: Callable[..., tuple[Array, Array]],
-    folds: Any,
-    inputs: Array,
-    target: Array,
-    weights: Array,
-    rows: Array,
-) -> tuple[Array, Array]:
-    predicted, slopes = np.full(len(target), np.nan), np.zeros(len(inputs))
-    for fold in range(FOLDS):
-        found, own = predict(inputs, target, weights * (folds != fold), rows)
-        predicted, slopes = np.where(folds == fold, found, predicted), slopes + own / FOLDS
-    # Ranks would magnify the folds' differences among rows that are the same to the model.
-    alike = pd.DataFrame({"fit": predicted[rows], "known": weights[rows] > 0})
-    groups = alike.groupby(list(inputs[:, rows]))
-    common = groups["known"].transform("sum") >= _COMMON_ROWS
-    predicted[rows] = groups["fit"].transform("mean").where(common, alike["fit"])
-    return predicted, slopes
 
 
 def _pointing_forward(predicted: Array, linear: Array, targets: Array, weights: Array) -> Array:

@@ -29,6 +29,15 @@ class Axis(NamedTuple):
     def size(self) -> int:
         return math.prod(self.sizes.values())
 
+    def without_name(self, name: str) -> "Axis":
+        """With an underscore after the dim of that name, if there is one."""
+        new = {name: dimension_names([name], self.sizes)[0]}
+        coords = {
+            new.get(key, key): (tuple(new.get(dim, dim) for dim in dims), *rest)
+            for key, (dims, *rest) in self.coords.items()
+        }
+        return Axis({new.get(dim, dim): size for dim, size in self.sizes.items()}, coords)
+
     @classmethod
     def of(cls, name: str, values: Any, attrs: dict[str, Any] | None = None) -> "Axis":
         return cls({name: len(values)}, {name: ((name,), values, attrs or {})})

@@ -18,6 +18,7 @@ from pandas_cam._core.response import fill_helpers, reweight, taking_part
 from pandas_cam._core.reweighting import Reweighting
 from pandas_cam._core.rows import Chunk, Layout, Rows, Summary, Table, add, is_one_block
 from pandas_cam._core.sets import Sets, choose_sets
+from pandas_cam._core.wild import Finding
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
@@ -41,7 +42,7 @@ class Plan:
     unfilled: Table | None = None
     # The rows before the helpers' long tails were clipped, and what is wild in each column.
     unclipped: Rows | None = None
-    wild: dict[Hashable, str] = field(default_factory=dict)
+    wild: dict[Hashable, Finding] = field(default_factory=dict)
     # The features (cell, slot, variable) that are collinear on the baseline rows alone.
     unsupported: Array | None = None
     notes: tuple[str, ...] = ()

@@ -8,8 +8,6 @@ import numpy as np
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.ranges import Range, Scatter
 from pandas_cam._core.rows import Chunk, Layout, Rows
-from pandas_cam._errors import listing
-from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
 # Wild values are at most this share of a column, and at least this many of the others' ranges from
@@ -23,6 +21,15 @@ class Wild(NamedTuple):
     found: Array
     number: Array
     rest: Range
+
+
+class Finding(NamedTuple):
+    """A column's furthest wild value on either side, how many it has, and the others' range."""
+
+    extremes: list[float]
+    number: int
+    low: float
+    high: float
 
 
 def find_wild(rows: Rows, scatter: Scatter, candidates: Array) -> Wild | None:
@@ -58,30 +65,12 @@ def find_wild(rows: Rows, scatter: Scatter, candidates: Array) -> Wild | None:
     return Wild(found, number, Range(low, high)) if found.any() else None
 
 
-def findings(wild: Wild, ends: Range, layout: Layout) -> dict[int, str]:
-    """What each column with wild values has, in the first cell where it has some."""
-    described = {}
-    for column in np.flatnonzero(wild.found[:, : len(layout.labels)].any(axis=0)).tolist():
+def findings(wild: Wild, ends: Range, layout: Layout) -> dict[Hashable, Finding]:
+    """For each column with wild values, those of the first cell where it has some."""
+    found = {}
+    for column in np.flatnonzero(wild.found[:, : len(layout.labels)].any(axis=0)):
         at = wild.found[:, column].argmax(), column
         low, high = wild.rest.low[at], wild.rest.high[at]
-        values = [f"{v:.8g}" for v in (ends.low[at], ends.high[at]) if not low <= v <= high]
-        others = int(wild.number[at]) - len(values)
-        described[column] = (
-            f"Column {layout.labels[column]!r} has the value {' and '.join(values)}"
-            + f" (and {others} more that far out)" * bool(others)
-            + f", where the others lie between {low:.6g} and {high:.6g}"
-            + " (in seconds, and for dates since 1970)" * (layout.kinds[column] == "time")
-            + "."
-        )
-    return described
-
-
-def wild_note(described: dict[Hashable, str], own: list[Hashable], options: Options) -> str:
-    parts = list(described.values())[:3]
-    if more := list(described)[3:]:
-        parts.append(f"The same goes for {listing(more)}.")
-    if not options.guarded or described.keys() <= set(own):
-        parts.append("Such a value can decide the estimate.")
-    else:
-        parts.append("In a helper, such a value counts as the nearest of the others.")
-    return " ".join([*parts, "If it is an error or a code, make it a gap."])
+        extremes = [value for value in (ends.low[at], ends.high[at]) if not low <= value <= high]
+        found[layout.labels[column]] = Finding(extremes, int(wild.number[at]), low, high)
+    return found

@@ -49,6 +49,8 @@ class Proportions(Statistic):
 
 
 def _scaled_to_one(shares: Array) -> tuple[Array, Array]:
+    # Only a fixed γ can make a share negative.
+    shares = np.maximum(shares, 0.0)
     total = shares.sum(axis=1, keepdims=True)
     shares = divide(shares, total)
     return shares, divide(np.eye(shares.shape[1]) - shares[..., None], total[..., None])
