@@ -275,6 +275,15 @@ def test_a_skewed_variance_is_covered(aux):
     np.testing.assert_allclose([root.ci_low**2, root.ci_high**2], [found.ci_low, found.ci_high])
 
 
+def test_a_gain_that_rests_on_one_row_is_not_trusted():
+    frame = labelled(rho=0.9)
+    frame.loc[0, ["y", "a"]] = 100
+    with pytest.warns(CamWarning, match="the value 100"):
+        found = frame.cam.mean("y", aux="a")
+    assert found.se < 0.7 * found.cc_se
+    assert found.se * found.ci_scale > 0.95 * found.cc_se
+
+
 def test_a_variances_interval_is_the_literal_formula():
     y = np.exp(gaussian(200)["y"] / 2)
     terms = ((y - y.mean()) ** 2 * 200 / 199 - y.var()) / 200 / y.var()

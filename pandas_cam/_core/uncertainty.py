@@ -12,17 +12,16 @@ from pandas_cam._core.allowance import row_allowance, row_sums
 from pandas_cam._core.blocks import Block, Blocker
 from pandas_cam._core.design import Design, Fit, Scores
 from pandas_cam._core.influence import RowInfluence
-from pandas_cam._core.linalg import cross, diagonal, divide, inner
+from pandas_cam._core.linalg import cross, diagonal, divide
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import Chunk, Rows, Table, add
+from pandas_cam._core.tails import Tails, higher_sums
 from pandas_cam._typing import Array
 
 # The t distribution is normal by here, and SciPy needs a finite number.
 _MAX_DF = 1e12
 # With fewer degrees of freedom, the usual interval for a rare level covers about 90% or less.
 _RARE_LEVEL_DF = 10
-# How far a unit of skewness moves the 95% points of a t statistic, as a share: (2z² + 1)/6z.
-_PER_SKEWNESS = 0.738
 
 
 class Spread(NamedTuple):
@@ -120,7 +119,7 @@ def measure(
     """The uncertainty of the estimate, whose covariance gains ``unseen``, and of the baseline."""
     skewness = np.zeros(())
     if plan.streams:
-        covariance, df, sums, skewness = _by_blocks(plan, design, influence, df_used)
+        covariance, df, sums, tails = _by_blocks(plan, design, influence, df_used)
         blocker, root = Blocker(plan.sets, plan.centre, None), np.sqrt(np.maximum(design.factor, 0))
 
         def of(chunk: Chunk) -> Array:
@@ -128,9 +127,8 @@ def measure(
             return np.array([[near * root[..., None] + far, base * root[..., None]]])
 
         influences = Influences(plan.rows, replace(design, factor=1.0), of)
-        cc_df, scale = np.broadcast_to(design.df, df.shape), np.ones(df.shape)
-        if influence.is_mean:
-            scale += influence.tails()[0] * np.abs(skewness) * _PER_SKEWNESS
+        cc_df, skewness = np.broadcast_to(design.df, df.shape), tails.skewness
+        scale = tails.widening if influence.is_mean else np.ones(df.shape)
     else:
         layers, fits = _by_row(plan, design, influence)
         covariance = _scores(design, layers).covariance()
@@ -157,7 +155,7 @@ def measure(
 
 def _by_blocks(
     plan: Plan, design: Design, influence: RowInfluence, df_used: Array
-) -> tuple[Array, Array, Array | None, Array]:
+) -> tuple[Array, Array, Array | None, Tails]:
     """Independent rows need only sums over blocks, and the two sides have their own df."""
     heeded, scale = influence.tails()
 
@@ -166,32 +164,22 @@ def _by_blocks(
         sums = np.zeros(())
         if influence.levels is not None and block.has_near:
             sums = row_sums(influence.fit(block, sides[2]))
-        higher = np.zeros((2, *scale.shape))
-        if scale.any():
-            near, far = (side * scale[..., None] for side in sides[:2])
-            square = near * near
-            higher[:] = inner(square, near) + inner(far * far, far), inner(square, square)
-        return (
-            sums,
-            higher,
-            *(
-                cross(block.counted(values), values) if there else np.zeros(())
-                for values, there in zip(sides, present, strict=True)
-            ),
+        products = (
+            cross(block.counted(values), values) if there else np.zeros(())
+            for values, there in zip(sides, present, strict=True)
         )
+        return sums, higher_sums(sides, scale), *products
 
     sums, higher, near, far, base = (plan.condensed if influence.linear else plan).total(squares)
-    skewness = divide(higher[0], (np.sqrt(diagonal(near + far)) * scale) ** 3)
-    # The χ² that has the relative variance of the near rows' sum of squares, as they estimate it.
-    unsteadiness = divide(higher[1], (np.sqrt(diagonal(near)) * scale) ** 4)
-    unsteadiness -= divide(1.0, plan.sets.n_baseline[:, None])
-    by_tails = divide(2.0, heeded * np.maximum(unsteadiness, 0.0), fill=np.inf)
+    products = tuple(np.broadcast_to(each, base.shape) for each in (near, far, base))
+    tails = Tails.of(higher, products, heeded, scale, plan.sets.n_baseline[:, None])
     near, base = (values * np.expand_dims(design.factor, -1) for values in (near, base))
     # Satterthwaite, on shares so that no unit of measurement can overflow.
     share = divide(diagonal(near), diagonal(near + far), fill=1.0)
+    by_tails = divide(1.0, tails.unsteadiness, fill=np.inf)
     near_df = np.maximum(np.minimum(design.df - df_used, by_tails), 1.0)
     df = 1 / (share**2 / near_df + (1 - share) ** 2 / np.maximum(plan.sets.n_other[:, None] - 1, 1))
-    return np.array([near + far, base]), df, None if influence.levels is None else sums, skewness
+    return np.array([near + far, base]), df, None if influence.levels is None else sums, tails
 
 
 def _by_row(plan: Plan, design: Design, influence: RowInfluence) -> tuple[Array, list[Fit]]:
