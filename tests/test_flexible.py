@@ -10,8 +10,8 @@ from support import CALLS, approx, assert_identity, assert_same, gaussian, scatt
 
 import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError, MissingnessWarning
-from pandas_cam._core import flexible
-from pandas_cam._core.blend_predictions import MAX_TRAINING_ROWS
+from pandas_cam._core import blend, flexible
+from pandas_cam._core.blend_predictions import MAX_TRAINING_ROWS, held_out
 from pandas_cam._core.smoothers import Training
 
 FLEXIBLE = {"model": "flexible"}
@@ -82,6 +82,45 @@ def test_it_follows_bends_and_bounds_with_honest_intervals(make, ratio):
     assert ((found.ci_low <= truth) & (truth <= found.ci_high)).mean() > 0.9
 
 
+def prediction_error(make):
+    """The blend's squared error on 900 new rows, over 20 samples of 100."""
+    errors = []
+    for inputs in np.random.default_rng(0).normal(size=(20, 3, 1000)):
+        target, known = make(inputs.sum(axis=0)), np.arange(1000) < 100
+        predicted = held_out(None, inputs, target, known * 1.0, np.arange(1000))[0]
+        errors.append(np.var((predicted - target)[100:]))
+    return np.mean(errors)
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "without"),
+    [
+        (lambda z: z.clip(0), "_AT_BOUND", 2),
+        (lambda z: expit(2 * z), "_LOGISTIC_PENALTY", 1e12),
+        (lambda z: np.exp(z / 2), "_LOPSIDED", 1e12),
+    ],
+)
+def test_bounds_and_each_link_earn_their_place(make, name, without, monkeypatch):
+    error = prediction_error(make)
+    monkeypatch.setattr(blend, name, without)
+    assert prediction_error(make) > 1.1 * error
+
+
+@pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
+def test_the_average_is_fenced_and_its_error_allows_for_that():
+    frame = sample(lambda f: f["a"] + 0.1 * f["y"])
+    frame.loc[960:, "a"] = np.linspace(8, 16, 40)
+    near = frame["a"][:100]
+    fence = near.max() + np.ptp(near) / 2
+    found = frame.cam.mean("y", aux="a", **FLEXIBLE)
+    assert (
+        frame["a"].clip(upper=near.max()).mean()
+        < found.estimate
+        < frame["a"].clip(upper=fence).mean() + 0.03
+    )
+    assert found.se > 0.95 * found.cc_se
+
+
 def test_ranked_controls_treat_both_sides_alike():
     frame = sample(lambda f: f["x"] + (f["a"] > 0) + f["y"], 400, 100, 20)
     runs = frame.assign(a=frame["a"] > 0).cam.groupby("run")
@@ -137,12 +176,13 @@ def test_with_gaps_at_random_it_keeps_the_lines_guarantee():
     assert "a" in frame.cam.models("y", aux=["a", "b"], **FLEXIBLE)["y"].params
 
 
-@pytest.mark.filterwarnings("ignore:.*where the others lie")
+@pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
 def test_a_few_extreme_predictions_do_no_harm():
-    frame = sample(lambda f: np.exp(2 * f["a"]) * (f["y"] > 0), count=150)
-    frame["a"], truth = np.exp(2 * frame["a"]), np.exp(2) / 2
-    found = frame.cam.groupby("run").mean("y", aux=["a", "b"], **FLEXIBLE)
-    assert ((found.estimate - truth) ** 2).mean() < ((found.cc_estimate - truth) ** 2).mean()
+    # One complete row is far out. Held out, it is predicted far too low, which steepens the line.
+    frame = sample(lambda f: f["a"] / 5 + 0.1 * f["y"])
+    frame.loc[0, ["a", "y"]], frame.loc[950:, "a"] = (4, 30), 4
+    found = frame.cam.mean("y", aux="a", **FLEXIBLE)
+    assert abs(found.estimate - found.cc_estimate) < 5 * found.cc_se
 
 
 def test_a_perfect_fit_still_allows_for_one_row_that_it_misses():

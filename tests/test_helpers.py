@@ -12,6 +12,9 @@ from support import CALLS, approx, assert_identity, assert_same, gaussian, scatt
 import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError, CamWarning
 from pandas_cam._core import fences, gamma
+from pandas_cam._core.ranges import Scatter
+from pandas_cam._core.rows import Chunk
+from pandas_cam._core.wild import find_wild
 
 IGNORE_WILD = pytest.mark.filterwarnings("ignore:.*where the others lie")
 
@@ -131,6 +134,13 @@ def test_ordinary_columns_are_not_called_wild(seed):
     assert frame.cam.mean("y", aux=["a", "b", "x"]).efficiency > 1
 
 
+@pytest.mark.parametrize(("rows", "sigma"), [(25, 1), (1000, 2)])
+def test_few_rows_and_long_tails_are_rarely_called_wild(rows, sigma):
+    values = np.random.default_rng(0).lognormal(0, sigma, (2000, 1, rows))
+    wild = find_wild(Chunk(values), Scatter.of(values), np.ones(1, bool))
+    assert wild is None or wild.found.mean() < 0.01
+
+
 @IGNORE_WILD
 @pytest.mark.parametrize("scale", [1e-9, -1, 1e9])
 def test_the_guards_ignore_units_and_order(scale):
@@ -240,6 +250,25 @@ def test_a_variances_weight_is_restrained_under_long_tails(monkeypatch):
     restrained = error_ratio(runs.var("assets", aux=helpers), truth)
     monkeypatch.setattr(gamma, "_restrained", lambda values, moments: values)
     assert restrained < 1.15 < error_ratio(runs.var("assets", aux=helpers), truth)
+
+
+def test_a_products_weight_is_at_most_one():
+    frame = labelled(2000, 200, rho=0)
+    frame["y"] = frame["a"] + 3 * frame["a"] * np.sign(frame["y"])
+    assert frame.cam.var("y", aux="a", shrink=False).gamma > 2
+    assert frame.cam.var("y", aux="a").gamma == 1
+
+
+@pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
+def test_a_products_weight_falls_with_the_root_of_its_excess_variance(monkeypatch):
+    frame = labelled(rho=0.9)
+    frame.loc[590:, "a"] = 4.4  # Just inside the fence.
+    near, far = (((side - side.mean()) ** 2).var() for side in (frame["a"][:200], frame["a"][200:]))
+    found = frame.cam.var("y", aux="a").gamma.item()
+    monkeypatch.setattr(gamma, "_MAX_VARIANCE_RATIO", 1e9)
+    assert found / frame.cam.var("y", aux="a").gamma.item() == approx(
+        np.sqrt(3 * near / far), rel=0.02
+    )
 
 
 @IGNORE_WILD
