@@ -74,6 +74,13 @@ def test_common_codes_are_wild_for_a_column_near_fifty(code):
         assert frame.cam.mean("y", aux="a").efficiency > 1.1
 
 
+def test_one_wild_value_among_ten_is_named():
+    frame = labelled(10, 7)
+    frame.loc[9, "a"] = 99_999
+    with pytest.warns(CamWarning, match="the value 99999"):
+        assert abs(frame.cam.mean("y", aux="a").estimate) < 2
+
+
 def test_a_wild_date_is_named_as_one():
     days = pd.Series(pd.date_range("2020", periods=600)[np.arange(600) * 7 % 600])
     frame = labelled().assign(a=days.mask(days.index == 5, pd.Timestamp("1900")))

@@ -13,6 +13,8 @@ from pandas_cam._typing import Array
 # Wild values are at most this share of a column, and at least this many of the others' ranges from
 # them. That puts the others within this part of their distance from the mean.
 _MAX_SHARE, _MIN_GAP, _REST_WITHIN = 0.05, 2, 0.4
+# Fewer rows have no range to speak of.
+_MIN_ROWS = 10
 
 
 class Wild(NamedTuple):
@@ -36,8 +38,11 @@ def find_wild(rows: Rows, scatter: Scatter, candidates: Array) -> Wild | None:
     """Only variables whose moments allow for a wild value cost a pass over the rows."""
     above, below = scatter.ends.high - scatter.mean, scatter.mean - scatter.ends.low
     far, near = np.maximum(above, below), np.minimum(above, below)
-    # A wild value is over 3.5 deviations out. It makes the column lopsided, or is further still.
-    suspect = candidates & (far > scatter.deviation * np.where(far > 3 * near, 3.5, 6.5))
+    # A wild value is over 3.5 deviations out, or nearly as far as one of so few rows can be. It
+    # makes the column lopsided, or is further still.
+    lopsided = np.minimum(3.5, 0.9 * np.sqrt(np.maximum(scatter.count - 1, 0)))
+    suspect = candidates & (scatter.count >= _MIN_ROWS)
+    suspect &= far > scatter.deviation * np.where(far > 3 * near, lopsided, 6.5)
     if not suspect.any():
         return None
     which = np.flatnonzero(suspect.any(axis=0))
@@ -59,7 +64,7 @@ def find_wild(rows: Rows, scatter: Scatter, candidates: Array) -> Wild | None:
     found, number = np.zeros(suspect.shape, bool), scatter.count.copy()
     number[:, which] -= rest.count
     found[:, which] = (rest.ends.width > 0) & (distances.low - reached > ranges * rest.ends.width)
-    found &= suspect & (number <= _MAX_SHARE * scatter.count)
+    found &= suspect & (number <= np.maximum(_MAX_SHARE * scatter.count, 1))
     low, high = scatter.ends.low.copy(), scatter.ends.high.copy()
     low[:, which], high[:, which] = rest.ends.low, rest.ends.high
     return Wild(found, number, Range(low, high)) if found.any() else None
