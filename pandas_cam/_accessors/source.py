@@ -147,9 +147,8 @@ class Source:
         return result.assign(n_missing=like.copy(data=missing.reshape(like.shape)))
 
     def models(self, column: Hashable, aux: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
-        (request,) = Call([Mean(column)], aux, self._options(aux, keywords)).requests(
-            self.reader, aux
-        )
+        request = Request(self.reader, Mean(column), aux, self._options(aux, keywords))
+        check_targets(aux, [column], self.reader)
         models = fit_models(request.read(self.reader), self.reader.frame.index, request.options)
         self.left_out = request.left_out
         self._warn([])

@@ -34,25 +34,23 @@ class Bends:
             values, counts = np.unique(column, return_counts=True)
             if len(values) > 2:
                 self._ranks[position] = values, (counts.cumsum() - counts / 2) / len(column)
-        scores = self._scores(sample)[1]
+        scores = self._scores(sample)[2]
         self._score_centre = scores.mean(axis=1)
         self._score_scale = divide(1.0, scores.std(axis=1))
         bent = np.isin(np.arange(len(sample)), list(self._ranks))
         self._pairs = np.triu(np.outer(paired, paired) & ~np.diag(~bent)).nonzero()
 
-    def standardised(self, inputs: Array) -> Array:
-        return (inputs - self._centre[:, None]) * self.scale[:, None]
-
-    def _scores(self, inputs: Array) -> tuple[Array, Array]:
-        """The ranks of the inputs with over two values, and every input's normal scores."""
-        ranks, scores = np.empty((len(self._ranks), inputs.shape[1])), self.standardised(inputs)
+    def _scores(self, inputs: Array) -> tuple[Array, Array, Array]:
+        """The standardised inputs, the ranks of those with over two values, and normal scores."""
+        values = (inputs - self._centre[:, None]) * self.scale[:, None]
+        ranks, scores = np.empty((len(self._ranks), inputs.shape[1])), values.copy()
         for out, (position, knots) in zip(ranks, self._ranks.items(), strict=True):
             out[:] = np.interp(inputs[position], *knots)
             scores[position] = ndtri(out)
-        return ranks, scores
+        return values, ranks, scores
 
     def __call__(self, inputs: Array) -> Designs:
-        values, (ranks, scores) = self.standardised(inputs), self._scores(inputs)
+        values, ranks, scores = self._scores(inputs)
         scores = (scores - self._score_centre[:, None]) * self._score_scale[:, None]
         waves = np.cos(np.pi * _WAVES[:, None, None] * ranks) * _WAVE_SIZES[:, None, None]
         waves, (left, right) = waves.reshape(-1, inputs.shape[1]), self._pairs

@@ -37,10 +37,8 @@ def _exactly_fixed(gram: Array, inverse: Array) -> Array:
 
 def suspects(gram: Array, root: Array, rows: Array) -> Array:
     """Which features (cell, feature) have a variance inflation that could lead to such an e."""
-    inverse, least = (
-        root.swapaxes(1, 2) @ root,
-        np.maximum(_MIN_RATIO, _MAX_COST * rows / _MIN_RATIO),
-    )
+    inverse = root.swapaxes(1, 2) @ root
+    least = np.maximum(_MIN_RATIO, _MAX_COST * rows / _MIN_RATIO)
     inflated = (diagonal(inverse) * diagonal(gram) > least[:, None]) | _exactly_fixed(gram, inverse)
     # A set without the rows for all its features is not used at all.
     return inflated & (rows >= rows_to_fit(rank_of(root)))[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.controls import FAR, NEAR, Controls
-from pandas_cam._core.linalg import ROUNDING, cross, diagonal, divide, drop_constants, outer
+from pandas_cam._core.linalg import ROUNDING, cross, diagonal, divide, drop_constants, inner, outer
 from pandas_cam._core.plan import Plan
 from pandas_cam._typing import Array
 
@@ -118,6 +118,10 @@ class Moments:
     def overlaps(self) -> tuple[Array, Array]:
         """What turns a covariance of controls into a covariance of side means."""
         return (self.near.pairs * self.near.scale)[..., 1:, 1:], self.far.pairs * self.far.scale
+
+    def gain(self, gamma: Array) -> Array:
+        """The variance that these weights take from the baseline's, to first order."""
+        return inner(gamma, self.omega).clip(0, self.variance)
 
     def permutation_lambda(self) -> Array:
         """Λ if both sides came from one population."""

@@ -37,7 +37,8 @@ def cross_fit(plan: Plan) -> Plan:
     table, layout, block = plan.table, plan.layout, plan.whole
     values = table.chunk().values[0]
     rng = np.random.default_rng(plan.options.seed)
-    folds, order = draw_folds(plan, values, rng, FOLDS), canonical_order(values)
+    order, available = canonical_order(values), layout.available(plan.sets.observed[0])
+    folds = draw_folds(plan, order, rng)
     predict = partial(fit_and_predict, plan.options.learner, rng=rng)
     variables, arrays, failures = [], [], []
     usable = np.zeros_like(plan.sets.active)
@@ -49,9 +50,7 @@ def cross_fit(plan: Plan) -> Plan:
             (order[(near & (folds != fold))[order]], np.flatnonzero(wanted & (folds == fold)))
             for fold in range(FOLDS)
         ]
-        features = [
-            i for i in layout.with_role("input") if columns[[*layout.variables[i].needs]].all()
-        ]
+        features = [i for i in layout.with_role("input") if available[slot, i]]
         if not features or min(len(training) for training, _ in splits) < MIN_TRAINING_ROWS:
             continue
         forms = values[features].T.copy, partial(named_inputs, table, columns, wanted)
@@ -133,17 +132,17 @@ def _named(layout: Layout, columns: Array) -> str:
     return listing(compress(layout.labels, columns))
 
 
-def draw_folds(plan: Plan, values: Array, rng: np.random.Generator, count: int) -> Array:
+def draw_folds(plan: Plan, order: Array, rng: np.random.Generator) -> Array:
     """Folds that split the baseline evenly and keep each cluster whole."""
-    order, clusters = canonical_order(values), plan.table.design.clusters
+    clusters = plan.table.design.clusters
     if clusters is not None:
         order = order[plan.real_rows[order]]
         units = pd.unique(clusters[order])
         by_cluster = np.zeros(clusters.max() + 1, int)
-        by_cluster[units] = rng.permutation(len(units)) % count
+        by_cluster[units] = rng.permutation(len(units)) % FOLDS
         return by_cluster[clusters]
     folds = np.zeros(len(order), int)
     baseline = plan.whole.base[0] > 0
     for side in (baseline, ~baseline & plan.real_rows):
-        folds[order[side[order]]] = rng.permutation(side.sum()) % count
+        folds[order[side[order]]] = rng.permutation(side.sum()) % FOLDS
     return folds

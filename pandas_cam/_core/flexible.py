@@ -11,11 +11,11 @@ from scipy.special import ndtri
 
 from pandas_cam._core.blend_predictions import Predictor, cross_fitted, held_out
 from pandas_cam._core.collinear import Sides, unsupported
-from pandas_cam._core.crossfit import FOLDS, draw_folds
+from pandas_cam._core.crossfit import draw_folds
 from pandas_cam._core.fences import within_reach
 from pandas_cam._core.linalg import ROUNDING, cross, diagonal, divide, inverse_root
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import FEATURE_ROLES, Layout, Table, Variable
+from pandas_cam._core.rows import FEATURE_ROLES, Layout, Table, Variable, canonical_order
 from pandas_cam._typing import Array
 
 # Below this p-value for some input, the sides differ.
@@ -34,9 +34,8 @@ def fit_flexible(plan: Plan, ranked: bool) -> Plan:
 
     That breaks ties and orders on one side alone, so ``ranked`` controls are cross-fitted.
     """
-    table, needs = plan.table, plan.layout.needs()
-    slots = plan.sets.active[0].nonzero()[0]
-    available = {slot: (plan.sets.observed[0, slot] >= needs).all(axis=1) for slot in slots}
+    table, slots = plan.table, plan.sets.active[0].nonzero()[0]
+    available = plan.layout.available(plan.sets.observed[0])
     inputs = {slot: _among(plan.layout, available[slot], "input") for slot in slots}
     if plan.reweighting is None and _sides_differ(plan, inputs):
         # The blend is judged on the baseline alone, so the plain line must still reach the others.
@@ -60,7 +59,7 @@ def _predictor(plan: Plan, ranked: bool) -> Predictor:
     if not ranked and not clustered:
         return partial(held_out, None)
     rng = np.random.default_rng(plan.options.seed)
-    folds = draw_folds(plan, plan.table.chunk().values[0], rng, FOLDS)
+    folds = draw_folds(plan, canonical_order(plan.table.chunk().values[0]), rng)
     predict = partial(held_out, folds if clustered else None)
     return partial(cross_fitted, predict, folds) if ranked else predict
 
@@ -147,7 +146,7 @@ def _pointing_forward(predicted: Array, linear: Array, targets: Array, weights: 
     features, kept = np.concatenate([predicted, linear]), np.ones(len(predicted), bool)
     features -= np.average(features, axis=1, weights=weights)[:, None]
     gram, moments = cross(features * weights, features), cross(features * weights, targets)
-    spreads = np.sqrt(cross(targets * weights, targets).diagonal())
+    spreads = np.sqrt(targets**2 @ weights)
     while True:
         used = np.append(kept, np.ones(len(linear), bool))
         root = inverse_root(gram * np.outer(used, used))

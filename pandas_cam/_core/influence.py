@@ -212,7 +212,7 @@ def _tail_weights(
             moments.variance.shape, float(baseline.is_variance and not plan.options.classic)
         )
     few = (controls.rank >= NEGLIGIBLE * plan.sets.n_near) & plan.sets.active
-    gain = divide(inner(gamma, moments.omega), moments.variance).clip(0, 1)
+    gain = divide(moments.gain(gamma), moments.variance)
     return gain * few.any(axis=1, keepdims=True) * np.logical_not(baseline.is_share)
 
 

@@ -58,7 +58,7 @@ class Scatter:
         counted = above if repeats is None else above * repeats
         count = np.count_nonzero(seen, axis=-1) if repeats is None else (seen @ repeats).round()
         mean = divide(counted.sum(axis=-1), count)
-        squares = np.einsum("gvn,gvn->gv", counted, above) - count * mean**2
+        squares = np.einsum("...n,...n->...", counted, above) - count * mean**2
         return cls(ends, count, origin + mean, np.maximum(squares, 0.0))
 
     def __add__(self, other: "Scatter") -> "Scatter":

@@ -108,12 +108,11 @@ class Regressions:
 def features_by_set(plan: Plan) -> tuple[Array, Array]:
     """Which variables each (cell, slot) observes, and which of those are its features."""
     layout, columns = plan.layout, plan.sets.observed
-    needs = layout.needs()
-    available = ~(~columns @ needs.T)
+    available = layout.available(columns)
     roles = np.array([variable.role for variable in layout.variables])
     features = available & np.array([role in FEATURE_ROLES for role in roles])
     if (roles == "tied").any():
-        features |= available & observes(columns, needs) & (roles == "tied")
+        features |= available & observes(columns, layout.needs()) & (roles == "tied")
     if plan.unsupported is not None:
         features &= ~plan.unsupported
     return available, features

@@ -59,6 +59,10 @@ class Layout:
     def needs(self) -> Array:
         return np.array([self.mask(variable.needs) for variable in self.variables])
 
+    def available(self, columns: Array) -> Array:
+        """Which variables (..., variable) need only these columns (..., column)."""
+        return ~(~columns @ self.needs().T)
+
     def from_helpers(self) -> Array:
         """Which variables need some column besides the statistic's own."""
         own = set(self.own)

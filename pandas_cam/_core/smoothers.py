@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from pandas_cam._core.linalg import ROUNDING, apply, cross, inner
+from pandas_cam._core.linalg import ROUNDING, apply, cross
 from pandas_cam._typing import Array
 
 # Newton's method from the mean has settled by then, as far as a prediction can tell.
@@ -28,7 +28,7 @@ class Lines(NamedTuple):
 
 @dataclass(frozen=True)
 class Training:
-    """The rows' weights, which average 1; and their folds, if rows cannot be left out singly."""
+    """The rows' weights; and their folds, if rows cannot be left out singly."""
 
     weights: Array
     folds: Array | None
@@ -45,7 +45,7 @@ class Training:
         kept = squares > ROUNDING * squares[-1]
         squares, axes = squares[kept], axes[:, kept]
         scores, inverse = axes.T @ design, 1 / (squares + penalties[:, None])
-        slopes = _least_squares(scores, response, weights) * squares * inverse
+        slopes = _least_squares(squares, scores @ (weights * response)) * squares * inverse
         fitted = slopes @ scores
         residuals = response - fitted
         if self.folds is None:
@@ -81,10 +81,11 @@ class Training:
         return lines
 
 
-def _least_squares(scores: Array, response: Array, weights: Array) -> Array:
+def _least_squares(squares: Array, products: Array) -> Array:
+    """Slopes on uncorrelated features, from their squares and their products with the response."""
     from statsmodels.regression.linear_model import OLS
 
-    if not len(scores):
+    if not len(squares):
         return np.zeros(0)
-    norms = np.sqrt(inner(scores * weights, scores))
-    return OLS(scores @ (weights * response) / norms, np.diag(norms), hasconst=False).fit().params
+    norms = np.sqrt(squares)
+    return OLS(products / norms, np.diag(norms), hasconst=False).fit().params

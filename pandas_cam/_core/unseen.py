@@ -22,7 +22,7 @@ def unseen_covariance(
     estimate: Array,
 ) -> Array:
     """By (cell, output, output). It vanishes with the correction."""
-    gain = inner(gamma, moments.omega).clip(0, moments.variance)
+    gain = moments.gain(gamma)
     covariance = np.zeros((*gain.shape, gain.shape[-1]))
     if plan.options.classic or not gain.any():
         return covariance

@@ -12,8 +12,9 @@ from pandas_cam._core.dependence import bonferroni, sides_differ
 from pandas_cam._core.gamma import shrinkage
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan, fixed_gamma
+from pandas_cam._core.ranges import Range
 from pandas_cam._core.regressions import fit_regressions
-from pandas_cam._curves.extent import Extent, Range
+from pandas_cam._curves.extent import Extent
 from pandas_cam._curves.kernels import Kernel
 from pandas_cam._curves.smoother import Smoother, is_large
 from pandas_cam._curves.terms import Model

@@ -8,35 +8,19 @@ from pandas_cam._core.blocks import Block
 from pandas_cam._core.condense import condense
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
+from pandas_cam._core.ranges import Range, Scatter
 from pandas_cam._core.rows import Chunk, Layout, Rows
 from pandas_cam._typing import Array
-
-
-@dataclass(frozen=True)
-class Range:
-    low: Array
-    high: Array
-
-    @classmethod
-    def of(cls, values: Array) -> "Range":
-        """The range of each row of ``values``, ignoring NaN."""
-        low = np.fmin.reduce(values, axis=1, initial=np.inf)
-        return cls(low, np.fmax.reduce(values, axis=1, initial=-np.inf))
-
-    def __add__(self, other: "Range") -> "Range":
-        return Range(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
 
 def observed_range(rows: Rows, layout: Layout, columns: list[int]) -> tuple[Range, Array]:
     """Each column's range and number of values."""
 
-    def summarise(chunk: Chunk) -> tuple[Range, Array]:
-        values = chunk.values[0, columns]
-        if chunk.repeats is None:
-            return Range.of(values), np.count_nonzero(values == values, axis=1)
-        return Range.of(values[:, chunk.repeats == 0]), (values == values) @ chunk.repeats
+    def summarise(chunk: Chunk) -> Scatter:
+        return Scatter.of(chunk.values[0, columns], chunk.repeats)
 
-    return (condense(rows, len(layout.labels)) or rows).total(summarise)
+    found = (condense(rows, len(layout.labels)) or rows).total(summarise)
+    return found.ends, found.count
 
 
 @dataclass(frozen=True)

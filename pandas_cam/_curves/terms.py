@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pandas_cam._core.blocks import Block
+from pandas_cam._core.ranges import Range
 from pandas_cam._core.regressions import Regressions
-from pandas_cam._curves.extent import Range
 from pandas_cam._curves.kernels import Kernel, normal_density
 from pandas_cam._typing import Array
 

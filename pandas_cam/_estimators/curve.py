@@ -99,7 +99,7 @@ class Curve(Statistic):
 
     def _refuse_constants(self, low: Array, high: Array) -> None:
         for label, start, stop in zip(self.features, low, high, strict=False):
-            if start > stop:
+            if np.isnan(start):
                 raise NotEstimableError(f"Too few complete rows: column {label!r} has no values.")
             if start == stop:
                 raise NotEstimableError(

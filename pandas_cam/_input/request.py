@@ -79,8 +79,6 @@ class Request:
     def prepare(self, rows: Rows, layout: Layout, reader: Reader, cells: int) -> None:
         """Let the statistic settle what all cells share. ``reader`` has every level's rows."""
         self.statistic.prepare(rows, layout, self.options, cells)
-        if self.statistic.counts_levels:
-            self.statistic.count(self._levels)
         if self.statistic.at is not None:
             assert self.regression is not None
             points = point_frame(self.regression.predictors, self.statistic.at)
@@ -103,8 +101,9 @@ class Request:
         table = Table(Layout(self.labels, kinds, self._own, tuple(variables), self._named), arrays)
         if self.statistic.counts_levels:
             (label,) = self.columns
-            self._levels, arrays = indicators(reader.series(label), reader.column(label))
-            names = [f"{label}={level}" for level in self._levels]
+            levels, arrays = indicators(reader.series(label), reader.column(label))
+            self.statistic.count(levels)
+            names = [f"{label}={level}" for level in levels]
             table = table.extend(
                 [Variable(name, tuple(self._own), "level") for name in names], arrays
             )
