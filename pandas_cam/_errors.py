@@ -2,8 +2,12 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from types import FrameType
+
+# Puts a warning into the words of the library that the caller is using.
+WORDING = ContextVar[Callable[[str], str]]("wording", default=str)
 
 
 class CamError(ValueError):
@@ -50,7 +54,7 @@ def caller() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[CamWarning] = CamWarning) -> None:
     """Warn, pointing at the caller's own line."""
-    warnings.warn(message, category, stacklevel=caller()[1])
+    warnings.warn(WORDING.get()(message), category, stacklevel=caller()[1])
 
 
 def listing(items: Iterable[object], limit: int = 8) -> str:

@@ -1,5 +1,6 @@
 """The options that estimators share, and the checks between them."""
 
+import difflib
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -13,6 +14,8 @@ from pandas_cam._errors import CamError, listing
 
 CLASSIC_MIN_COUNT = 20
 MODELS = ("linear", "flexible")
+# The options that name columns about how the rows were sampled.
+SAMPLING = ("weights", "probability", "strata", "cluster", "fpc")
 
 
 class Keywords(TypedDict, total=False):
@@ -35,6 +38,15 @@ class Keywords(TypedDict, total=False):
     level: float
     seed: int | None
     dim: Any
+
+
+# In the order in which a signature shows them: the everyday ones first.
+DEFAULTS: dict[str, Any] = {
+    "model": "linear", "propensity": None, "probability": None, "weights": None, "strata": None,
+    "cluster": None, "fpc": None, "serial": False, "level": 0.95, "dim": None, "seed": 0,
+    "method": "pooled", "shrink": None, "min_count": None, "integrate": None, "gamma": None,
+    "controls": None,
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -103,36 +115,40 @@ class Options:
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
-    unknown = given.keys() - (Keywords.__annotations__.keys() - {"dim"})
-    if unknown:
+    if unknown := sorted(given.keys() - DEFAULTS.keys()):
+        close = difflib.get_close_matches(unknown[0], ["aux", *DEFAULTS], n=1)
+        hint = f"Did you mean {close[0]!r}? " if close else ""
         raise TypeError(
-            f"Unexpected keyword {listing(sorted(unknown))}. "
-            f"The shared options are {', '.join(Keywords.__annotations__)}."
+            f"Unexpected keyword {listing(unknown)}. {hint}"
+            f"The shared options are {', '.join(DEFAULTS)}."
         )
-    method = given.get("method", "pooled")
+    given = DEFAULTS | dict(given)
+    method = given["method"]
     if method not in ("pooled", "classic"):
         raise CamError(f"method must be 'pooled' or 'classic', not {method!r}.")
     classic = method == "classic"
-    shrink, integrate = given.get("shrink"), given.get("integrate")
+    shrink, integrate = given["shrink"], given["integrate"]
     if classic and shrink:
         raise CamError("shrink=True belongs to method='pooled'; the classic method never shrinks.")
     if not classic and integrate is not None and not integrate:
         raise CamError("integrate=False needs method='classic'; pooled patterns are integrated.")
-    min_count = given.get("min_count")
+    min_count = given["min_count"]
     if min_count is None:
         min_count = CLASSIC_MIN_COUNT if classic else 1
     if not isinstance(min_count, Integral) or int(min_count) < 0:
         raise CamError(f"min_count must be a number of rows, not {min_count!r}.")
-    level = given.get("level", 0.95)
+    level = given["level"]
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise CamError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    seed = given.get("seed", 0)
+    seed = given["seed"]
     if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
         raise CamError(f"seed must be a non-negative integer or None, not {seed!r}.")
-    model, controls = _model(given.get("model")), _controls(given.get("controls"))
+    model, controls = _model(given["model"]), _controls(given["controls"])
     if controls is not None and not (isinstance(model, str) and model == "linear"):
-        raise CamError("model and controls both define φ_m. Pass only one of them.")
-    serial = given.get("serial")
+        raise CamError(
+            "model and controls both say how to predict what is missing. Pass only one of them."
+        )
+    serial = given["serial"]
     if not isinstance(serial, bool | np.bool_ | None):
         raise CamError(
             f"serial must be True or False, not {serial!r}. Sort the rows by time, or make the "
@@ -142,16 +158,16 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         model=model,
         controls=controls,
         classic=classic,
-        gamma=_gamma(given.get("gamma")),
+        gamma=_gamma(given["gamma"]),
         min_count=max(int(min_count), 1),
         integrate=not classic or bool(integrate),
         shrink=not classic and (shrink is None or bool(shrink)),
-        propensity=given.get("propensity"),
-        probability=given.get("probability"),
-        weights=given.get("weights"),
-        cluster=given.get("cluster"),
-        strata=given.get("strata"),
-        fpc=given.get("fpc"),
+        propensity=given["propensity"],
+        probability=given["probability"],
+        weights=given["weights"],
+        cluster=given["cluster"],
+        strata=given["strata"],
+        fpc=given["fpc"],
         serial=bool(serial),
         level=float(level),
         seed=None if seed is None else int(seed),

@@ -267,7 +267,6 @@ def test_joined_or_edited_results_are_not_trusted():
     for result in (
         xr.concat([first, second], "run", data_vars="all"),
         xr.concat(halves, "variable", data_vars="all"),
-        first * 2,
     ):
         with pytest.raises(CamError, match="joined from several results, repeated or edited"):
             result.cam.compare("variable")

@@ -1,16 +1,20 @@
+import ast
 import inspect
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pandas as pd
 import pytest
 import xarray as xr
+from support import ROOT
 
 import pandas_cam
 from pandas_cam._accessors.estimators import Estimators
 from pandas_cam._accessors.partitioned import DaskAccessor
+from pandas_cam._options import DEFAULTS, Keywords
 
 
 def run(*arguments, cwd):
@@ -75,3 +79,36 @@ def test_each_estimator_is_declared_once():
                 assert getattr(accessor, name) is method
     with pytest.raises(TypeError, match="dim= is for xarray"):
         frame.cam.mean("g", dim="index")
+
+
+def test_help_shows_every_keyword_in_plain_words():
+    frame = pandas_cam.datasets.cohort()
+    assert DEFAULTS.keys() == Keywords.__annotations__.keys()
+    for holder in (frame.cam, frame.cam.groupby("sex")["bmi"], frame.to_xarray().cam):
+        for name, method in inspect.getmembers(holder, inspect.ismethod):
+            if not name.startswith("_"):
+                assert not re.search("[α-ω]|{[a-z_]+}", method.__doc__), name
+        parameters = inspect.signature(holder.mean).parameters
+        assert DEFAULTS.keys() < parameters.keys()
+        assert all(re.search(rf"^(\w+, )?{key}\b", holder.mean.__doc__, re.M) for key in DEFAULTS)
+    assert frame.cam.mean("bmi", "wgt", **DEFAULTS).identical(frame.cam.mean("bmi", "wgt"))
+    with pytest.raises(TypeError, match="Did you mean 'weights'"):
+        frame.cam.mean("bmi", weight="wgt")
+
+
+def test_every_imported_library_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    listed = project["dependencies"] + extras["plot"] + extras["dask"] + extras["learn"]
+    declared = {re.match(r"\w+", name.replace("scikit-", "sk"))[0] for name in listed}
+    imported = set()
+    for path in Path(pandas_cam.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = (
+                    [node.module]
+                    if isinstance(node, ast.ImportFrom)
+                    else [n.name for n in node.names]
+                )
+                imported |= {name.split(".")[0] for name in names}
+    assert imported - sys.stdlib_module_names - {"pandas_cam"} == declared

@@ -13,7 +13,8 @@ def test_baseline_is_pandas_and_its_interval_is_the_binomial_one():
     result = frame.cam.quantile("y", LEVELS)
     np.testing.assert_allclose(result.estimate, y.quantile(LEVELS))
     for level in LEVELS:
-        exact = stats.quantile_test(y, p=level).confidence_interval()
+        ranks = stats.binom.ppf([0.025, 0.975], len(y), level).astype(int)
+        exact = np.sort(y)[ranks + np.array([-1, 0])]
         found = result.sel(quantile=level)
         for ours, theirs in zip([found.ci_low, found.ci_high], exact, strict=True):
             assert abs((y <= float(ours)).sum() - (y <= theirs).sum()) <= 2
@@ -52,3 +53,26 @@ def test_extreme_and_impossible_levels():
     for level in (0, 1, 50, [], "median"):
         with pytest.raises(CamError, match="between 0 and 1"):
             cam.quantile("y", level)
+
+
+@pytest.mark.filterwarnings("ignore:.*less extreme q")
+@pytest.mark.parametrize(
+    "choices", [[1, 2, 7], [2, 3], [150, 401, 907], [1, 1, 1, 1, 250], [0, 1, 3]]
+)
+def test_weights_agree_with_repeating_the_rows(choices):
+    frame = np.exp(gaussian(120, y=0.3))
+    frame["w"] = np.random.default_rng(0).choice(choices, 120)
+    levels = np.linspace(0.02, 0.98, 25)
+    expected = frame["y"].repeat(frame["w"]).quantile(levels)
+    for unit in (1, 0.037):
+        result = frame.assign(w=frame["w"] * unit).cam.quantile("y", levels, weights="w")
+        assert result.estimate.values == approx(expected)
+        assert ((result.ci_low <= result.estimate) & (result.estimate <= result.ci_high)).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*less extreme q")
+def test_a_row_with_most_of_the_weight_is_the_median():
+    frame = gaussian(200).assign(y=np.arange(1.0, 201), w=np.r_[250.5, np.linspace(1, 1.1, 199)])
+    assert frame.cam.median("y", weights="w").estimate == 1
+    with pytest.warns(CamWarning, match="agrees with repeating the rows"):
+        frame.cam.median("y", weights="w", method="classic")

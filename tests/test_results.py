@@ -1,11 +1,13 @@
 """Every kind of result is stored, tabulated and drawn."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import CALLS, gaussian, scattered
+from support import CALLS, FIELDS, gaussian, scattered
 
 from pandas_cam import CamError
 
@@ -16,6 +18,7 @@ FRAME = scattered().assign(
     band=pd.cut(np.arange(400), 2),
 )
 NUMBERS = FRAME[["y", "x", "a", "b"]]
+SPACED = FRAME.rename(columns={"y": "body height"})
 FIELD = xr.Dataset(
     {
         k: (("lat", "lon", "time"), v.to_numpy().reshape(9, 8, 60))
@@ -45,6 +48,9 @@ RESULTS = {name: lambda call=call: call(FRAME.cam) for name, call in CALLS.items
         ["kg/m2", "se"], grid=9
     ),
     "points": lambda: FRAME.cam.regress("b", ["y", "x"], at=NUMBERS.dropna()[:5]),
+    "spaces": lambda: SPACED.cam.density("body height", at={"body height": [0.0, 1.0]}),
+    "spaces by group": lambda: SPACED.cam.groupby("site").density("body height", full_output=True),
+    "spaces in a formula": lambda: SPACED.cam.ols('x ~ Q("body height")', at=SPACED.dropna()[:3]),
     "points on a line": lambda: FRAME.cam.density("y", at={"y": [1.0, -1.0, 0.0]}),
     "field": lambda: FIELD.cam.mean("y", aux="a", dim="time"),
     "long series": lambda: FIELD.stack(cell=["lat", "lon"]).cam.mean("y", aux="a", dim="time"),
@@ -132,3 +138,65 @@ def test_dollar_signs_are_text():
 def test_too_many_dims_for_a_picture():
     with pytest.raises(CamError, match=r"\.sel\(\)"):
         FRAME.cam.density(["y", "x", "a"], grid=5).cam.plot()
+
+
+def test_a_label_with_a_space_stays_within_reach():
+    assert RESULTS["spaces"]().cam.summary().columns[0] == "body height"
+    assert RESULTS["spaces"]()["body_height"].attrs["long_name"] == "body height"
+    assert "bandwidth_body height" in RESULTS["spaces by group"]()
+
+
+@pytest.mark.parametrize("name", [name for name in RESULTS if "patterns" not in name])
+def test_the_estimate_and_its_interval_come_first(name):
+    result, first = RESULTS[name](), ["estimate", "se", "ci_low", "ci_high"]
+    table = result.cam.summary()
+    if "point" not in result.dims:
+        assert table.columns[:4].tolist() == first
+    if isinstance(result, xr.Dataset):
+        assert re.findall(r"^    (\w+)", repr(result).split("Data variables")[1], re.M)[:4] == first
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda r: r * 100,
+        lambda r: r + 1,
+        lambda r: r * -1,
+        lambda r: r**2,
+        np.exp,
+        np.sqrt,
+        lambda r: r.isel(site=0) + r.isel(site=1),
+        lambda r: r.isel(site=0) / r.isel(site=1),
+        lambda r: r.drop_vars("observed").diff("site"),
+        lambda r: r.mean("site"),
+        lambda r: r.sum("site"),
+        lambda r: r.assign(estimate=r["estimate"] * 2),
+    ],
+)
+@pytest.mark.parametrize("gaps", [0, 0.3])
+def test_arithmetic_does_not_pass_for_a_result(spoil, gaps):
+    frame = (gaussian(400, y=gaps) + 5).assign(site=FRAME["site"])
+    with np.errstate(all="ignore"):
+        spoilt = spoil(frame.cam.groupby("site").mean("y", aux="a"))
+    for use in (spoilt.cam.summary, spoilt.cam.plot, lambda: spoilt.cam.transform(np.exp)):
+        with pytest.raises(CamError, match=r"no longer a valid result.*compare.*transform"):
+            use()
+
+
+def test_arithmetic_on_a_curve_or_on_bare_estimates():
+    with pytest.raises(CamError, match="no longer a valid result"):
+        (RESULTS["surface"]() * 2).cam.summary()
+    with pytest.raises(CamError, match=r"compare.*transform"):
+        RESULTS["groups"]().estimate.diff("site").cam.summary()
+
+
+@pytest.mark.parametrize("name", ["mean", "groups", "odds ratios", "quantile", "density", "curve"])
+def test_selecting_masking_joining_and_rounding_keep_a_result_valid(name):
+    result = RESULTS[name]()
+    estimate = result["estimate"] if isinstance(result, xr.Dataset) else result
+    kept = [result.where(estimate >= estimate.median()), result.astype(np.float32)]
+    if isinstance(result, xr.Dataset):
+        kept += [result.drop_vars("observed").round(decimals) for decimals in (0, 1, 2, 4)]
+        kept += [xr.concat([result, result], "run", data_vars="all"), result[FIELDS[:4]]]
+    for each in kept:
+        assert len(each.cam.summary()) >= estimate.size

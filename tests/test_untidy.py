@@ -208,3 +208,48 @@ def test_describe_survives_spoilt_and_nearly_empty_columns():
     assert "'wgt' holds numbers as text" in str(caught[0].message)
     assert "NaN for 'rare'" in str(caught[1].message)
     assert table["estimate"].notna().to_dict() == {"hgt": True, "bmi": True, "rare": False}
+
+
+@pytest.mark.parametrize(
+    ("unit", "values"),
+    [
+        ("kg", np.linspace(3, 9, 40)),
+        ("[m/s]", np.linspace(-3, 9, 40)),
+        ("kg/m2", [21, 22, 23, 24] * 10),
+        ("-", np.linspace(0, 1, 40)),
+        ("0=no 1=yes", [0, 1] * 20),
+        ("yyyy-mm-dd", pd.date_range("2020", periods=40).astype(str)),
+    ],
+)
+def test_a_units_row_is_named(unit, values):
+    lines = ["y,a", f"cm,{unit}", *(f"{i},{value}" for i, value in enumerate(values))]
+    frame = pd.read_csv(io.StringIO("\n".join(lines)))
+    for call in (lambda: frame.cam.mean("a"), lambda: frame.cam.ols("y ~ 1")):
+        with pytest.raises(CamError, match=r"units row.*skiprows=\[1\]"):
+            call()
+    with pytest.raises(CamError) as caught:
+        frame[::-1].cam.mean("a")
+    assert "units row" not in str(caught.value)
+
+
+@pytest.mark.parametrize("sign", ["\u2212", "\u2013"])
+@pytest.mark.parametrize("values", [np.linspace(-3, 3, 60), [-1, 0, 1] * 20])
+def test_a_unicode_minus_is_named(sign, values):
+    frame = pd.DataFrame({"y": np.arange(60.0), "a": [str(v).replace("-", sign) for v in values]})
+    with pytest.raises(CamError, match=rf"Unicode minus.*U\+{ord(sign):04X}") as caught:
+        frame.cam.mean("y", aux="a")
+    assert "units row" not in str(caught.value)
+
+
+@pytest.mark.parametrize("mark", ["\u200b", "\ufeff", "\u00ad", "\u200e", "\ufe0f", "\u3164"])
+def test_invisible_characters_in_categories(mark):
+    frame = pd.DataFrame({"y": np.arange(60.0), "g": ["yes", "no", f"yes{mark}"] * 20})
+    for call in (
+        lambda: frame.cam.mean("y", aux="g"),
+        lambda: frame.cam.ols("y ~ g"),
+        lambda: frame.cam.groupby("g").mean("y"),
+    ):
+        with pytest.warns(CamWarning, match=r"case or spaces.*invisible characters.*'yes\\"):
+            call()
+    with pytest.warns(CamWarning, match="blank strings"):
+        assert frame.replace(f"yes{mark}", mark).cam.proportions("g").n_complete == 40

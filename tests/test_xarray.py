@@ -1,10 +1,11 @@
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from support import CALLS, assert_same, scattered
 
-from pandas_cam import CamError
+from pandas_cam import CamError, CamWarning
 
 OFFERED = [
     "mean",
@@ -18,6 +19,8 @@ OFFERED = [
     "regress",
     "sum",
     "ratio",
+    "ols",
+    "glm",
 ]
 
 
@@ -134,3 +137,90 @@ def test_lazy_patterns_and_refusals(field):
             chunked.cam.mean("y", dim="time", method="best")
     eager = field.cam.patterns(["a", "y"], dim="time")
     assert lazy.compute().sel(pattern=eager.pattern).identical(eager)
+
+
+@pytest.mark.parametrize("dtype", ["category", "boolean", "Int64", "string"])
+def test_pandas_dtypes_survive_broadcasting(field, dtype):
+    codes = pd.Series(np.arange(200) % (2 if dtype == "boolean" else 4)).astype(dtype)
+    codes = (codes.radd("level ") if dtype == "string" else codes).mask(codes.index % 9 == 0)
+    field["k"] = "time", codes.array
+    field["y"] = field["y"] + xr.DataArray(np.arange(200) % 4 == 1, dims="time")
+    frame = field[["y", "x"]].isel(lat=0, lon=1).to_dataframe().assign(k=codes)
+    for call in (
+        lambda cam, **o: cam.mean("y", aux="k", **o),
+        lambda cam, **o: cam.ols("y ~ k", aux="x", **o),
+    ):
+        for data in (field, field.assign(y=field["y"].chunk(lat=1))):
+            assert_same(call(data.cam, dim="time").compute().isel(lat=0, lon=1), call(frame.cam))
+
+
+def test_a_categorical_coordinate_keeps_its_order():
+    frame = scattered(300).assign(
+        k=pd.Categorical([7, 3, 5] * 100, [7, 5, 3]), i=np.arange(300) // 3
+    )
+    result = frame.set_index(["i", "k"]).to_xarray().cam.ols("y ~ k")
+    assert result.term.values.tolist() == ["Intercept", "k[T.5]", "k[T.3]"]
+    assert_same(result, frame.cam.ols("y ~ k"))
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+def test_a_trend_map_in_any_calendar(field, calendar):
+    field["time"] = xr.date_range("2001", periods=200, freq="MS", calendar=calendar)
+    field["year"] = field["time"].dt.year
+    expected = field.cam.ols("y ~ year", aux="a", dim="time")
+    slopes = field["y"].assign_coords(time=field["year"]).polyfit("time", 1, skipna=True)
+    np.testing.assert_allclose(expected.cc_estimate[..., 1], slopes.polyfit_coefficients[0])
+    with dask.config.set(scheduler=refuse_to_compute):
+        lazy = field.chunk(lon=1).cam.ols("y ~ center(time.dt.year)", aux="a", dim="time")
+    eager = field.cam.ols("y ~ center(time.dt.year)", aux="a", dim="time")
+    assert_same(lazy.compute(), eager)
+    assert_same(eager.isel(term=1), expected.isel(term=1), fields=["cc_estimate", "cc_se"])
+    assert lazy.pvalue.isnull().sum() == 2
+    with pytest.warns(CamWarning, match="counts in seconds"):
+        per_second = field.cam.ols("y ~ time", aux="a", dim="time").estimate[..., 1]
+    yearly = per_second * 365 * 86400 - expected.estimate[..., 1]
+    assert (abs(yearly) < 0.3 * expected.se[..., 1]).sum() == 5
+    assert field.cam.ols("y ~ time.dt.season", dim="time").term[1] == "time.dt.season[T.JJA]"
+    assert field.cam.mean("y", aux="time", dim="time").se.notnull().sum() == 5
+
+
+def test_a_lag_needs_one_dim_and_outside_data_must_join_the_dataset(field):
+    field["index"] = "time", np.sin(np.arange(200))
+    frame = field.isel(lat=0, lon=0).to_dataframe()
+    found = field.cam.ols("y ~ index.shift(1)", dim="time")
+    assert_same(found.isel(lat=0, lon=0), frame.cam.ols("y ~ index.shift(1)"))
+    with pytest.raises(CamError, match=r"ds\.x\.shift\(time=1\)"):
+        field.cam.ols("y ~ x.shift(1)", dim="time")
+    outside = field["a"]  # noqa: F841
+    with pytest.raises(CamError, match="outside this Dataset"):
+        field.cam.ols("y ~ I(x * outside)", dim="time")
+
+
+def test_weights_as_a_dataarray(field):
+    area = np.cos(np.deg2rad(field["lat"] * 4))
+    found = field.cam.mean("y", aux=..., dim=["time", "lat"], weights=area[::-1])
+    np.testing.assert_allclose(found.cc_estimate, field["y"].weighted(area).mean(["time", "lat"]))
+    assert_same(found, field.assign(w=area).cam.mean("y", ..., dim=["time", "lat"], weights="w"))
+    assert "weights" not in field.variables
+    with pytest.raises(CamError, match="missing value"):
+        field.cam.mean("y", weights=area[:1])
+    with pytest.raises(CamError, match="dims 'depth'"):
+        field.cam.mean("y", weights=area.rename(lat="depth"))
+
+
+def test_messages_speak_xarray_and_leave_labels_alone(field):
+    field["my column"] = field["a"].where(field["time"] > 0, np.inf)
+    for call, message in [
+        (lambda: field.cam.mean("rain"), "No variable 'rain'.*The variables are"),
+        (lambda: field.cam.mean("my column"), r"^Variable 'my column' has inf.*\.where\("),
+        (lambda: field.cam.groupby("lat")["rain"], "No variable"),
+        (lambda: field.cam.mean("y", aux=field["a"]), r"ds\.assign"),
+        (lambda: field.cam.density("y", grid={"q": 3}), "the variables are"),
+    ]:
+        with pytest.raises(CamError, match=message):
+            call()
+    field["a"][0, 0, 0] = 1e6
+    with pytest.warns(CamWarning, match="Variable 'a' has the value"):
+        field.cam.mean("y", aux="a")
+    with pytest.raises(CamError, match="No column"):
+        scattered().cam.mean("rain")

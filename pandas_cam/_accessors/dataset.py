@@ -1,6 +1,6 @@
 """``.cam`` on xarray objects: estimators for Datasets, and tables and plots for results."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -8,10 +8,13 @@ import xarray as xr
 
 from pandas_cam._accessors.estimators import Estimators
 from pandas_cam._accessors.gridded import GriddedSource
+from pandas_cam._accessors.groups import Groups
 from pandas_cam._accessors.source import Source
+from pandas_cam._accessors.wording import for_xarray, worded
+from pandas_cam._input.grid_groups import GridGroups, grid_groups
 from pandas_cam._results.compare import compare
 from pandas_cam._results.joint import Flat
-from pandas_cam._results.plots import plot
+from pandas_cam._results.plots.choose import plot
 from pandas_cam._results.summary import summarise
 from pandas_cam._results.transform import transform
 from pandas_cam._results.wald import wald_test
@@ -34,6 +37,11 @@ class ResultAccessor:
         -------
         pandas.DataFrame
             One row for each estimate (or pattern), indexed by the result's dims.
+
+        Raises
+        ------
+        CamError
+            If arithmetic has been done on the result. Use :meth:`compare` or :meth:`transform`.
 
         Examples
         --------
@@ -99,7 +107,7 @@ class ResultAccessor:
         Returns
         -------
         xarray.Dataset
-            ``statistic`` on the χ² scale, its ``df``, and the ``pvalue`` of the matching F
+            ``statistic`` on the chi-squared scale, its ``df``, and the ``pvalue`` of the matching F
             test; one of each for every label of the other dims.
 
         Examples
@@ -138,12 +146,12 @@ class ResultAccessor:
         return transform(self._data, function)
 
     def plot(self, ax: "Axes | None" = None, *, reference: float | None = None) -> "Axes":
-        """Draw a result: its pattern matrix, intervals, curve, contours or map.
+        """Draw a result: its pattern matrix, intervals, curves, contours or maps.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default, on a new figure.
+            Where to draw. By default on a new figure, which may then have several panels.
         reference : float, optional
             For a result with the dim ``shift``, the value that a conclusion is about; by
             default 0. The shifts at which the interval reaches it are marked.
@@ -151,6 +159,7 @@ class ResultAccessor:
         Returns
         -------
         matplotlib.axes.Axes
+            The first panel. Its ``figure`` has any others.
 
         Examples
         --------
@@ -165,5 +174,74 @@ class ResultAccessor:
 class DatasetAccessor(ResultAccessor, Estimators):
     """Estimates along dims of a Dataset, for each cell of the other dims."""
 
+    _wording = staticmethod(for_xarray)
+
     def _source(self) -> Source:
         return GriddedSource(self._data)
+
+    @worded
+    def groupby(self, group: Any = None, **groupers: Any) -> "DatasetGroups":
+        """Split the data, so that every estimator runs within each group of each cell.
+
+        By default an estimator then reduces the dims of the keys, and keeps the others.
+
+        Parameters
+        ----------
+        group : str, DataArray, or list of them, optional
+            A variable, a coordinate, or a part of a date such as ``"time.season"``.
+        **groupers
+            For a variable, a frequency such as ``time="MS"``, or one of xarray's groupers.
+
+        Returns
+        -------
+        Groups
+            An object with the same estimators as ``ds.cam``. An empty group's estimate is NaN.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> days = pd.date_range("2020", periods=600, name="time")
+        >>> ds = pandas_cam.datasets.cohort().set_axis(days).to_xarray()
+        >>> ds.cam.groupby("time.season").mean("bmi", aux="wgt").season.values.tolist()
+        ['DJF', 'JJA', 'MAM', 'SON']
+        """
+        return DatasetGroups(self._data, grid_groups(self._data, group, groupers))
+
+    def resample(
+        self, indexer: Mapping[Any, Any] | None = None, **indexers: Any
+    ) -> "DatasetGroups":
+        """Split the data into periods, as :meth:`groupby` does for a frequency.
+
+        Parameters
+        ----------
+        indexer : dict, optional
+            ``{dim: frequency}``.
+        **indexers
+            The same as a keyword, such as ``time="MS"``.
+
+        Returns
+        -------
+        Groups
+            An object with the same estimators as ``ds.cam``. An empty period's estimate is NaN.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> days = pd.date_range("2020", periods=600, name="time")
+        >>> ds = pandas_cam.datasets.cohort().set_axis(days).to_xarray()
+        >>> ds.cam.resample(time="YS").mean("bmi", aux="wgt").sizes["time"]
+        2
+        """
+        return self.groupby({**(indexer or {}), **indexers})
+
+
+class DatasetGroups(Groups):
+    """The estimators of ``ds.cam``, within groups."""
+
+    _wording = staticmethod(for_xarray)
+
+    def __init__(self, dataset: xr.Dataset, groups: GridGroups) -> None:
+        self._dataset, self._groups = dataset.copy(), groups
+
+    def _source(self) -> Source:
+        return GriddedSource(self._dataset, self._groups)

@@ -1,11 +1,15 @@
-"""Docstring sections that many methods share."""
+"""What ``help`` shows of a method: the sections that many share, and every keyword."""
 
 import inspect
 from typing import TypeVar
 
+from pandas_cam._accessors.wording import worded
+from pandas_cam._options import DEFAULTS
+
 Class = TypeVar("Class", bound=type)
 
 _SECTIONS = {
+    "{selected}": "Parameters\n----------\n{shared}",
     "{shared}": "{aux}\n{options}\n\n{returns}",
     "{shared_by_curves}": "{aux}\n{curve}\n{options}\n\n{curve_returns}",
     "{column}": "column : label or list of labels\n    A list adds the dim ``variable``.",
@@ -22,53 +26,55 @@ at : DataFrame or dict, optional
 dim : str or list of str, optional
     On a Dataset, the dims that act as rows; by default, all. The others stay in the result.""",
     "{options}": """\
-**options
-    model : "linear", "flexible", str or learner, default "linear"
-        φ_m: least squares on main effects; a blend of fits that bend and respect bounds; a
-        formula's right side such as ``"wgt * sex"``; or a scikit-learn style regressor or
-        classifier, which is cross-fitted.
-    controls : dict, optional
-        Your own φ_m as ``{columns: function}``, in place of ``model``.
-    method : {"pooled", "classic"}, default "pooled"
-        "classic" follows the paper to the letter.
-    gamma : float, list or dict, optional
-        Fixed weights in place of estimated ones; 0 gives the baseline.
-    min_count : int, optional
-        Ignore patterns with fewer rows. The default is 20 for "classic", else 1.
-    integrate : bool, default False
-        For "classic": count every row that has a pattern's columns.
-    shrink : bool, default True
-        For "pooled": pull γ toward 0 when the helpers show little signal, and guard against
-        long tails, wild values and collinear helpers.
-    propensity : label, list of labels, formula or ..., optional
-        What the gaps depend on; ``...`` means any observed column of the call. Complete
-        rows are then weighted by their estimated chance of being complete.
-    probability : label, optional
-        A column with each row's known chance of being complete, in place of ``propensity``.
-    weights : label, optional
-        A column of sampling weights, for each row's chance of being in the frame at all.
-    strata, cluster : label or list of labels, optional
-        Columns whose values together name each row's stratum, and its cluster within that.
-    fpc : label, optional
-        A column with the number of clusters (or else rows) in the stratum's population.
-    serial : bool, default False
-        The rows are in time order, or have a time index, and neighbours are correlated.
-    level : float, default 0.95
-        The confidence level.
-    seed : int or None, default 0
-        Seeds anything random.
-    dim : str or list of str, optional
-        On a Dataset, the dims that act as rows; by default, all. The others stay.""",
+model : "linear", "flexible", str or learner, default "linear"
+    How the helpers predict what is missing: least squares on main effects; a blend of fits
+    that bend and respect bounds; a formula's right side such as ``"wgt * sex"``; or a
+    scikit-learn style regressor or classifier, which is cross-fitted.
+propensity : label, list of labels, formula or ..., optional
+    What the gaps depend on; ``...`` means any observed column of the call. Complete rows are
+    then weighted by their estimated chance of being complete.
+probability : label, optional
+    A column with each row's known chance of being complete, in place of ``propensity``.
+weights : label, optional
+    A column of sampling weights; on a Dataset, also a DataArray.
+strata, cluster : label or list of labels, optional
+    Columns whose values together name each row's stratum, and its cluster within that.
+fpc : label, optional
+    A column with the number of clusters (or else rows) in the stratum's population.
+serial : bool, default False
+    The rows are in time order, or have a time index, and neighbours are correlated.
+level : float, default 0.95
+    The confidence level.
+dim : str or list of str, optional
+    Only on a Dataset: the dims that act as rows, while the others stay. By default all, or
+    those of the groups.
+seed : int or None, default 0
+    Seeds anything random.
+method : {"pooled", "classic"}, default "pooled"
+    "classic" follows Cannings and Fan's paper to the letter.
+shrink : bool, optional
+    Correct less when the helpers show little signal, and guard against long tails, wild
+    values and collinear helpers. On by default for "pooled".
+min_count : int, optional
+    Ignore patterns of gaps with fewer rows. The default is 20 for "classic", else 1.
+integrate : bool, optional
+    For "classic": count every row that has a pattern's columns. "pooled" always does.
+gamma : float, list or dict, optional
+    How much of each pattern's correction to apply, in place of the estimated best amount.
+    0 gives the complete-case estimate.
+controls : dict, optional
+    Your own predictions as ``{columns: function}``, in place of ``model``.""",
     "{returns}": """\
 Returns
 -------
 xarray.Dataset
     ``estimate``, ``se``, ``ci_low`` and ``ci_high``; the complete-case ``cc_estimate``,
-    ``cc_se`` and ``n_complete``; ``efficiency`` and ``mcar_pvalue``; and by pattern
-    ``n``, ``gamma``, ``contrast`` and ``observed``.""",
+    ``cc_se`` and ``n_complete``; ``efficiency`` and ``mcar_pvalue``; and by pattern of gaps
+    ``n``, ``gamma``, ``contrast`` and ``observed``. ``.cam.summary()`` makes it a table.""",
     "{curve}": """\
 grid : int, list of int or dict, optional
-    Points per axis (128 by default), or ``{column: values}``. The columns become dims.
+    Evenly spaced points per axis, or ``{column: values}``. The columns become dims. The
+    default is 128 points, or for a density as many as its bandwidth calls for.
 at : DataFrame or dict, optional
     Scattered points in place of a grid, along the dim ``point``.
 bandwidth : str, float, list or dict, optional
@@ -89,9 +95,24 @@ xarray.DataArray or xarray.Dataset
 
 
 def documented(accessor: Class) -> Class:
-    """Fill the placeholders in its methods' docstrings."""
-    for method in filter(inspect.isfunction, vars(accessor).values()):
-        method.__doc__ = inspect.cleandoc(method.__doc__ or "")
-        for placeholder, section in _SECTIONS.items():
-            method.__doc__ = method.__doc__.replace(placeholder, section)
+    """Fill the placeholders in its methods' docstrings, and spell out their ``**options``."""
+    for name, method in list(vars(accessor).items()):
+        if inspect.isfunction(method) and not name.startswith("_"):
+            doc = inspect.cleandoc(method.__doc__ or "")
+            for placeholder, section in _SECTIONS.items():
+                doc = doc.replace(placeholder, section)
+            public = worded(method)
+            public.__doc__ = doc
+            public.__dict__["__signature__"] = _spelt_out(inspect.signature(method))
+            setattr(accessor, name, public)
     return accessor
+
+
+def _spelt_out(signature: inspect.Signature) -> inspect.Signature:
+    parameters = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+    if parameters[-1].kind is inspect.Parameter.VAR_KEYWORD:
+        parameters[-1:] = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+            for name, default in DEFAULTS.items()
+        ]
+    return signature.replace(parameters=parameters)

@@ -16,7 +16,7 @@ from pandas_cam._estimators.linear import LinearModel
 from pandas_cam._estimators.mean import Mean
 from pandas_cam._estimators.moments import SecondMoment
 from pandas_cam._estimators.proportions import Proportions
-from pandas_cam._estimators.quantile import Quantile
+from pandas_cam._estimators.quantile import Median, Quantile
 from pandas_cam._estimators.regress import Regression
 from pandas_cam._estimators.shifted import ShiftedMean
 from pandas_cam._estimators.totals import Ratio, Sum
@@ -273,6 +273,22 @@ class Estimators(ABC):
         """
         return self._rows(options).each(lambda x: Quantile(x, q), column, aux, options)
 
+    def median(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+        """Estimate a median, as :meth:`quantile` does at 0.5.
+
+        Parameters
+        ----------
+        {column}
+        {shared}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> bool(df.cam.median("bmi", aux="wgt").cc_estimate == df["bmi"].median())
+        True
+        """
+        return self._rows(options).each(Median, column, aux, options)
+
     def ols(
         self, formula: str, aux: Any = None, *, at: Any = None, **options: Unpack[Keywords]
     ) -> xr.Dataset:
@@ -305,6 +321,8 @@ class Estimators(ABC):
         family: Any = "gaussian",
         aux: Any = None,
         *,
+        offset: Any = None,
+        exposure: Any = None,
         at: Any = None,
         **options: Unpack[Keywords],
     ) -> xr.Dataset:
@@ -313,12 +331,18 @@ class Estimators(ABC):
         Parameters
         ----------
         formula : str
-            A statsmodels formula, such as ``"heavy ~ age + sex"``. Of a boolean outcome it models
-            True, and of a text or categorical one the later of its two levels; the result's
-            attribute ``modelled_level`` names it.
+            A statsmodels formula, such as ``"heavy ~ age + sex"``. Unlike statsmodels, it
+            models True of a boolean outcome, and the later of two levels of a text or categorical
+            one; the attribute ``modelled_level`` names it. For the binomial family the outcome
+            may also be two counts, as in ``"successes + failures ~ dose"``.
         family : str or statsmodels family, default "gaussian"
             "binomial" (or "logistic"), "poisson", "gaussian", or a family object.
         {aux}
+        offset : label or array, optional
+            Added to the linear predictor, with a coefficient of 1.
+        exposure : label or array, optional
+            Each row's time or size at risk, under a log link. Predictions are per unit of it,
+            unless ``at`` has its column.
         {at}
         {options}
 
@@ -333,7 +357,9 @@ class Estimators(ABC):
         True
         """
         family = "gaussian" if family is None else family
-        return self._rows(options).run(LinearModel(formula, family, at), aux, options)
+        source, given = self._rows(options), {"offset": offset, "exposure": exposure}
+        offsets = {name: source.label_of(name, v) for name, v in given.items() if v is not None}
+        return source.run(LinearModel(formula, family, at, offsets), aux, options)
 
     def estimate(
         self,
@@ -389,6 +415,7 @@ class Estimators(ABC):
         at: Any = None,
         bandwidth: Any = None,
         kernel: str = "gaussian",
+        bounds: Any = None,
         full_output: bool = False,
         **options: Unpack[Keywords],
     ) -> xr.DataArray | xr.Dataset:
@@ -398,6 +425,8 @@ class Estimators(ABC):
         ----------
         columns : label or list of labels
             The numeric columns whose joint density is wanted.
+        bounds : (low, high) or dict of them by column, optional
+            Natural limits, such as ``(0, None)``. The mass that would cross them is reflected.
         {shared_by_curves}
 
         Examples
@@ -409,7 +438,7 @@ class Estimators(ABC):
         """
         source = self._rows(options)
         labels = source.labels(columns)
-        curve = Density(labels, parse_points(labels, grid, at), bandwidth, kernel)
+        curve = Density(labels, parse_points(labels, grid, at), bandwidth, kernel, bounds)
         return curve_result(source.run(curve, aux, options), full_output)
 
     def regress(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pandas_cam._accessors.docs import documented
 from pandas_cam._accessors.estimators import Estimators
+from pandas_cam._accessors.groups import Groups
 from pandas_cam._accessors.source import Source
 from pandas_cam._input.groups import group_cells
 from pandas_cam._input.reader import Reader
@@ -27,7 +28,7 @@ class FrameAccessor(Estimators):
     def models(
         self, column: Hashable, aux: Any = None, **options: Unpack[Keywords]
     ) -> dict[str, Any]:
-        """Fit and return the regressions that :meth:`mean` uses as φ_m.
+        """Fit and return the regressions by which :meth:`mean` predicts the missing values.
 
         Parameters
         ----------
@@ -49,39 +50,54 @@ class FrameAccessor(Estimators):
         """
         return self._source().models(column, aux, options)
 
-    def groupby(self, by: Any) -> "Groups":
+    def groupby(
+        self,
+        by: Any = None,
+        level: Any = None,
+        *,
+        sort: bool = True,
+        observed: bool = True,
+        dropna: bool = True,
+    ) -> "FrameGroups":
         """Split the rows, so that every estimator runs within each group.
 
         Parameters
         ----------
-        by : label, Series, or list of them
-            Columns, index levels or aligned Series. Each becomes a dim of the result.
+        by : label, Series, array, function, dict, pandas.Grouper, or list of them
+            The keys, as in :meth:`pandas.DataFrame.groupby`. Each becomes a dim of the result.
+        level : int, label or list of them, optional
+            Levels of the index to group by.
+        sort : bool, default True
+            Sort the groups, in place of keeping the order in which they appear.
+        observed : bool, default True
+            Leave out the categories that no row has. If False, their estimates are NaN.
+        dropna : bool, default True
+            Leave out the rows without a key, with a warning. If False, they are a group.
 
         Returns
         -------
         Groups
-            An object with the same estimators as ``df.cam``.
+            An object with the same estimators as ``df.cam``. Index it to select columns.
 
         Examples
         --------
         >>> df = pandas_cam.datasets.cohort()
         >>> df.cam.groupby("sex").mean("bmi", aux="wgt").estimate.dims
         ('sex',)
+        >>> df.cam.groupby(df["wgt"] > 0)["bmi"].median(aux="sex").estimate.dims
+        ('wgt',)
         """
-        return Groups(self._frame, by)
+        return FrameGroups(self._frame, by, level, sort, observed, dropna)
 
 
-class Groups(Estimators):
-    """The estimators of ``df.cam``, within groups.
+class FrameGroups(Groups):
+    """The estimators of ``df.cam``, within groups."""
 
-    A group with too few complete rows gets its baseline or NaN, and one warning lists them.
-    """
-
-    def __init__(self, frame: pd.DataFrame, by: Any) -> None:
+    def __init__(self, frame: pd.DataFrame, *keys: Any) -> None:
         # A shallow copy keeps the rows in step with the groups if the caller sorts in place.
         self._frame = frame.copy(deep=False)
         reader = Reader(self._frame)
-        self._cells, self._notes = group_cells(reader, by), reader.notes
+        self._cells, self._notes = group_cells(reader, *keys), reader.notes
 
     def _source(self) -> Source:
         reader = Reader(self._frame)

@@ -2,135 +2,157 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping
-from functools import reduce
-from typing import Any
+from functools import partial
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._accessors.lazy import defer, possible_patterns
+from pandas_cam._accessors.lazy import Mode, defer, possible_patterns
 from pandas_cam._accessors.source import Call, Source
 from pandas_cam._core.names import RESERVED, Axis
 from pandas_cam._errors import CamError, UnsupportedError, listing
 from pandas_cam._estimators.curve import Curve
-from pandas_cam._input.cells import GridCells
-from pandas_cam._input.clock import Clock, Time, time_dim
+from pandas_cam._input.cells import Cells, GroupCells, GroupedGridCells
+from pandas_cam._input.clock import Time, time_dim
+from pandas_cam._input.flat import Flattened, Lookups, as_codes
+from pandas_cam._input.grid_factors import GridFactors
+from pandas_cam._input.grid_groups import GridGroups, aligned
 from pandas_cam._input.helpers import wants_all, with_all_as
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
+from pandas_cam._options import SAMPLING, Options
+from pandas_cam._results.joint import independent
 from pandas_cam._results.units import attach_units
 from pandas_cam._run.patterns import pattern_columns
 from pandas_cam._typing import Array
 
+# The name under which the groups' codes are broadcast with the variables.
+_GROUP = ("group",)
 
-def flat_source(
-    arrays: Mapping[Hashable, Array], axis: Axis, time: Time | None, quiet: bool, joint: bool = True
-) -> Source:
-    """A source for arrays whose leading dims are the cells of ``axis``."""
-    # Flattening in the order of the data's own memory needs no copy.
-    model = max(arrays.values(), key=lambda values: np.count_nonzero(values.strides))
-    order = np.argsort([-abs(stride) for stride in model.strides], kind="stable")
-    frame = pd.DataFrame(
-        {name: v.transpose(order).reshape(-1) for name, v in arrays.items()}, copy=False
-    )
-    lengths = np.array(model.shape)[order]
-    strides = (len(frame) // lengths.cumprod())[np.argsort(order)]
-    clock = None
-    if time is not None:
-        step, ranks = strides[time.axis], time.ranks
-        # A lazy result's trial run has rows of its own.
-        if len(ranks) != model.shape[time.axis]:
-            step, ranks = 1, np.arange(len(frame))
-        clock = Clock(lambda rows: ranks[rows // step % len(ranks)], time.name)
-    reader = Reader(frame, clock=clock)
-    if not axis.sizes:
-        return Source(reader, None, quiet, joint)
-    offsets = [
-        np.arange(length) * stride for length, stride in zip(model.shape, strides, strict=True)
-    ]
-    starts, steps = (
-        reduce(np.add.outer, part).ravel()
-        for part in (offsets[: len(axis.sizes)], offsets[len(axis.sizes) :])
-    )
-    return Source(reader, GridCells(starts, steps, axis), quiet, joint)
+
+class _Sources(NamedTuple):
+    """Makes a source of a grid or a chunk. It holds none of their data."""
+
+    names: list[Hashable]
+    lookups: Lookups
+    factors: GridFactors
+    groups: Axis | None
+    time: Time | None
+    notes: list[str]
+
+    def of(self, arrays: Mapping[Hashable, Array], axis: Axis, mode: Mode) -> Source:
+        """The leading dims of the arrays are the cells of ``axis``."""
+        flat = Flattened(arrays)
+        clock = None if self.time is None or mode.trial else flat.clock(self.time)
+        reader = Reader(flat.frame(self.names, self.lookups), None, clock, self.factors.scope)
+        reader.notes += self.notes
+        if mode.trial:
+            self.factors.make_up(reader)
+        else:
+            self.factors.supply(reader, flat.columns)
+        cells: Cells | None = None
+        if axis.sizes:
+            cells = grid = flat.cells(axis)
+            if self.groups is not None:
+                cells = GroupedGridCells(grid, flat.columns[_GROUP], self.groups)
+        elif self.groups is not None:
+            cells = GroupCells(flat.columns[_GROUP], self.groups, [])
+            cells.report_empty = False
+        return Source(reader, cells, mode.lazy, mode.joint)
 
 
 class GriddedSource(Source):
-    def __init__(self, dataset: xr.Dataset) -> None:
-        empty = {name: np.empty(0, _plain_dtype(v)) for name, v in dataset.variables.items()}
-        super().__init__(Reader(pd.DataFrame(empty)))
-        self._dataset, self._dim = dataset, None
+    def __init__(self, dataset: xr.Dataset, groups: GridGroups | None = None) -> None:
+        self._groups, self._dim = groups, None
+        self._use(dataset)
+
+    def _use(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+        super().__init__(Reader(pd.DataFrame({name: np.empty(0) for name in dataset.variables})))
 
     def along(self, dim: Any) -> Source:
         self._dim = dim
         return self
 
+    def label_of(self, option: str, given: Any) -> Hashable:
+        """A DataArray joins the Dataset, under the name of the option."""
+        if not isinstance(given, xr.DataArray):
+            return given
+        name, array = option, aligned(self._dataset, given, f"{option}=")
+        while name in self._dataset.variables or name in self._dataset.dims:
+            name += "_"
+        self._use(self._dataset.assign_coords({name: array.variable.to_base_variable()}))
+        return name
+
+    def _options(self, aux: Any, keywords: Mapping[str, Any]) -> Options:
+        given = {name: self.label_of(name, keywords[name]) for name in SAMPLING if name in keywords}
+        return super()._options(aux, {**keywords, **given})
+
     def patterns(self, columns: Any) -> xr.Dataset:
-        columns = list(self._dataset.data_vars) if columns is None else columns
+        if columns is None:
+            columns = [name for name in self._dataset.data_vars if name not in self._key_names]
         names = list(self.reader.frame.columns[pattern_columns(self.reader, columns, [])[0]])
         return self._over_cells(
-            names, lambda source: source.patterns(columns), lambda: possible_patterns(names, None)
+            names, lambda source: source.patterns(columns), lambda _: possible_patterns(names, None)
         )
+
+    @property
+    def _key_names(self) -> list[Hashable]:
+        return [] if self._groups is None else self._groups.names
 
     def describe(self, *arguments: Any) -> xr.Dataset:
         raise UnsupportedError("describe needs a DataFrame. Give mean a list of names instead.")
 
     def apply(self, call: Call) -> xr.Dataset:
-        (listed, aux, options, *_), dataset = call, self._dataset
+        (listed, aux, *_), dataset = call, self._dataset
         requests = call.requests(self.reader, with_all_as(aux, None))
         own = [name for request in requests for name in request.columns]
         if wants_all(aux):
             dims = {dim for name in own for dim in dataset[name].dims}
             named = [name for name, values in dataset.items() if set(values.dims) <= dims]
+            named = [name for name in named if name not in self._key_names]
             requests = call.requests(self.reader, with_all_as(aux, named))
         used = {name for request in requests for name in request.all_columns(self.reader)}
-
-        def patterns() -> dict[str, set[Hashable]]:
-            if not listed[0].numeric:
-                raise UnsupportedError(
-                    f"The terms of {listed[0].name} depend on the data, so its result cannot be "
-                    "lazy. Call .compute() first."
-                )
-            if wants_all(aux) or (isinstance(listed[0], Curve) and listed[0].needs_range):
-                raise UnsupportedError(
-                    "A lazy result must know its shape before it sees the data. On Dask-backed "
-                    "variables, name the helpers in aux=, and give a curve grid={variable: values} "
-                    "or at=. Or call .compute() first."
-                )
-            found: dict[str, set[Hashable]] = {}
-            for request in requests:
-                required = request.labels if options.classic else request.columns
-                found |= possible_patterns(request.labels, required, request.statistic.response)
-            return found
-
         names = [name for name in dataset.variables if name in used]
-        result = self._over_cells(names, lambda source: source.apply(call), patterns, requests[0])
+        result = self._over_cells(
+            names, lambda source: source.apply(call), partial(_lazy_patterns, call), requests[0]
+        )
         return attach_units(result, listed[0].unit, {name: dataset[name].attrs for name in own})
 
     def _over_cells(
         self,
         names: list[Hashable],
         call: Callable[[Source], xr.Dataset],
-        patterns: Callable[[], dict[str, set[Hashable]]],
+        patterns: Callable[[Source], dict[str, set[Hashable]]],
         request: Request | None = None,
     ) -> xr.Dataset:
-        dataset = self._dataset
-        variables = {name: dataset.variables[name].to_base_variable() for name in names}
+        dataset, groups = self._dataset, self._groups
+        coded = {name: as_codes(dataset[name]) for name in names}
+        variables = {name: variable for name, (variable, _) in coded.items()}
+        lookups = {name: lookup for name, (_, lookup) in coded.items() if lookup is not None}
+        if groups is not None:
+            variables[_GROUP] = groups.codes
         # The variable with the most dims sets their order.
         widest = sorted(variables.values(), key=lambda variable: -variable.ndim)
         sizes = {dim: size for variable in widest for dim, size in variable.sizes.items()}
         rows = self._row_dims(list(sizes), names)
         kept = {str(dim): size for dim, size in sizes.items() if dim not in rows}
-        if RESERVED & kept.keys():
+        if clashes := kept.keys() & {*RESERVED, *(groups.axis.sizes if groups else ())}:
             raise CamError(
-                f"The result needs the name {listing(RESERVED & kept.keys())} for itself. "
+                f"The result needs the name {listing(clashes)} for itself. "
                 "Rename that dim with ds.rename(...)."
             )
         if not math.prod(sizes.values()):
             raise CamError(f"The variables {listing(names)} are empty: their sizes are {sizes}.")
+        factors = GridFactors(
+            request.factors if request else [], variables, lookups, dataset.indexes
+        )
         shape = kept | {dim: sizes[dim] for dim in rows}
-        variables = {name: variable.set_dims(shape) for name, variable in variables.items()}
+        variables = {name: v.set_dims(shape) for name, v in (variables | factors.places).items()}
+        factors.places = {}
 
         # netCDF cannot hold a MultiIndex, so its levels become plain coordinates.
         stacked = [dim for dim in kept if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
@@ -138,26 +160,39 @@ class GriddedSource(Source):
         coords = {
             name: c.variable for name, c in plain.coords.items() if set(c.dims) <= kept.keys()
         }
-        serial, sampling = (request.options.serial, request.sampling) if request else (False, {})
-        time = time_dim(dataset, {dim: sizes[dim] for dim in rows}, serial)
+        options = request.options if request else None
+        time = time_dim(dataset, {d: sizes[d] for d in rows}, bool(options and options.serial))
+        group_axis = None if groups is None else groups.axis
+        if (
+            group_axis
+            and request
+            and not (request.options.dependence or request.statistic.is_total)
+        ):
+            group_axis = independent(group_axis)
+        sources = _Sources(
+            names, lookups, factors, group_axis, time, groups.notes if groups else []
+        )
         if any(variable.chunks is not None for variable in variables.values()):
-            result = defer(
-                variables,
-                rows,
-                lambda arrays, axis, joint: call(flat_source(arrays, axis, time, True, joint)),
-                patterns(),
-                sampling,
-            )
+            result = defer(variables, rows, sources.of, call, patterns, _limits(request, lookups))
         else:
-            axis = Axis(kept, {dim: ((dim,), coords[dim].values) for dim in kept if dim in coords})
+            axis = Axis(
+                kept, {dim: ((dim,), coords[dim].values, {}) for dim in kept if dim in coords}
+            )
             arrays = {name: variable.values for name, variable in variables.items()}
-            result = call(flat_source(arrays, axis, time, False))
+            result = call(sources.of(arrays, axis, Mode()))
         taken = {*result.variables, *result.dims} - kept.keys()
-        return result.assign_coords({name: c for name, c in coords.items() if name not in taken})
+        result = result.assign_coords({name: c for name, c in coords.items() if name not in taken})
+        if groups is None:
+            return result
+        # As in xarray, the groups take the place of the dims that they split.
+        first = next(dim for dim in sizes if dim in groups.codes.dims)
+        before = [dim for dim in takewhile(first.__ne__, sizes) if dim in kept]
+        return result.transpose(*before, *groups.axis.sizes, ..., missing_dims="ignore")
 
     def _row_dims(self, available: list[Hashable], names: list[Hashable]) -> list[Hashable]:
+        grouped = () if self._groups is None else self._groups.codes.dims
         if self._dim is None or self._dim is ...:
-            return available
+            return list(grouped) if grouped and self._dim is None else available
         rows = [self._dim] if isinstance(self._dim, str) else list(dict.fromkeys(self._dim))
         unknown = [dim for dim in rows if dim not in available]
         if unknown or not rows:
@@ -165,8 +200,41 @@ class GriddedSource(Source):
                 f"dim={self._dim!r} must name one or more dims of {listing(names)}, "
                 f"which are {listing(available)}."
             )
+        if not set(grouped) <= set(rows):
+            raise CamError(f"dim={self._dim!r} must include the groups' dims {listing(grouped)}.")
         return rows
 
 
-def _plain_dtype(variable: xr.Variable) -> Any:
-    return variable.dtype if isinstance(variable.dtype, np.dtype) else object
+def _lazy_patterns(call: Call, source: Source) -> dict[str, set[Hashable]]:
+    """Refuse a call whose layout depends on the data, or else list the patterns it could have."""
+    first = call.statistics[0]
+    if not first.numeric and (first.formula is None or first.at is not None):
+        what = "at=" if first.formula else first.name
+        raise UnsupportedError(
+            f"The terms of {what} depend on the data, so its result cannot be lazy. "
+            "Call .compute() first."
+        )
+    if wants_all(call.aux) or (isinstance(first, Curve) and first.needs_range):
+        raise UnsupportedError(
+            "A lazy result must know its shape before it sees the data. On Dask-backed "
+            "variables, name the helpers in aux=, and give a curve grid={variable: values} "
+            "or at=. Or call .compute() first."
+        )
+    found: dict[str, set[Hashable]] = {}
+    for request in call.requests(source.reader, call.aux):
+        request.meet(source.reader)
+        required = request.labels if call.options.classic else request.columns
+        found |= possible_patterns(request.labels, required, request.statistic.response)
+    return found
+
+
+def _limits(request: Request | None, lookups: Lookups) -> dict[Hashable, tuple[float, float]]:
+    """Ranges for the variables that would not do with any made-up values."""
+    limits: dict[Hashable, tuple[float, float]] = {_GROUP: (0, 0)}
+    limits |= {name: (0, len(lookup)) for name, lookup in lookups.items()}
+    if request is None:
+        return limits
+    for option, value in {"strata": 1, "fpc": 1e4, "probability": 1}.items():
+        for name in request.sampling.get(option, ()):
+            limits[name] = (0, 0) if name in lookups else (value, value)
+    return limits | request.statistic.limits()

@@ -3,22 +3,35 @@
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from pandas_cam._accessors.source import Source
 from pandas_cam._core.census import pattern_labels, pattern_order
 from pandas_cam._core.combinations import MAX_JOINT
-from pandas_cam._core.names import Axis, coordinate
+from pandas_cam._core.names import Axis
 from pandas_cam._errors import UnsupportedError
+from pandas_cam._input.flat import made_up
 from pandas_cam._results.joint import MATRICES
 from pandas_cam._typing import Array
 
 # The dim `pattern` must be known in advance, so it lists every pattern that could occur.
 MAX_VARIABLES = 10
 _TRIAL_ROWS = 40
+# The dim of the one cell that a result without dims has.
+_CELL = "pandas_cam_cell"
 # Values of one variable that may share a chunk: Dask's usual 128 MB.
 _MAX_JOINT_VALUES = 2**24
+
+
+class Mode(NamedTuple):
+    lazy: bool = False
+    # Whether the result keeps its covariance.
+    joint: bool = True
+    # Whether the rows are made up.
+    trial: bool = False
 
 
 def possible_patterns(
@@ -47,41 +60,37 @@ def possible_patterns(
 def defer(
     variables: Mapping[Hashable, xr.Variable],
     rows: list[Hashable],
-    estimate: Callable[[Mapping[Hashable, Array], Axis, bool], xr.Dataset],
-    patterns: dict[str, set[Hashable]],
-    sampling: Mapping[str, list[Hashable]],
+    source_of: Callable[[Mapping[Hashable, Array], Axis, Mode], Source],
+    call: Callable[[Source], xr.Dataset],
+    patterns_of: Callable[[Source], dict[str, set[Hashable]]],
+    limits: Mapping[Hashable, tuple[float, float]],
 ) -> xr.Dataset:
-    """``estimate(arrays, cells, joint)`` for every chunk, as a Dataset of Dask arrays.
+    """``call`` on the source of every chunk, as a Dataset of Dask arrays.
 
-    ``sampling`` has the variables behind each option of the design.
+    ``limits`` has ranges for the made-up values of some variables.
     """
-    names = list(variables)
+    names, shape = list(variables), next(iter(variables.values())).shape
     kept = [str(dim) for dim in variables[names[0]].dims if dim not in rows]
 
-    shape = variables[names[0]].shape
+    def source(arrays: Sequence[Array], mode: Mode) -> Source:
+        arrays = arrays if kept else [array[None] for array in arrays]
+        cells = Axis(dict(zip(kept or [_CELL], arrays[0].shape, strict=False)), {})
+        return source_of(dict(zip(names, arrays, strict=True)), cells, mode)
 
-    def on_arrays(*arrays: Array, joint: bool = False) -> xr.Dataset:
-        arrays = arrays if kept else tuple(array[None] for array in arrays)
-        cells = Axis(dict(zip(kept or ["cell"], arrays[0].shape, strict=False)), {})
-        result = estimate(dict(zip(names, arrays, strict=True)), cells, joint)
+    def estimate(source: Source) -> xr.Dataset:
+        result = call(source)
         if patterns:
             result = result.drop_vars("observed").reindex(pattern=list(patterns), fill_value=0)
-        return result if kept else result.isel(cell=0)
+        return result if kept else result.isel({_CELL: 0})
 
     # A run on made-up rows shows the result's layout, and any mistake in the arguments, now.
-    rng = np.random.default_rng(0)
-    size = (1,) * (len(shape) - 1) + (_TRIAL_ROWS,)
-    # Random values would not do for these.
-    fitting = {"strata": 1, "fpc": _TRIAL_ROWS**2, "probability": 1}
-    constant = {
-        name: value for option, value in fitting.items() for name in sampling.get(option, ())
-    }
-    trial = on_arrays(
-        *(
-            np.full(size, constant[name]) if name in constant else _made_up(rng, v.dtype, size)
-            for name, v in variables.items()
-        )
-    )
+    rng, size = np.random.default_rng(0), (1,) * (len(shape) - 1) + (_TRIAL_ROWS,)
+    arrays = [
+        made_up(rng, v.dtype, size, limits.get(name, (1, 9))) for name, v in variables.items()
+    ]
+    made = source(arrays, Mode(lazy=True, joint=False, trial=True))
+    patterns = patterns_of(made)
+    trial = estimate(made)
     trial = trial.drop_vars("observed", errors="ignore")
     trial.attrs.pop("n_without_response", None)
     # A covariance needs all the cells at once, which only a small result can have.
@@ -100,13 +109,18 @@ def defer(
         *(name for name in trial.coords if str(name).startswith("bandwidth_")),
     ]
     inner = [[dim for dim in trial[name].dims if dim not in kept] for name in fields]
+    sizes_inside = {dim: trial.sizes[dim] for dims in inner for dim in dims}
 
     def on_chunk(*arrays: Array) -> tuple[Array, ...] | Array:
-        result = on_arrays(*arrays, joint=joint)
-        # A chunk of empty cells has no bandwidths.
-        absent = np.full(arrays[0].shape[: len(kept)], np.nan)
+        result = estimate(source(arrays, Mode(lazy=True, joint=joint)))
+        # A chunk of empty cells has no bandwidths, and no covariance.
         values = tuple(
-            result[name].values if name in result.variables else absent for name in fields
+            result[name].values
+            if name in result.variables
+            else np.full(
+                (*arrays[0].shape[: len(kept)], *(sizes_inside[dim] for dim in dims)), np.nan
+            )
+            for name, dims in zip(fields, inner, strict=True)
         )
         return values if len(values) > 1 else values[0]
 
@@ -124,27 +138,14 @@ def defer(
         dask="parallelized",
         keep_attrs=False,
         output_dtypes=[trial[name].dtype for name in fields],
-        dask_gufunc_kwargs={
-            "output_sizes": {dim: trial.sizes[dim] for dims in inner for dim in dims}
-        },
+        dask_gufunc_kwargs={"output_sizes": sizes_inside},
     )
     data = dict(zip(fields, outputs if len(fields) > 1 else [outputs], strict=True))
     data = {name: values.chunk(sizes) for name, values in data.items()} if joint else data
     coords = {
         name: data.pop(name) if name in data else c.variable for name, c in trial.coords.items()
     }
-    by_name = dict(zip(coordinate(names).tolist(), names, strict=True))
-    columns = [by_name[name] for name in trial["column"].values.tolist()]
-    observed = [
-        [name not in missing for name in columns] for missing in patterns.values() or [set()]
-    ]
+    lacking = [set(map(str, missing)) for missing in patterns.values() or [set()]]
+    columns = list(map(str, trial["column"].values.tolist()))
+    observed = [[name not in missing for name in columns] for missing in lacking]
     return xr.Dataset(data | {"observed": (("pattern", "column"), observed)}, coords, trial.attrs)
-
-
-def _made_up(rng: np.random.Generator, dtype: np.dtype, size: tuple[int, ...]) -> Array:
-    values = rng.uniform(1, 9, size)
-    if dtype.kind in "OUS":
-        return np.where(values > 5, "a", "b")
-    if dtype.kind == "b":
-        return values > 5
-    return values.astype(np.int64 if dtype.kind in "mM" else dtype).astype(dtype)

@@ -7,6 +7,7 @@ from itertools import chain, compress
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pandas_cam._core.estimates import Estimates
@@ -18,8 +19,9 @@ from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.mean import Mean
 from pandas_cam._estimators.models import fit_models
 from pandas_cam._estimators.proportions import Proportions
-from pandas_cam._input.cells import Cells
+from pandas_cam._input.cells import Cells, GroupCells
 from pandas_cam._input.columns import present
+from pandas_cam._input.expression import is_data
 from pandas_cam._input.helpers import check_targets
 from pandas_cam._input.labels import as_labels, is_label
 from pandas_cam._input.reader import Reader
@@ -28,7 +30,7 @@ from pandas_cam._input.sampling import sampling_columns
 from pandas_cam._input.usable import left_out_note, usable_columns
 from pandas_cam._options import Options, parse_options
 from pandas_cam._results import diagnostics
-from pandas_cam._results.joint import INDEPENDENT, with_covariance
+from pandas_cam._results.joint import independent, with_covariance
 from pandas_cam._results.labelled import estimates_dataset, joined
 from pandas_cam._results.summary import FORMAT_VERSION
 from pandas_cam._run.cells import Collect, estimate
@@ -56,7 +58,7 @@ class Call(NamedTuple):
         requests = [
             Request(reader, each, aux, self.options, reserved, siblings) for each in self.statistics
         ]
-        check_targets(aux, [label for request in requests for label in request.columns], reader)
+        check_targets(aux, [label for request in requests for label in request.targets], reader)
         return requests
 
 
@@ -92,6 +94,20 @@ class Source:
 
     def labels(self, columns: Any) -> list[Hashable]:
         return as_labels(columns, self.reader.frame.columns)
+
+    def label_of(self, option: str, given: Any) -> Hashable:
+        """The column for an option that takes a label or, as in statsmodels, the values."""
+        frame = self.reader.frame
+        if not is_data(given):
+            return given
+        aligned = not isinstance(given, pd.Series) or given.index.equals(frame.index)
+        if not aligned or np.shape(given) != (len(frame),):
+            raise CamError(
+                f"{option}= must be a column's label, or a value for each row with the same index."
+            )
+        label = self.reader.reserve(option)
+        self.reader.added[label] = pd.Series(given, frame.index, name=label)
+        return label
 
     def run(self, statistic: Statistic, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
         return self.apply(Call([statistic], aux, self._options(aux, keywords)))
@@ -184,8 +200,7 @@ class Source:
 
         found, axis = parts[0], Axis({}, {}) if cells is None else cells.axis
         if separate:
-            marked = {name: (*c[:2], c[2] | {INDEPENDENT: 1}) for name, c in axis.coords.items()}
-            axis = Axis(axis.sizes, marked)
+            axis = independent(axis)
         own = [label for request in requests for label in request.columns]
         outputs, attrs = first.axis, self._attrs(requests, own)
         if several:
@@ -195,7 +210,7 @@ class Source:
             if any(statistic.counts_levels for statistic in listed):
                 outputs, attrs["statistic"] = Axis({}, {}), "mean"
 
-        if cells and cells.domains and "category" in outputs.sizes:
+        if isinstance(cells, GroupCells) and "category" in outputs.sizes:
             axis = axis.without_name("category")
         result = estimates_dataset(found, axis, outputs, attrs)
         result = with_covariance(result, joint.covariance(found, self.products))

@@ -97,7 +97,9 @@ def _among(layout: Layout, available: Array, *roles: str) -> list[int]:
 
 def _targets(layout: Layout) -> list[int]:
     numbers = [i for i in layout.own if layout.kinds[i] in ("number", "boolean")]
-    return layout.with_role("term", "response", "level") or list(dict.fromkeys(numbers))
+    return layout.with_role("term", "response", "offset", "trials", "level") or list(
+        dict.fromkeys(numbers)
+    )
 
 
 def _varying(values: Array, which: list[int], rows: Array) -> list[int]:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Hashable, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,13 +55,33 @@ def dimension_names(labels: Sequence[Hashable], taken: Collection[str] = ()) -> 
     return names
 
 
+def is_calendar_date(value: Any) -> bool:
+    """Whether it is one of cftime's dates, which climate models use."""
+    return type(value).__module__.startswith("cftime")
+
+
 def coordinate(labels: Any) -> Array:
     """Numbers, booleans and times as they are; anything else as text."""
+    return zoned_coordinate(labels)[0]
+
+
+def zoned_coordinate(labels: Any) -> tuple[Array, dict[str, str]]:
+    """The same, with an attribute for the time zone, which netCDF's dates cannot carry."""
     values = list(labels)
+    if values and all(map(is_calendar_date, values)):
+        return np.array(values, object), {}
+    if values and all(isinstance(value, datetime) and value.tzinfo for value in values):
+        local = pd.DatetimeIndex([value.replace(tzinfo=None) for value in values])
+        universal = pd.to_datetime(values, utc=True).tz_localize(None)
+        # Local times repeat when the clocks go back.
+        if local.nunique() < universal.nunique():
+            return universal.to_numpy(), {"timezone": "UTC"}
+        zones = {str(value.tzinfo) for value in values}
+        return local.to_numpy(), {"timezone": zones.pop() if len(zones) == 1 else "local"}
     if not all(isinstance(value, str) for value in values):
         index = pd.Index(values, tupleize_cols=False)
         if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-            index = index.tz_convert(None)
+            return index.tz_localize(None).to_numpy(), {"timezone": str(index.tz)}
         if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufmM":
-            return index.to_numpy()
-    return np.array(column_names(values), dtype=str)
+            return index.to_numpy(), {}
+    return np.array(column_names(values), dtype=str), {}

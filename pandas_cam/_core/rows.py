@@ -22,7 +22,7 @@ Summary = TypeVar("Summary")
 # these limits a block is an eighth of the table, so that work arrays stay smaller than it.
 MIN_BLOCK_VALUES, BLOCK_VALUES = 65_536, 262_144
 MIN_BLOCK_ROWS = 2048
-FEATURE_ROLES = ("feature", "term", "response")
+FEATURE_ROLES = ("feature", "term", "response", "offset", "trials")
 INDEPENDENT = Design()
 
 
@@ -32,8 +32,9 @@ class Variable(NamedTuple):
     name: str
     needs: tuple[int, ...]
     # "feature": enters every φ_m that observes its needs. "tied": only the φ_m with exactly
-    # those columns. "input": goes to a learner or the flexible model. "term" and "response":
-    # features that also make up the caller's regression. "level": an indicator to be counted.
+    # those columns. "input": goes to a learner or the flexible model. "term", "response",
+    # "offset" and "trials": features that also make up the caller's regression. "level": an
+    # indicator to be counted.
     role: str = ""
 
 

@@ -44,7 +44,12 @@ class Setup:
 
 
 def set_up(
-    plan: Plan, kernel: Kernel, bandwidth: Array, extent: Extent, response: int | None
+    plan: Plan,
+    kernel: Kernel,
+    bandwidth: Array,
+    extent: Extent,
+    response: int | None,
+    bounds: Range | None,
 ) -> Setup:
     size = len(bandwidth)
     columns, fits = plan.layout.own[:size], None
@@ -53,6 +58,9 @@ def set_up(
     low, high = extent.observed.low[:size] / bandwidth, extent.observed.high[:size] / bandwidth
     limits = Range(low - _MARGIN, high + _MARGIN)
     model = Model(kernel, bandwidth, columns, response, plan.sets.observed[0][:, columns], limits)
+    if bounds is not None:
+        centre = plan.centre[0, columns]
+        model.bounds = Range((bounds.low - centre) / bandwidth, (bounds.high - centre) / bandwidth)
     if fits is not None:
         rows, rank = plan.sets.n_near[0, :, None], fits.rank[0, :, None]
         total, residual = fits.target_variance[0] * (rows - 1), fits.residual_variance[0]

@@ -7,6 +7,7 @@ other points were asked for.
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -163,22 +164,39 @@ class Lattice:
         for points in spans(len(axis), min(2**18 // max(len(nodes), 1), _BAND_POINTS)):
             at = axis[points]
             band = slice(*nodes.searchsorted([at.min() - reach, at.max() + reach]))
-            profile = self._profile(column, slots, nodes[band, None] - at)
+            mirrored = [nodes[band, None] - image for image in self._model.images(column, at)]
+            profile = self._profile(column, slots, nodes[band, None] - at, mirrored)
             for array, out in zip(arrays, smoothed, strict=True):
                 out[..., points] = array[..., band] @ profile
         return smoothed
 
-    def _profile(self, column: int, slots: tuple[int, ...], distance: Array) -> Array:
+    def _profile(
+        self, column: int, slots: tuple[int, ...], distance: Array, mirrored: list[Array]
+    ) -> Array:
+        """``mirrored`` has the distances to the points' reflections."""
         kernel = self._model.kernel
         if not kernel.smooth and set(slots) == {OWN}:
             # The average over a node's cell, so that the kernel's edge cannot alias.
-            shifted = (kernel.evaluate(distance + self._spacing * step) for step in _CELL_SAMPLES)
+            shifted = (
+                sum(kernel.evaluate(each + self._spacing * step) for each in [distance, *mirrored])
+                for step in _CELL_SAMPLES
+            )
             return np.sum([values ** len(slots) for values in shifted], axis=0) / len(_CELL_SAMPLES)
         variances = [self._variance(column, slot) for slot in slots]
         # Linear binning has already smoothed with a variance of spacing²/6.
         variance = 1 / sum(1 / v for v in variances) - self._spacing**2 / 6
-        # Subnormal numbers would slow the exponential and the matrix product a hundredfold.
-        values, near = np.zeros(distance.shape), np.abs(distance) < self._reach(column, slots)
-        values[near] = normal_density(distance[near], variance)
+        values, reach = np.zeros(distance.shape), self._reach(column, slots)
+        for each in product(*([distance, *mirrored * (slot == OWN)] for slot in slots)):
+            merged, overlap = each[0], np.ones(())
+            if each[0] is not each[-1]:
+                # Kernels at a point and at its reflection multiply to one between them. With a
+                # control, which only standard errors need, this takes the two centres as one.
+                apart, (a, b) = (each[1] - each[0])[:1], variances
+                merged, overlap = each[0] + apart * a / (a + b), np.exp(-(apart**2) / (2 * (a + b)))
+            # Subnormal numbers would slow the exponential and the matrix product a hundredfold.
+            near = (np.abs(merged) < reach) & (overlap > 1e-30)
+            part = np.zeros(distance.shape)
+            part[near] = normal_density(merged[near], variance)
+            values += part * overlap
         squared = len(slots) == 2 and slots[0] == slots[1]
         return values / math.sqrt(4 * math.pi * variances[0]) if squared else values

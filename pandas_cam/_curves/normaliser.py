@@ -27,13 +27,17 @@ def quadrature(model: Model, extent: Extent) -> tuple[Points, Array]:
         (2, _MAX_NODES[size][0]) if model.kernel.smooth else (40, _MAX_NODES[size][1])
     )
     axes, steps = [], []
-    for low, high in zip(model.limits.low - margin, model.limits.high + margin, strict=True):
+    lows, highs = model.limits.low - margin, model.limits.high + margin
+    if model.bounds is not None:
+        lows, highs = np.maximum(lows, model.bounds.low), np.minimum(highs, model.bounds.high)
+    for low, high in zip(lows, highs, strict=True):
         nodes = min(int((high - low) / spread * per_spread) + 2, most)
         # Where even steps would be too long, they stay short in the bulk and grow in the tails.
         knee = 8 * spread if (high - low) / nodes > 1.5 * spread else 1e3 * (high - low)
         warped = np.linspace(np.arcsinh(low / knee), np.arcsinh(high / knee), nodes)
         axes.append(knee * np.sinh(warped))
         steps.append(knee * np.cosh(warped) * (warped[1] - warped[0]))
+        steps[-1][[0, -1]] /= 2
     return Points(axes, True), reduce(np.multiply.outer, steps)
 
 
@@ -48,4 +52,7 @@ def _sobol(model: Model, extent: Extent) -> tuple[Points, Array]:
     covariance = extent.covariance / np.outer(model.bandwidth, model.bandwidth)
     root = np.linalg.cholesky(1.3 * (covariance + model.kernel.variance * np.eye(size)))
     weights = np.exp(0.5 * (normal**2).sum(axis=1)) * root.diagonal().prod()
-    return Points(list(root @ normal.T), False), weights * (2 * np.pi) ** (size / 2) / len(normal)
+    nodes = root @ normal.T
+    if model.bounds is not None:
+        weights *= ~model.bounds.excludes(nodes).any(axis=0)
+    return Points(list(nodes), False), weights * (2 * np.pi) ** (size / 2) / len(normal)

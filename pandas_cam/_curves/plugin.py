@@ -21,6 +21,8 @@ from pandas_cam._typing import Array
 # With more columns a pilot estimate says little, and the normal reference stands.
 _LATTICES = {1: (4096, 40.0), 2: (256, 10.0), 3: (64, 6.0)}
 _QUANTILE_NODES = 8192
+# The middle 90% of the rows should span this many nodes; each closer look is 100 times finer.
+_NODES_ACROSS, _ZOOMS = 40, 3
 _MAX_CORRELATION = 0.999
 
 
@@ -57,26 +59,48 @@ def _fourth_moment(matrix: Array) -> float:
 
 def _robust_scale(plan: Plan, columns: list[int], extent: Extent) -> tuple[Array, Array]:
     """The median, and the standard deviation unless long tails inflate it."""
-    unit = extent.spread * 1e-3
-    reach = np.arcsinh(np.maximum(extent.baseline.high, -extent.baseline.low) / unit)
+    centre, spread, unit = np.zeros(len(columns)), extent.spread, extent.spread * 1e-3
+    found, resolution = _quantiles(plan, columns, extent, centre, unit)
+    for _ in range(_ZOOMS):
+        # A far outlier can leave all the other rows within a few nodes, so look closer.
+        blurred = found[4] - found[0] < _NODES_ACROSS * resolution
+        if not blurred.any():
+            break
+        centre = np.where(blurred, (found[0] + found[4]) / 2, centre)
+        unit = np.where(blurred, resolution * 1e-2, unit)
+        found, resolution = _quantiles(plan, columns, extent, centre, unit)
+        bulk = found[4] - found[0]
+        spread = np.where(blurred & (bulk > 4 * resolution), np.minimum(spread, bulk), spread)
+    lower, median, upper = found[1:4]
+    # With half of the rows on one value, the quartiles say nothing about the scale.
+    informative = upper - lower > 4 * resolution
+    # The 1.25 leaves roughly normal data with its standard deviation.
+    robust = np.where(informative, 1.25 * (upper - lower) / 1.349, np.inf)
+    return median, np.minimum(spread, robust)
+
+
+def _quantiles(
+    plan: Plan, columns: list[int], extent: Extent, centre: Array, unit: Array
+) -> tuple[Array, Array]:
+    """Five quantiles from nodes that crowd round ``centre``, and the nodes' step at the median."""
+    ends = extent.baseline
+    reach = np.arcsinh(np.maximum(ends.high - centre, centre - ends.low) / unit)
     step = 2 * reach / (_QUANTILE_NODES - 2)
 
     def histogram(block: Block) -> Array:
         values, weights = baseline_rows(block, columns)
-        positions = np.maximum(np.arcsinh(values.T / unit) + reach, 0.0) / step
+        positions = np.maximum(np.arcsinh((values.T - centre) / unit) + reach, 0.0) / step
         return np.array([linear_bin([p], [_QUANTILE_NODES], [weights])[0] for p in positions.T])
 
-    quartiles = []
+    places = []
     for counts in plan.total(histogram):
         nodes = (counts > 1e-9 * counts.max()).nonzero()[0]
         shares = (counts.cumsum() - counts / 2)[nodes] / counts.sum()
-        quartiles.append(np.interp([0.25, 0.5, 0.75], shares, nodes))
-    lower, median, upper = np.sinh(np.transpose(quartiles) * step - reach) * unit
-    # With half of the rows on one value, the quartiles say nothing about the scale.
-    informative = upper - lower > 4 * step * np.hypot(median, unit)
-    # The 1.25 leaves roughly normal data with its standard deviation.
-    robust = np.where(informative, 1.25 * (upper - lower) / 1.349, np.inf)
-    return median, np.minimum(extent.spread, robust)
+        # Interpolated, the outer ones could lie far along an empty stretch.
+        low, high = counts.cumsum().searchsorted(np.array([0.05, 0.95]) * counts.sum())
+        places.append([low, *np.interp([0.25, 0.5, 0.75], shares, nodes), high])
+    found = np.sinh(np.transpose(places) * step - reach) * unit
+    return found + centre, step * np.hypot(found[2], unit)
 
 
 def _spectrum(

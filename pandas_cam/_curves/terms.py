@@ -17,6 +17,7 @@ from pandas_cam._core.blocks import Block
 from pandas_cam._core.ranges import Range
 from pandas_cam._core.regressions import Regressions
 from pandas_cam._curves.kernels import Kernel, normal_density
+from pandas_cam._curves.mirrors import images
 from pandas_cam._typing import Array
 
 # A factor is (column, slot), with this slot for the column's own kernel.
@@ -66,6 +67,13 @@ class Model:
     # Leaving a row out of its own prediction matters only in small samples.
     hold_out: bool = True
     donors: dict[Factor, Donors] = field(default_factory=dict)
+    # Where the columns' own kernels are reflected. A control may be anything, so it is not.
+    bounds: Range | None = None
+
+    def images(self, column: int, points: Array) -> list[Array]:
+        if self.bounds is None:
+            return []
+        return images(points, self.bounds.low[column], self.bounds.high[column])
 
     def factors(self, term: int) -> tuple[Factor, ...]:
         slot = term - 1
@@ -114,7 +122,10 @@ class Model:
         column, slot = factor
         distance = drawn.centres[factor][rows, None] - points
         if slot == OWN:
-            return self.kernel.evaluate(distance)
+            values = self.kernel.evaluate(distance)
+            for image in self.images(column, points):
+                values += self.kernel.evaluate(drawn.centres[factor][rows, None] - image)
+            return values
         values = normal_density(distance, self.variance[slot, column])
         if factor in self.donors:
             share, shares, positions = self.donors[factor]
@@ -128,7 +139,8 @@ class Model:
         """The product of several factors at scattered points, (row, point)."""
         from scipy.spatial.distance import cdist
 
-        if len(factors) == 1 or not self.kernel.smooth or self.donors.keys() & factors:
+        gaussian = self.kernel.smooth and self.bounds is None and not self.donors.keys() & factors
+        if len(factors) == 1 or not gaussian:
             return reduce(
                 np.multiply, (self.evaluate(f, drawn, rows, points[f[0]]) for f in factors)
             )

@@ -1,13 +1,13 @@
 """What the rest of the package needs to know about a statistic."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.names import Axis
 from pandas_cam._core.plan import Plan, make_plan
-from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._core.rows import Layout, Rows, Table
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
@@ -27,12 +27,16 @@ class Statistic(ABC):
     is_curve = False
     # Whether it grows with the rows, so that even those that observe nothing count.
     is_total = False
+    # What it gives besides the usual fields.
+    more_fields: tuple[str, ...] = ()
     # Whether to report progress through the cells: always, never, or (None) in a long run.
     progress: bool | None = False
     # A regression formula whose response and terms it wants among the variables.
     formula: str | None = None
     # Rows at which it wants that formula's terms, for predictions.
     at: Any = None
+    # Whether that formula's outcome may be the successes and the failures.
+    takes_trials = False
     # Whether it wants an indicator for each level of its column among the variables.
     counts_levels = False
     # A column without which a row gives no contrast.
@@ -42,6 +46,8 @@ class Statistic(ABC):
         self.name = name
         self.columns = list(columns)
         self.attrs: dict[str, Any] = {}
+        # The columns that give its formula an "offset" and an "exposure".
+        self.offsets: dict[str, Hashable] = {}
         # The dims of its outputs; none for a single number.
         self.axis = Axis({}, {})
 
@@ -52,12 +58,19 @@ class Statistic(ABC):
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:  # noqa: B027
         """Settle what all cells share, from all the rows."""
 
+    def preview(self, cells: Iterable[Table], options: Options) -> None:  # noqa: B027
+        """Settle what depends on each of several cells, before any is estimated."""
+
+    def limits(self) -> dict[Hashable, tuple[float, float]]:
+        """The least and the most that the caller has declared for some columns."""
+        return {}
+
     def before_weighting(self) -> list[str]:
         """What the caller must do before propensity= can work on this statistic."""
         return []
 
-    def predict_at(self, terms: Array, axis: Axis) -> None:
-        """Take the formula's terms (point, term) at the rows of ``at``."""
+    def predict_at(self, terms: Array, axis: Axis, offset: Array) -> None:
+        """Take the formula's terms (point, term) and offset at the rows of ``at``."""
         raise NotImplementedError
 
     def count(self, levels: Sequence[Any]) -> None:

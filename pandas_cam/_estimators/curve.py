@@ -12,6 +12,7 @@ from pandas_cam._core.correction import implied
 from pandas_cam._core.estimates import Estimates, efficiency, gather
 from pandas_cam._core.names import dimension_names
 from pandas_cam._core.plan import Plan
+from pandas_cam._core.ranges import Range
 from pandas_cam._core.rows import Layout, Rows, Table
 from pandas_cam._curves.assembly import Setup, set_up
 from pandas_cam._curves.extent import Extent, measure, observed_range
@@ -24,14 +25,17 @@ from pandas_cam._typing import Array
 
 # Points times groups.
 MAX_RESULT_POINTS = 2**25
-# Each column's values, or how many to spread over its range; and whether they make a grid.
-Where = tuple[list[Array | int], bool]
+# Each column's values, or how many to spread over its range, or None for the default; and
+# whether they make a grid.
+Where = tuple[list[Array | int | None], bool]
+DEFAULT_GRID = 128
 
 
 class Curve(Statistic):
     is_curve, needed = True, 3
     # The data-driven rule that is this curve's default.
     rule = ""
+    bounds: Range | None = None
 
     def __init__(
         self, name: str, features: Sequence[Hashable], where: Where, bandwidth: Any, kernel: str
@@ -46,7 +50,7 @@ class Curve(Statistic):
 
     @property
     def needs_range(self) -> bool:
-        return any(isinstance(axis, int) for axis in self._axes)
+        return not all(isinstance(axis, np.ndarray) for axis in self._axes)
 
     def _parse_bandwidth(self, bandwidth: Any) -> str | Array:
         if isinstance(bandwidth, str) and bandwidth in (self.rule, "scott"):
@@ -69,7 +73,9 @@ class Curve(Statistic):
 
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
         if options.controls is not None:
-            raise CamError(f"{self.name} does not take controls=. Shape its φ_m with model=.")
+            raise CamError(
+                f"{self.name} does not take controls=. Shape its predictions with model=."
+            )
         if options.classic and (
             len(layout.labels) > len(self.columns) or options.learner is not None or options.formula
         ):
@@ -77,21 +83,42 @@ class Curve(Statistic):
                 f"The classic {self.name} uses no aux= and no model=. "
                 "Leave them out, or use method='pooled'."
             )
-        axes = self._axes
-        if self.needs_range:
+        axes, self._cells = self._axes, cells
+        if self.needs_range or self.bounds is not None:
             found, counts = observed_range(rows, layout, layout.own[: len(self.features)])
+            self._refuse_beyond_bounds(found)
+        if self.needs_range:
             self._refuse_constants(found.low, found.high)
             margins = self._margins(found.high - found.low, counts.min() / cells)
+            lows, highs = found.low - margins, found.high + margins
+            if self.bounds is not None:
+                lows, highs = np.maximum(lows, self.bounds.low), np.minimum(highs, self.bounds.high)
             axes = [
-                np.linspace(low - margin, high + margin, axis) if isinstance(axis, int) else axis
-                for axis, low, high, margin in zip(
-                    axes, found.low, found.high, margins, strict=True
-                )
+                axis
+                if isinstance(axis, np.ndarray)
+                else np.linspace(low, high, axis or DEFAULT_GRID)
+                for axis, low, high in zip(axes, lows, highs, strict=True)
             ]
-        self.points = Points([np.asarray(axis) for axis in axes], self.on_grid)
+        self._use([np.asarray(axis) for axis in axes])
+
+    def _use(self, axes: list[Array]) -> None:
+        self.points = Points(axes, self.on_grid)
         self.axis = self.points.axis(self.features)
-        if cells > 1:
-            check_size(self.axis.size * cells, MAX_RESULT_POINTS)
+        if self._cells > 1:
+            check_size(self.axis.size * self._cells, MAX_RESULT_POINTS)
+
+    def _refuse_beyond_bounds(self, found: Range) -> None:
+        if self.bounds is None:
+            return
+        for i in np.flatnonzero((found.low < self.bounds.low) | (found.high > self.bounds.high)):
+            raise CamError(
+                f"Column {self.features[i]!r} runs from {found.low[i]:g} to {found.high[i]:g}, "
+                f"beyond its bounds ({self.bounds.low[i]:g}, {self.bounds.high[i]:g}). Widen "
+                "those, or make such values gaps."
+            )
+
+    def _adapt(self, plan: Plan, bandwidth: Array) -> None:
+        """Fit the points to a lone cell's bandwidth."""
 
     def _margins(self, span: Array, rows: float) -> Array:
         """How far the default grid reaches beyond the data."""
@@ -114,8 +141,9 @@ class Curve(Statistic):
         # Far from the data, kernels underflow to zero by design.
         with np.errstate(under="ignore"):
             bandwidth = self._choose_bandwidth(plan, extent)
+            self._adapt(plan, bandwidth)
             response = None if self.response is None else plan.layout.own[-1]
-            setup = set_up(plan, self.kernel, bandwidth, extent, response)
+            setup = set_up(plan, self.kernel, bandwidth, extent, response, self.bounds)
             found = self._smooth(plan, extent, setup)
             found.differ[:] = setup.differ
             weights = self._weights(found, setup, everyone)
@@ -135,7 +163,7 @@ class Curve(Statistic):
         plan, model = setup.smoother.plan, setup.smoother.model
         table = replace(plan.table, weights=weights * plan.whole.base.sum() / weights.sum())
         plan = replace(plan.keep(np.zeros((), bool)), rows=table, stand_ins=None)
-        setup = set_up(plan, self.kernel, model.bandwidth, extent, model.response)
+        setup = set_up(plan, self.kernel, model.bandwidth, extent, model.response, self.bounds)
         again = self._smooth(plan, extent, setup).fields
         fields = found.fields | {
             name: again[name] for name in ("estimate", "se", "ci_low", "ci_high")

@@ -1,6 +1,7 @@
 """The kernel density estimator."""
 
-from collections.abc import Hashable, Sequence
+import contextlib
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,22 +10,28 @@ from pandas_cam._core.dependence import one_regression
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.modelled import unfitted_note
-from pandas_cam._core.plan import Plan
+from pandas_cam._core.plan import Plan, make_plan
 from pandas_cam._core.rows import Table
 from pandas_cam._core.tilt import Tilt
 from pandas_cam._curves.assembly import Setup
 from pandas_cam._curves.exact import Sum
-from pandas_cam._curves.extent import Extent
+from pandas_cam._curves.extent import Extent, measure
+from pandas_cam._curves.mirrors import parse_bounds
 from pandas_cam._curves.normaliser import quadrature
 from pandas_cam._curves.plugin import plugin_bandwidth
+from pandas_cam._curves.points import MAX_GRID_POINTS
+from pandas_cam._curves.resolution import LONGEST_STEP, MOST_POINTS, Need, resolving
 from pandas_cam._curves.smoother import Atom
-from pandas_cam._errors import listing
+from pandas_cam._errors import NotEstimableError, listing
 from pandas_cam._estimators.base import unit_product
-from pandas_cam._estimators.curve import Curve
+from pandas_cam._estimators.curve import MAX_RESULT_POINTS, Curve, Where
+from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
 # Rows' worth of trust in the working model where the baseline is thin.
 _PRIOR_ROWS = 0.25
+# A default grid that leaves out more of the rows says so.
+_LOST_SHARE = 0.01
 
 
 class _Corrected(NamedTuple):
@@ -39,9 +46,57 @@ class _Corrected(NamedTuple):
 class Density(Curve):
     rule = "plugin"
 
-    def __init__(self, columns: Sequence[Hashable], *smoothing: Any) -> None:
-        super().__init__("density", columns, *smoothing)
-        self.streams = self.on_grid
+    def __init__(
+        self, columns: Sequence[Hashable], where: Where, bandwidth: Any, kernel: str, bounds: Any
+    ) -> None:
+        super().__init__("density", columns, where, bandwidth, kernel)
+        self.streams, self.bounds = self.on_grid, parse_bounds(bounds, self.features)
+        self._notes: list[str] = []
+
+    def limits(self) -> dict[Hashable, tuple[float, float]]:
+        if self.bounds is None:
+            return {}
+        low = np.where(
+            np.isfinite(self.bounds.low), self.bounds.low, np.minimum(self.bounds.high, 9) - 8
+        )
+        high = np.minimum(self.bounds.high, low + 8)
+        return dict(zip(self.features, zip(low, high, strict=True), strict=True))
+
+    def preview(self, cells: Iterable[Table], options: Options) -> None:
+        if self._cells == 1 or all(axis is not None for axis in self._axes):
+            return
+        found = []
+        for table in cells:
+            with contextlib.suppress(NotEstimableError), np.errstate(under="ignore"):
+                plan = make_plan(table, table.layout, options, self.order, self.needed)
+                extent = measure(plan, plan.layout.own)
+                self._refuse_constants(extent.baseline.low, extent.baseline.high)
+                found.append((plan, self._choose_bandwidth(plan, extent)))
+        self._resolve(found)
+
+    def _adapt(self, plan: Plan, bandwidth: Array) -> None:
+        if self._cells == 1:
+            self._resolve([(plan, bandwidth)])
+
+    def _resolve(self, cells: list[tuple[Plan, Array]]) -> None:
+        """Add points to the default axes that are too coarse for some cell's bandwidth."""
+        axes, size = list(self.points.values), len(self.features)
+        default = [j for j, axis in enumerate(self._axes) if axis is None and cells]
+        room = min(MAX_GRID_POINTS, MAX_RESULT_POINTS // self._cells) / self.axis.size
+        for j in default:
+            most = min(MOST_POINTS.get(size, np.inf), len(axes[j]) * room ** (1 / len(default)))
+            spreads = [width[j] * np.sqrt(self.kernel.variance) for _, width in cells]
+            if axes[j][1] - axes[j][0] <= LONGEST_STEP * min(spreads):
+                continue
+            needs = [Need(plan.rows, s) for (plan, _), s in zip(cells, spreads, strict=True)]
+            axes[j], beyond = resolving(axes[j], needs, cells[0][0].layout.own[j], int(most))
+            if beyond > _LOST_SHARE:
+                self._notes.append(
+                    f"The default grid for {self.features[j]!r} runs from {axes[j][0]:g} to "
+                    f"{axes[j][-1]:g}, and leaves out {beyond:.0%} of the rows. Take the "
+                    "logarithm of a long-tailed column, or pass grid= or a wider bandwidth=."
+                )
+        self._use(axes)
 
     def unit(self, units: list[str]) -> str:
         return unit_product(units, [-1] * len(units))
@@ -104,22 +159,31 @@ class Density(Curve):
         low, high = _interval(estimate, margin)
 
         # Back to the columns' units. A classic contrast is a density in its own columns alone.
-        volume = bandwidth.prod()
+        volume, inside = bandwidth.prod(), self._inside()
         spanned = {
             slot: bandwidth[[j for j, _ in smoother.model.factors(slot + 1)]].prod()
             for slot in smoother.slots
         }
-        return self._gather(
+        gathered = self._gather(
             setup,
             {slot: found.gamma[slot] * spanned[slot] / volume for slot in spanned},
-            {slot: found.contrast[slot] / spanned[slot] for slot in spanned},
-            estimate=estimate / volume,
-            se=se / volume,
-            ci_low=low / volume,
-            ci_high=high / volume,
-            cc_estimate=found.means[Atom(0, 0)] / volume,
-            cc_se=cc_se / volume,
+            {slot: found.contrast[slot] / spanned[slot] * inside for slot in spanned},
+            estimate=estimate / volume * inside,
+            se=se / volume * inside,
+            ci_low=low / volume * inside,
+            ci_high=high / volume * inside,
+            cc_estimate=found.means[Atom(0, 0)] / volume * inside,
+            cc_se=cc_se / volume * inside,
         )
+        gathered.notes += self._notes
+        return gathered
+
+    def _inside(self) -> Array:
+        """Which points lie within the bounds."""
+        if self.bounds is None:
+            return np.ones((), bool)
+        outside = self.bounds.excludes(np.array(self.points.scattered().values))
+        return ~np.asarray(outside.any(axis=0)).reshape(self.points.shape)
 
 
 def _correct(setup: Setup, extent: Extent, sums: dict[Sum, Array]) -> _Corrected:

@@ -1,6 +1,6 @@
 """Coefficients of linear and generalised linear models, and their predictions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,13 @@ from pandas_cam._core.rows import Layout, Rows
 from pandas_cam._core.uncertainty import Spread
 from pandas_cam._errors import CamError, listing
 from pandas_cam._estimators.base import Statistic
-from pandas_cam._estimators.linear_fit import has_unbounded_weights, make_basis, resolve_family
+from pandas_cam._estimators.linear_fit import (
+    has_log_link,
+    has_unbounded_weights,
+    is_binomial,
+    make_basis,
+    resolve_family,
+)
 from pandas_cam._estimators.linear_modelled import generalised_by_model, ordinary_by_model
 from pandas_cam._estimators.linear_scores import generalised, ordinary, predicted_scores, regressors
 from pandas_cam._estimators.user_controls import user_controls
@@ -31,24 +37,38 @@ from pandas_cam._typing import Array
 class LinearModel(Statistic):
     numeric = False
 
-    def __init__(self, formula: str, family: Any = None, at: Any = None) -> None:
-        super().__init__("ols" if family is None else "glm", [])
+    def __init__(
+        self,
+        formula: str,
+        family: Any = None,
+        at: Any = None,
+        offsets: Mapping[str, Hashable] | None = None,
+    ) -> None:
+        super().__init__("ols" if family is None else "glm", list((offsets or {}).values()))
         if not isinstance(formula, str):
             raise CamError(f"formula must be text such as 'y ~ x + z', not {formula!r}.")
         self.formula = self.attrs["formula"] = formula
         self._family = None if family is None else resolve_family(family)
-        self.at = at
+        self.at, self.more_fields = at, ("pvalue",) * (at is None)
         self.streams = family is None
         if self._family is not None:
             self.attrs["family"] = type(self._family).__name__
+            self.attrs["link"] = type(self._family.link).__name__
+            self.takes_trials, self.offsets = is_binomial(self._family), dict(offsets or {})
+            self.attrs |= {option: str(label) for option, label in self.offsets.items()}
+            if "exposure" in self.offsets and not has_log_link(self._family):
+                raise CamError(
+                    "exposure= needs a family with the log link, such as 'poisson'. With another "
+                    "link, pass offset= on the scale of the linear predictor."
+                )
 
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
         self._names = np.array([layout.variables[i].name for i in layout.with_role("term")])
         self.needed, self._combinations = len(self._names) + 1, np.eye(len(self._names))
         self.axis = Axis.of("term", self._names)
 
-    def predict_at(self, terms: Array, axis: Axis) -> None:
-        self._combinations, self.axis = terms, axis
+    def predict_at(self, terms: Array, axis: Axis, offset: Array) -> None:
+        self._combinations, self.axis, self._offset = terms, axis, offset
         self.attrs["response"] = str(self.formula).partition("~")[0].strip()
 
     def estimate(self, plan: Plan) -> Estimates:
@@ -74,6 +94,7 @@ class LinearModel(Statistic):
             return bread @ (terms * residual)
 
         long_tailed = self._family is not None and has_unbounded_weights(self._family)
+        long_tailed |= bool(plan.layout.with_role("trials"))
         own = regressors(plan, basis, fit, outputs, long_tailed)
         if self.at is not None:
             # Any point may lie in a rare level.
@@ -109,9 +130,13 @@ class LinearModel(Statistic):
         """Predictions on the outcome's scale, with the interval of the linear predictor."""
         assert self._family is not None
         link, margin = self._family.link, linear.critical * linear.spread.se
+
+        def mean(predictor: Array) -> Array:
+            return link.inverse(predictor + self._offset)
+
         with np.errstate(all="ignore"):
-            ends = link.inverse(linear.estimate - margin), link.inverse(linear.estimate + margin)
-            means = linear.mapped(link.inverse, link.inverse_deriv)
+            ends = mean(linear.estimate - margin), mean(linear.estimate + margin)
+            means = linear.mapped(mean, lambda values: link.inverse_deriv(values + self._offset))
         # An inverse link passes through infinity, beyond which it means nothing.
         low, high = np.fmin(*ends), np.fmax(*ends)
         wraps = (means.estimate < low) | (means.estimate > high) | np.isnan(np.add(*ends))
@@ -130,7 +155,7 @@ class LinearModel(Statistic):
                 estimates.fields[name] = np.where(identified, values, np.nan)
             estimates.notes.append(
                 f"The complete rows cannot tell {named(~identified)} from the others, so they "
-                "are NaN. Drop a collinear term, or merge a rare level."
+                "are NaN. Drop a collinear term, merge a rare level, or remove an unused one."
             )
         if (alone & identified).any():
             estimates.notes.append(

@@ -13,6 +13,8 @@ from pandas_cam._errors import CamError, NotEstimableError
 from pandas_cam._typing import Array
 
 _COLLINEAR = 1e-9
+# A fit has converged once its slopes move by less than this part of the linear predictor.
+_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,18 @@ def resolve_family(family: Any) -> Any:
     return family
 
 
+def is_binomial(family: Any) -> bool:
+    from statsmodels.genmod import families
+
+    return isinstance(family, families.Binomial)
+
+
+def has_log_link(family: Any) -> bool:
+    from statsmodels.genmod import families
+
+    return isinstance(family.link, families.links.Log)
+
+
 def has_unbounded_weights(family: Any) -> bool:
     from statsmodels.genmod import families
 
@@ -130,6 +144,16 @@ def working_values(family: Any, predictor: Array, response: Array) -> tuple[Arra
     return (response - mean) * slope / family.variance(mean), slope**2 / family.variance(mean)
 
 
+def offset_and_trials(plan: Plan) -> tuple[Array, Array]:
+    """Each row's offset and its number of trials: 0 and 1 in a model without them."""
+    table = plan.table
+    offset, trials = (
+        next((table.arrays[i][:] for i in plan.layout.with_role(role)), np.full(len(table), usual))
+        for role, usual in [("offset", 0.0), ("trials", 1.0)]
+    )
+    return offset, trials
+
+
 def continued_mean(family: Any, predictor: Array, fitted: Array) -> Array:
     """The mean, continued along its tangent beyond the range of the ``fitted`` predictors.
 
@@ -143,13 +167,13 @@ def continued_mean(family: Any, predictor: Array, fitted: Array) -> Array:
 
 
 def maximum_likelihood(
-    family: Any, name: str, response: Array, design: Array, weights: Array
+    family: Any, name: str, response: Array, design: Array, weights: Array, offset: Array
 ) -> tuple[Array, Array]:
     """The slopes, and each row's weight in the observed Hessian."""
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM
 
-    binomial = isinstance(family, families.Binomial)
+    binomial = is_binomial(family)
     if binomial and (response.min() < 0 or response.max() > 1):
         raise CamError(f"The outcome {name!r} must lie between 0 and 1 for the binomial family.")
     if not isinstance(family, families.Gaussian) and response.min() < 0:
@@ -162,14 +186,22 @@ def maximum_likelihood(
     # The checks below say more than statsmodels' warnings do.
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         try:
-            fit = GLM(response, design, family, var_weights=weights / weights.mean()).fit()
+            model = GLM(response, design, family, offset, var_weights=weights / weights.mean())
+            # The deviance grows with the counts, and so does its rounding; the slopes do not.
+            size = np.sqrt(np.mean(family.link(family.starting_mu(response)) ** 2))
+            fit = model.fit(tol_criterion="params", atol=_TOLERANCE * size)
         except ValueError as error:
             raise failure from error
         fitted = fit.fittedvalues
         curvature = fit.model.hessian_factor(fit.params, scale=1.0) / fit.model.iweights
         information = np.linalg.eigvalsh((design.T * weights * family.weights(fitted)) @ design)
-    separated = binomial and np.abs(fitted - response).max() < 1e-4
-    if separated or not fit.converged or not information[0] > 1e-7 * information[-1]:
+    separated = binomial and np.abs(fitted - (response > 0.5)).max() < 1e-4
+    separated = separated and np.isin(response, (0, 1)).all()
+    # Large counts in one level say nothing against the small ones in another.
+    usual = (
+        min(information[-1], weights.sum()) if has_unbounded_weights(family) else information[-1]
+    )
+    if separated or not fit.converged or not information[0] > 1e-7 * usual:
         raise failure
     # Far out on a link's flat tail the curvature can come out as inf/inf, where it is zero.
     curvature = np.where(np.isfinite(curvature), curvature, 0.0)

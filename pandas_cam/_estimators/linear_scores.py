@@ -22,6 +22,7 @@ from pandas_cam._estimators.linear_fit import (
     continued_mean,
     least_squares,
     maximum_likelihood,
+    offset_and_trials,
     working_values,
 )
 from pandas_cam._typing import Array
@@ -74,12 +75,14 @@ def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
         values[position],
     )
     name = layout.variables[position].name
+    offset, trials = offset_and_trials(plan)
+    fitted = complete & (trials > 0)
     slopes, curvature = maximum_likelihood(
-        family, name, response[complete], terms.T[complete], weights[complete]
+        family, name, response[fitted], terms.T[fitted], (weights * trials)[fitted], offset[fitted]
     )
 
     # Incomplete rows may lie beyond the range in which the link is safe.
-    unbounded = slopes @ terms
+    unbounded = slopes @ terms + offset
     linear = np.clip(unbounded, unbounded[complete].min(), unbounded[complete].max())
 
     def as_feature(predictor: Array) -> Array:
@@ -88,16 +91,22 @@ def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
         with np.errstate(all="ignore"):
             return family.link.inverse(np.clip(predictor, np.nanmin(linear), np.nanmax(linear)))
 
-    residual, weight = working_values(family, linear, response)
-    shares, own = weights[complete] / weights.sum(), terms[:, complete]
-    information, hessian = ((own * shares * w) @ own.T for w in (weight[complete], curvature))
-    noise = _noise(plan, basis, shares @ divide(residual**2, weight)[complete])
+    residual, weight = (each * trials for each in working_values(family, linear, response))
+    shares, own = weights[fitted] / weights.sum(), terms[:, fitted]
+    information, hessian = (
+        (own * shares * w) @ own.T for w in (weight[fitted], curvature * trials[fitted])
+    )
+    noise = _noise(plan, basis, shares @ divide(residual**2, weight)[fitted])
 
-    predictors = tuple(sorted({need for i in basis.terms for need in layout.variables[i].needs}))
+    def needs(*roles: str) -> tuple[int, ...]:
+        return tuple(
+            sorted({n for i in layout.with_role(*roles) for n in layout.variables[i].needs})
+        )
+
     added = [
         Variable("residual", tuple(layout.own)),
-        Variable("weight", predictors),
-        Variable("fitted mean", predictors, "feature"),
+        Variable("weight", needs("term", "offset", "trials")),
+        Variable("fitted mean", needs("term", "offset"), "feature"),
     ]
 
     def parts(values: Array) -> tuple[Array, Array, Array]:
@@ -109,9 +118,11 @@ def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
 
     # Where a predictor is missing, the mean at its predicted value stands in as a feature:
     # the residual is far from linear in the helpers when the link bends.
-    plan, fits = fit_regressions(plan, basis.terms)
+    plan, fits = fit_regressions(plan, [*basis.terms, *layout.with_role("offset")])
     lacking = np.flatnonzero(plan.sets.active[0] & ~fits.known[0].all(axis=1))
-    guesses = slopes @ basis.of(fits.predict(plan.whole)[0, lacking])
+    predicted, size = fits.predict(plan.whole)[0, lacking], len(basis.terms)
+    guesses = slopes @ basis.of(predicted[:, :size]) + predicted[:, size:].sum(axis=1)
+    guesses += plan.centre[0, layout.with_role("offset")].sum()
     added = [
         Variable("predicted mean", tuple(np.flatnonzero(plan.sets.observed[0, slot])), "tied")
         for slot in lacking

@@ -34,7 +34,9 @@ class Proportions(Statistic):
 
     def estimate(self, plan: Plan) -> Estimates:
         if plan.options.controls is not None:
-            raise CamError("proportions does not take controls=. Shape its φ_m with model=.")
+            raise CamError(
+                "proportions does not take controls=. Shape its predictions with model=."
+            )
         targets = plan.layout.with_role("level")
         plan, fits = fit_regressions(plan, targets)
         # With weights, a sum of all of them can pass itself by a rounding error.

@@ -21,12 +21,15 @@ from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.bent_fits import probit, with_bent_fits
 from pandas_cam._estimators.copula import Copula
 from pandas_cam._estimators.mean import means_of
+from pandas_cam._estimators.sample import Sample
 from pandas_cam._estimators.user_controls import user_controls
 from pandas_cam._typing import Array
 
 # Few rows lie near one quantile, so γ and the variance are averaged over its neighbours,
 # this far away in normal scores.
 _NEIGHBOURS = np.array([0.0, -0.3, 0.3])
+# Two ways to interpolate may differ by so many rows without a warning.
+_FEW_ROWS = 5
 
 
 # The controls for "below the quantile at these levels", for each level.
@@ -52,7 +55,8 @@ class Quantile(Statistic):
         return units[0]
 
     def estimate(self, plan: Plan) -> Estimates:
-        sample = _Sample(plan.table.chunk().values[0, plan.layout.own[0]], plan.whole.base[0])
+        rows = plan.table.chunk().values[0, plan.layout.own[0]], plan.whole.base[0]
+        sample = Sample(*rows, as_copies=not plan.options.classic)
         plan, controls = _controls(plan, sample)
         parts = [_one_level(plan, sample, controls, level) for level in self._levels]
         differ = np.any([part.pop("differ") for part in parts])
@@ -63,6 +67,15 @@ class Quantile(Statistic):
         found = gather(plan, fields, *[fields.pop(name) for name in by_slot])
         found.influences, found.differ[:] = influences, differ
         found.notes += notes
+        if plan.options.classic and plan.weighted:
+            both = Sample(*rows).at(self._levels), found.fields["cc_estimate"][0]
+            between = np.ptp(sample.sorted.searchsorted(both), axis=0)
+            if ((between > _FEW_ROWS) & (np.ptp(both, axis=0) > found.fields["cc_se"] / 4)).any():
+                found.notes.append(
+                    f"A few rows of {self.columns[0]!r} have much of the weight, and the classic "
+                    "quantile interpolates between their middles. Use method='pooled', which "
+                    "agrees with repeating the rows."
+                )
         if len(unbounded):
             found.notes.append(
                 f"Too few complete rows of {self.columns[0]!r} lie beyond q={unbounded.tolist()} "
@@ -72,34 +85,13 @@ class Quantile(Statistic):
         return found
 
 
-class _Sample:
-    """The baseline's quantile function; without weights, pandas' linear interpolation."""
-
-    def __init__(self, values: Array, weights: Array) -> None:
-        self.values, self.weights = values, weights
-        rows = (weights > 0).nonzero()[0]
-        rows = rows[np.lexsort((weights[rows], values[rows]))]
-        self.sorted = values[rows]
-        middles = weights[rows].cumsum() - weights[rows] / 2
-        self._levels = (middles - middles[0]) / (middles[-1] - middles[0])
-
-    def at(self, level: Any) -> Array:
-        return np.interp(level, self._levels, self.sorted)
-
-    def bound(self, level: float, upper: bool) -> float:
-        """An interval's end: at rank n·level + 1/2, and outward to a real value among ties."""
-        size = len(self.sorted)
-        level = (size * level - 0.5) / (size - 1)
-        below = int(np.clip(self._levels.searchsorted(level, "right") - 1, 0, size - 2))
-        tied = (np.diff(self.sorted[max(below - 1, 0) : below + 3]) == 0).any()
-        return float(self.sorted[below + upper] if tied else self.at(level))
-
-    def slope(self, start: float, stop: float) -> Array:
-        start, stop = max(start, 0.0), min(stop, 1.0)
-        return divide(self.bound(stop, upper=True) - self.bound(start, upper=False), stop - start)
+class Median(Quantile):
+    def __init__(self, column: Hashable) -> None:
+        super().__init__(column, 0.5)
+        self.name = "median"
 
 
-def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls]:
+def _controls(plan: Plan, sample: Sample) -> tuple[Plan, LevelControls]:
     if plan.options.controls is not None:
         given = user_controls(plan, order=1, outputs=len(_NEIGHBOURS))
         return plan, lambda levels: given
@@ -107,7 +99,7 @@ def _controls(plan: Plan, sample: _Sample) -> tuple[Plan, LevelControls]:
     return plan, Copula.fitted(plan, fits, sample.values)
 
 
-def _below(sample: _Sample, level: float) -> tuple[Array, Array]:
+def _below(sample: Sample, level: float) -> tuple[Array, Array]:
     """Which rows lie below the baseline's quantile and its neighbours, and their shares of it."""
     cuts = sample.at(ndtr(ndtri(level) + _NEIGHBOURS))[:, None]
     # Everything lies at or below the maximum, which would leave no variance to measure.
@@ -115,7 +107,7 @@ def _below(sample: _Sample, level: float) -> tuple[Array, Array]:
     return below, np.average(below, axis=1, weights=sample.weights)
 
 
-def _shares_below(plan: Plan, sample: _Sample, controls: LevelControls, level: float) -> Correction:
+def _shares_below(plan: Plan, sample: Sample, controls: LevelControls, level: float) -> Correction:
     """The CAM estimate of the share of rows below the quantile, and below its neighbours."""
     below, shares = _below(sample, level)
     influence = (below - shares[:, None])[None]
@@ -124,7 +116,7 @@ def _shares_below(plan: Plan, sample: _Sample, controls: LevelControls, level: f
 
 
 def _shares_by_model(
-    plan: Plan, sample: _Sample, scores: dict[int, Array], level: float
+    plan: Plan, sample: Sample, scores: dict[int, Array], level: float
 ) -> Correction:
     """The same as means of zeros and ones, which hold when the rows with gaps differ.
 
@@ -149,9 +141,7 @@ def _error(level: float, errors: Array, shares: Array) -> Array:
     return np.sqrt(level * (1 - level) * divide(errors**2, shares * (1 - shares)).mean())
 
 
-def _one_level(
-    plan: Plan, sample: _Sample, controls: LevelControls, level: float
-) -> dict[str, Any]:
+def _one_level(plan: Plan, sample: Sample, controls: LevelControls, level: float) -> dict[str, Any]:
     from scipy.optimize import brentq
 
     found, block = _shares_below(plan, sample, controls, level), plan.whole

@@ -87,7 +87,7 @@ class Ratio(Statistic):
 
     def estimate(self, plan: Plan) -> Estimates:
         if plan.options.controls is not None:
-            raise CamError("ratio does not take controls=. Shape its φ_m with model=.")
+            raise CamError("ratio does not take controls=. Shape its predictions with model=.")
         own = plan.layout.own
         top, bottom = plan.centre[:, own].T
         ratio = divide(top, bottom)

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pandas_cam._errors import CamError, ColumnTypeError, listing
+from pandas_cam._errors import CamError, ColumnTypeError
 from pandas_cam._input import text
+from pandas_cam._input.times import is_time, seconds
 from pandas_cam._typing import Array
 
 MAX_LEVELS = 100
@@ -67,10 +68,10 @@ def encode(series: pd.Series, levels: Sequence[Any] | None = None) -> Column:
         return Column(label, "category", _Decoded(codes, np.arange(len(levels))), list(levels))
     series = restore_dtype(series)
     dtype = series.dtype
+    if is_time(series):
+        return Column(label, "time", seconds(series))
     if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "OUS":
         return _category(series)
-    if dtype.kind in "mM":
-        return Column(label, "time", _seconds(series))
     if dtype.kind not in "biuf":
         raise ColumnTypeError(
             f"Column {label!r} has dtype {dtype}, which is not supported. "
@@ -87,9 +88,16 @@ def encode(series: pd.Series, levels: Sequence[Any] | None = None) -> Column:
     return Column(label, "boolean" if dtype.kind == "b" else "number", values)
 
 
+def _is_dictionary(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")
+
+
 def restore_dtype(series: pd.Series) -> pd.Series:
     """Give numbers, booleans and dates that are held as objects their own dtype."""
     dtype = series.dtype
+    if _is_dictionary(dtype):
+        categories = series.array.__arrow_array__().to_pandas().array
+        return pd.Series(categories, series.index, name=series.name)
     if isinstance(dtype, pd.PeriodDtype):
         return series.dt.to_timestamp()
     if isinstance(dtype, pd.SparseDtype):
@@ -105,22 +113,13 @@ def restore_dtype(series: pd.Series) -> pd.Series:
     if kind == "boolean":
         return series.where(present, None).astype("boolean")
     if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(series.where(present, None), utc=True)
+        zones = {str(getattr(value, "tzinfo", None)) for value in values}
+        return pd.to_datetime(series.where(present, None), utc=len(zones) > 1)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(series.where(present, None))
     if kind != "string" and all(isinstance(v, Real | Decimal | np.bool_) for v in values):
         return series.where(present, np.nan).astype(float)
     return series
-
-
-def _seconds(series: pd.Series) -> Array:
-    if series.dtype.kind == "m":
-        return series.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
-    if isinstance(series.dtype, pd.ArrowDtype):
-        series = pd.to_datetime(series.astype(object).where(series.notna(), None), utc=True)
-    if series.dt.tz is not None:
-        series = series.dt.tz_convert(None)
-    return (series.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 
 def factorize(series: pd.Series) -> tuple[Array, pd.Index]:
@@ -130,7 +129,7 @@ def factorize(series: pd.Series) -> tuple[Array, pd.Index]:
         codes, values = pd.factorize(series.to_numpy(), size_hint=1024)
         return codes, pd.Index(values)
     try:
-        return pd.factorize(series)
+        return pd.factorize(restore_dtype(series) if _is_dictionary(series.dtype) else series)
     except (TypeError, NotImplementedError):
         raise ColumnTypeError(
             f"Column {series.name!r} holds lists or other containers. "
@@ -174,28 +173,6 @@ def require_numeric(column: Column, use: str) -> None:
             f"Column {column.label!r} holds text or categories, such as {example!r}, but {use} "
             "must be numeric. Convert it with pd.to_numeric, or use proportions for its shares."
         )
-
-
-def like_column(series: pd.Series, column: Column) -> Any:
-    """New values for a column, as a formula gets that column's."""
-    if column.kind == "category":
-        levels = pd.Index(column.levels, dtype=object)
-        codes = levels.get_indexer(series.astype(object))
-        if (codes < 0).any():
-            raise CamError(
-                f"at has the value {listing(series[codes < 0].unique().tolist())} in "
-                f"{column.label!r}, but the data have only {listing(column.levels)}. Use those."
-            )
-        return pd.Categorical.from_codes(codes, levels)
-    new = encode(series)
-    values = np.asarray(new.values[:], float)
-    mismatch = column.kind == "boolean" and not np.isin(values, (0, 1)).all()
-    if mismatch or (new.kind != column.kind and {new.kind, column.kind} != {"number", "boolean"}):
-        raise ColumnTypeError(
-            f"Column {column.label!r} holds a {column.kind} in the data, and a {new.kind} in at. "
-            "Convert the one in at."
-        )
-    return values.astype(bool) if column.kind == "boolean" else values
 
 
 def present(column: Column) -> Array:

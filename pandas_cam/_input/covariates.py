@@ -49,7 +49,8 @@ def read_covariates(
     """The variables (row, variable), and the ``real`` rows with any others that have one."""
     if options.probability is not None:
         return _chances(reader, options.probability, real)
-    columns = [reader.column(label) for label in covariates.labels]
+    labels = covariates.labels if covariates.formula is None else covariates.formula.needs(reader)
+    columns = [reader.column(label) for label in labels]
     reader.notes += [note for column in columns for note in column.notes]
     if covariates.formula is not None:
         arrays = [column.values for column in covariates.formula.design(reader, intercept=True)[1:]]

@@ -1,8 +1,6 @@
-"""Evaluate the caller's formula term by term, so that a gap costs only the terms that need it."""
+"""The caller's formula: its factors, each evaluated once, and its terms, coded together."""
 
-import ast
-import builtins
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -10,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._errors import CamError, caller, listing
-from pandas_cam._input.columns import like_column, present
+from pandas_cam._input.expression import Expression
+from pandas_cam._input.factor_values import Values
+from pandas_cam._input.factors import Factor
 from pandas_cam._input.reader import Reader
 from pandas_cam._typing import Array
 
@@ -21,221 +21,208 @@ class DesignColumn(NamedTuple):
     values: Array
 
 
+class Outcome(NamedTuple):
+    # One column, or the successes and the failures.
+    columns: list[DesignColumn]
+    # The level that counts as 1, if it has levels.
+    level: str | None = None
+
+
 @lru_cache(maxsize=32)
-def _parse(code: str) -> Any:
+def _parse(code: str) -> tuple[list[tuple[str, ...]], ...]:
+    """The terms of either side, each as the code of its factors."""
     import patsy
 
-    return patsy.ModelDesc.from_formula(code)
+    parsed = patsy.ModelDesc.from_formula(code)
+    return tuple(
+        [tuple(factor.code for factor in term.factors) for term in side]
+        for side in (parsed.lhs_termlist, parsed.rhs_termlist)
+    )
+
+
+def _callers_names() -> dict[str, Any]:
+    import patsy.builtins
+
+    frame = caller()[0]
+    known = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+    return {"np": np, "pd": pd} | known | frame.f_globals | dict(frame.f_locals)
 
 
 class Formula:
-    """A parsed patsy formula, and the columns that each of its terms reads."""
+    """``argument`` is "formula" for a regression, or else an option that takes a right side."""
 
-    def __init__(self, code: str, reader: Reader, argument: str, two_sided: bool = False) -> None:
+    def __init__(self, code: str, reader: Reader, argument: str) -> None:
         import patsy
-        import patsy.builtins
 
-        self._code, self._source = code, f"{argument}={code!r}"
+        self._source, two_sided = f"{argument}={code!r}", argument == "formula"
+        scope = _callers_names() if reader.scope is None else reader.scope
+
+        def factors(terms: list[tuple[str, ...]], role: str) -> dict[str, Factor]:
+            codes = dict.fromkeys(code for term in terms for code in term)
+            expressions = (Expression(code, reader.frame.columns, scope) for code in codes)
+            return {each.code: Factor(each, self._source, role) for each in expressions}
+
         try:
-            factors = {f.code for term in self.response + self.terms for f in term.factors}
-            trees = {factor: ast.parse(factor, mode="eval") for factor in factors}
+            self._response, self._terms = _parse(code)
+            self._left = factors(self._response, "outcome")
+            self._right = factors(self._terms, "term" * two_sided)
         except (patsy.PatsyError, SyntaxError) as error:
             raise CamError(
                 f"Cannot read {self._source} as a formula: {str(error).splitlines()[0]}. "
                 'Write a column with an unusual name as Q("my column").'
             ) from None
-        if two_sided and (len(self.response) != 1 or not self.terms):
-            raise CamError(f"{self._source} needs one outcome and some terms, as in 'y ~ x + z'.")
-        if self.response and not two_sided:
+        if two_sided and not (self._response and all(self._response) and self._terms):
+            raise self._not_one_outcome()
+        if self._response and not two_sided:
             raise CamError(f"{self._source} must be a right side alone. Remove the part before ~.")
+        self.factors = [*self._left.values(), *self._right.values()]
+        self.columns, self.predictors = _read_by(self.factors), _read_by(self._right.values())
+        for label in self.columns:
+            reader.position(label)
+        self.reserve(reader)
 
-        # As in statsmodels, a formula may use the caller's functions. Only those are kept,
-        # so that a formula can travel to Dask workers.
-        scope = caller()[0]
-        visible = {"np": np} | vars(patsy.builtins) | scope.f_globals | dict(scope.f_locals)
-        self._namespace: dict[str, Any] = {}
-        self._numeric: set[str] = set()
-        self._reads = {code: self._names(tree, reader, visible) for code, tree in trees.items()}
-        self.columns, self.predictors = (
-            self._needs(*self.response, *self.terms),
-            self._needs(*self.terms),
+    def reserve(self, reader: Reader) -> None:
+        """Hold places for the factors that may become columns, so that their order is fixed."""
+        for factor in self.factors:
+            if not factor.expression.is_column:
+                reader.reserve(factor.code)
+
+    def _not_one_outcome(self) -> CamError:
+        return CamError(
+            f"{self._source} needs one outcome and some terms, as in 'y ~ x + z'. Only a binomial "
+            "glm takes two, the successes and the failures."
         )
 
-    # patsy's terms cannot be pickled, so they are parsed on demand.
-    @property
-    def response(self) -> list[Any]:
-        return _parse(self._code).lhs_termlist
+    def needs(self, reader: Reader, factors: Iterable[Factor] | None = None) -> list[Hashable]:
+        """The columns whose gaps are those of the factors.
 
-    @property
-    def terms(self) -> list[Any]:
-        return _parse(self._code).rhs_termlist
-
-    def _names(self, tree: ast.Expression, reader: Reader, visible: dict[str, Any]) -> list[str]:
-        nodes = list(ast.walk(tree))
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        called = {id(call.func) for call in calls}
-        columns: list[Any] = [
-            call.args[0].value
-            for call in calls
-            if getattr(call.func, "id", "") == "Q"
-            and call.args
-            and isinstance(call.args[0], ast.Constant)
-        ]
-        for node in nodes:
-            if not isinstance(node, ast.Name):
-                continue
-            if node.id in reader.frame.columns and id(node) not in called:
-                columns.append(node.id)
-            elif node.id in visible and node is not tree.body:
-                if not isinstance(visible[node.id], pd.DataFrame | pd.Series):
-                    self._namespace[node.id] = visible[node.id]
-                    continue
-                raise CamError(
-                    f"{self._source} uses {node.id!r}, which is data outside this frame. "
-                    "Add it as a column, and name the column."
-                )
-            elif node is tree.body or not (id(node) in called or hasattr(builtins, node.id)):
-                columns.append(node.id)
-        for label in columns:
-            reader.position(label)
-        return columns
-
-    def _needs(self, *terms: Any) -> list[Hashable]:
-        reads = (label for term in terms for f in term.factors for label in self._reads[f.code])
-        return list(dict.fromkeys(reads))
+        A factor with gaps of its own, such as a lag, joins the reader as a column.
+        """
+        labels: list[Hashable] = []
+        for factor in self.factors if factors is None else factors:
+            values = factor.values(reader)
+            labels += [_added(factor, values, reader)] if values.own_gaps else factor.columns
+        return list(dict.fromkeys(labels))
 
     def design(
         self, reader: Reader, intercept: bool = False, at: pd.DataFrame | None = None
     ) -> list[DesignColumn]:
-        """The right side's columns, in statsmodels' order, with NaN where a term has a gap.
+        """The right side's columns, as in statsmodels, with NaN where a term has a gap.
 
         With ``at``, they are for those rows, coded as the reader's rows are.
         """
-        import patsy
+        terms = list(dict.fromkeys([()] * intercept + self._terms))
+        return self._columns(reader, terms, self._right, at)
 
-        terms = list(dict.fromkeys([patsy.INTERCEPT] * intercept + self.terms))
-        by_term = {}
-        for needs in {frozenset(self._needs(term)) for term in terms}:
-            # The terms within these columns fix how patsy codes categories.
-            inner = [term for term in terms if needs >= set(self._needs(term))]
-            for term, columns in self._evaluate(reader, inner, list(needs), at).items():
-                if needs == set(self._needs(term)):
-                    by_term[term] = columns
-        return [column for term in self._in_order(terms) for column in by_term[term]]
-
-    def outcome(self, reader: Reader, two_levels: bool) -> tuple[DesignColumn, str | None]:
-        """The outcome; for a boolean, or one with ``two_levels``, the later of those as 1."""
-        (term,) = self.response
-        columns, name = self._evaluate(reader, [term], self._needs(term))[term], term.name()
-        if columns[0].name == name:
-            return columns[0], None
-        levels = [column.name.removeprefix(name)[1:-1] for column in columns]
-        if term.factors[0].code in self._numeric:
-            raise CamError(f"The outcome {name!r} in {self._source} must be a single column.")
-        if len(levels) == 2 and (two_levels or levels[1] == "True"):
-            return columns[1]._replace(name=name), levels[1]
+    def outcome(self, reader: Reader, two_levels: bool, two_counts: bool) -> Outcome:
+        """For a boolean, or an outcome with ``two_levels``, the later of those counts as 1."""
+        name, factors = " + ".join(map(":".join, self._response)), self._left
+        levels = [v.levels for f in factors.values() if (v := f.values(reader)).levels is not None]
+        if not levels:
+            columns = self._columns(reader, self._response, factors)
+            if len(columns) > 1 + two_counts:
+                raise self._not_one_outcome()
+            return Outcome(columns)
+        if len(factors) > 1:
+            raise self._not_one_outcome()
+        shown = list(map(str, levels[0]))
+        if len(shown) == 2 and (two_levels or shown[1] == "True"):
+            values = factors[name].values(reader).numbers[:, 0]
+            return Outcome(
+                [DesignColumn(name, self.needs(reader, [factors[name]]), values)], shown[1]
+            )
         raise CamError(
-            f"The outcome {name!r} in {self._source} has the levels {listing(levels)}, but must be "
+            f"The outcome {name!r} in {self._source} has the levels {listing(shown)}, but must be "
             f"numeric or boolean{', or have two levels' * two_levels}. Convert it with "
             "pd.to_numeric, compare it with one category, or see proportions."
         )
 
-    def _in_order(self, terms: list[Any]) -> list[Any]:
-        """patsy's order: by the numeric factors in a term, with none first, then by degree."""
+    def in_seconds(self, reader: Reader) -> list[str]:
+        return [factor.code for factor in self.factors if factor.values(reader).in_seconds]
 
-        def numeric(term: Any) -> frozenset[Any]:
-            return frozenset(f for f in term.factors if f.code in self._numeric)
+    def notes(self, reader: Reader) -> list[str]:
+        """Where a regression means something else than its reader may think."""
+        notes = []
+        if timed := self.in_seconds(reader):
+            notes.append(
+                f"In {self._source}, {listing(timed)} counts in seconds, and a date in seconds "
+                "since 1970. For another unit use .dt.year or .dt.days, and for a level for each "
+                "date, C()."
+            )
+        # Rows that statsmodels would use, and that are gaps here.
+        kept = np.ones(len(reader.frame), bool)
+        found = {factor: factor.values(reader) for factor in self.factors}
+        doubtful = {
+            f: v.unfilled for f, v in found.items() if v.unfilled is not None and f.role == "term"
+        }
+        for factor, values in found.items() if doubtful else ():
+            kept &= ~values.gaps | doubtful.get(factor, False)
+        if codes := [factor.code for factor, rows in doubtful.items() if (rows & kept).any()]:
+            notes.append(
+                f"In {self._source}, {listing(codes)} stays a gap where what it reads is missing, "
+                "but statsmodels would make up a value, as if NaN > 0 were False. To confirm the "
+                "gaps write I(x > 0).where(x.notna()), or else fill them with x.fillna()."
+            )
+        return notes
 
-        buckets = list(dict.fromkeys([frozenset(), *map(numeric, terms)]))
-        return sorted(terms, key=lambda term: (buckets.index(numeric(term)), len(term.factors)))
-
-    def _evaluate(
+    def _columns(
         self,
         reader: Reader,
-        terms: list[Any],
-        needs: list[Hashable],
+        terms: Sequence[tuple[str, ...]],
+        factors: Mapping[str, Factor],
         at: pd.DataFrame | None = None,
-    ) -> dict[Any, list[DesignColumn]]:
-        import patsy
-
-        rows = np.ones(len(reader.frame), bool)
-        for label in needs:
-            rows &= present(reader.column(label))
-        data = pd.DataFrame(
-            {label: self._data(reader, label, rows) for label in needs}, range(rows.sum())
-        )
-        try:
-            with np.errstate(all="ignore"):
-                matrix = patsy.dmatrix(
-                    patsy.ModelDesc([], terms),
-                    data,
-                    eval_env=patsy.EvalEnvironment([self._namespace]),
-                    NA_action=patsy.NAAction(NA_types=[]),
-                )
-        except (patsy.PatsyError, ValueError) as error:
-            raise CamError(
-                f"Cannot evaluate {self._source} on the {rows.sum()} rows that observe "
-                f"{needs}: {str(error).splitlines()[0]}"
-            ) from error
-        info = matrix.design_info
+    ) -> list[DesignColumn]:
+        values = {code: factor.values(reader) for code, factor in factors.items()}
+        info, rows = self._coding(terms, values), len(reader.frame if at is None else at)
         if at is not None:
-            matrix, rows = self._at(info, data, reader, at), np.ones(len(at), bool)
-        self._numeric |= {
-            f.code for f, about in info.factor_infos.items() if about.type == "numerical"
-        }
-        found: dict[Any, list[DesignColumn]] = {term: [] for term in terms}
-        for term, span in info.term_slices.items():
-            for name, values in zip(
-                info.column_names[span], np.asarray(matrix).T[span], strict=True
-            ):
-                if not np.isfinite(values).all():
-                    raise CamError(
-                        f"The term {name!r} in {self._source} is NaN or infinite for some observed "
-                        "values. Change the term, or make those values gaps."
-                    )
-                full = np.full(len(rows), np.nan)
-                full[rows] = values
-                found[term].append(DesignColumn(name, self._needs(term), full))
+            values = {c: reader.evaluations[f.key].at(at, values[c]) for c, f in factors.items()}
+        names, found = iter(info.column_names), []
+        for part in (part for parts in info.term_codings.values() for part in parts):
+            columns = [np.broadcast_to(1.0, rows)]
+            for count, factor in enumerate(part.factors):
+                own = values[factor.name()]
+                new = own.numbers.T
+                if factor in part.contrast_matrices:
+                    matrix = part.contrast_matrices[factor].matrix
+                    new = np.vstack([matrix, np.full(matrix.shape[1], np.nan)]).T[:, own.codes]
+                # The first factor's columns change fastest.
+                with np.errstate(all="ignore"):
+                    columns = [old * each if count else each for each in new for old in columns]
+            needs = self.needs(reader, [factors[factor.name()] for factor in part.factors])
+            found += [DesignColumn(next(names), needs, column) for column in columns]
+            if len(part.factors) > 1 and any(np.isinf(column).any() for column in columns):
+                raise CamError(f"The term {found[-1].name!r} overflows. Scale its columns down.")
         return found
 
-    def _at(self, info: Any, data: pd.DataFrame, reader: Reader, at: pd.DataFrame) -> Array:
+    def _coding(self, terms: Sequence[tuple[str, ...]], values: Mapping[str, Values]) -> Any:
+        """patsy's order, contrasts and names. It needs the factors' kinds, and no rows."""
         import patsy
+        from patsy.builtins import C
 
-        columns = {label: like_column(at[label], reader.column(label)) for label in data}
-        new = pd.DataFrame(columns, range(len(at)))
-        for label in data:
-            if data[label].dtype.kind == "i" and (new[label] == new[label].round()).all():
-                new[label] = new[label].astype(np.int64)
+        lookups = {code: patsy.LookupFactor(code) for code in values}
+        empty = {
+            code: each.numbers[:0] if each.levels is None else C([], each.contrast, each.levels)
+            for code, each in values.items()
+        }
+        listed = [patsy.Term([lookups[code] for code in term]) for term in terms]
         try:
-            with np.errstate(all="ignore"):
-                alone, together = (
-                    np.asarray(
-                        patsy.build_design_matrices([info], rows, patsy.NAAction(NA_types=[]))[0]
-                    )
-                    for rows in (new, pd.concat([new, data], ignore_index=True))
-                )
-        except (patsy.PatsyError, ValueError, NotImplementedError) as error:
-            raise CamError(
-                f"Cannot evaluate {self._source} on the rows of at: {str(error).splitlines()[0]}. "
-                "Keep to the levels and the range that the data have."
-            ) from error
-        if not np.isfinite(alone).all():
-            raise CamError(f"A term of {self._source} is NaN or infinite in at. Drop those points.")
-        if not np.allclose(alone, together[: len(new)], 1e-9, 0):
-            raise CamError(
-                f"A term of {self._source} looks at its whole column, so it would mean something "
-                "else in at. Use center() or standardize(), or compute that term as a column."
-            )
-        return alone
+            return patsy.design_matrix_builders(
+                [listed], lambda: iter([empty]), patsy.EvalEnvironment([])
+            )[0]
+        except (patsy.PatsyError, ValueError, TypeError) as error:
+            reason = str(error).splitlines()[0]
+            raise CamError(f"Cannot evaluate the contrasts in {self._source}: {reason}") from error
 
-    @staticmethod
-    def _data(reader: Reader, label: Hashable, rows: Array) -> Any:
-        """A column in a dtype that patsy knows."""
-        column = reader.column(label)
-        values = column.values[:][rows]
-        if column.kind == "category":
-            levels = pd.Index(column.levels, dtype=object)
-            return pd.Categorical.from_codes(values.astype(int), levels)
-        if column.kind == "boolean":
-            return values.astype(bool)
-        return values.astype(np.int64 if reader.series(label).dtype.kind in "iu" else float)
+
+def _read_by(factors: Iterable[Factor]) -> list[Hashable]:
+    return list(dict.fromkeys(label for factor in factors for label in factor.columns))
+
+
+def _added(factor: Factor, values: Values, reader: Reader) -> Hashable:
+    label = reader.reserve(factor.code)
+    if reader.added[label] is None:
+        data = values.numbers[:, 0]
+        if values.levels is not None:
+            data = pd.Categorical.from_codes(values.codes, range(len(values.levels)))
+        reader.added[label] = pd.Series(data, reader.frame.index, name=label)
+    return label

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from pandas_cam._errors import CamError, ColumnNotFoundError, listing
 
@@ -25,7 +26,7 @@ def is_label(value: Any, columns: pd.Index) -> bool:
 def as_labels(value: Any, columns: pd.Index) -> list[Hashable]:
     if value is None:
         return []
-    if isinstance(value, pd.Series | pd.DataFrame):
+    if isinstance(value, pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset):
         raise CamError("Pass column labels, not the data. Add new values with df.assign(...).")
     return [value] if is_label(value, columns) else list(value)
 

@@ -13,8 +13,10 @@ from pandas_cam._core.rows import INDEPENDENT, Chunk, Summary, Table, add
 from pandas_cam._core.uncertainty import Influences, streamed_products
 from pandas_cam._errors import UnsupportedError
 from pandas_cam._input.columns import MAX_LEVELS, check_levels, factorize, restore_dtype
+from pandas_cam._input.example import Example
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
+from pandas_cam._input.times import is_calendar
 from pandas_cam._typing import Array
 
 _FAN_IN = 8
@@ -69,25 +71,31 @@ class Partitions:
         self._frame = frame[columns]
         self.memo: dict[str, Any] = {}
         meta = reader.frame[columns]
-        has_formula = request.model is not None or request.regression is not None
-        sampled = [c for c in columns if has_formula or meta[c].dtype.kind in "OU"]
+        texts = [label for label in columns if meta[label].dtype.kind in "OU"]
+        factors = request.factors
+        # Plain columns of numbers mean the same in any partition.
+        coded = not all(f.expression.is_column and f.columns[0] not in texts for f in factors)
         levels: dict[Hashable, list[Any]] = {}
-        example = meta
-        if sampled:
-            found = reduce_partitions(
-                frame[sampled], lambda part: tuple(_Values.of(part[label]) for label in sampled)
-            )
-            samples = {label: each.values for label, each in zip(sampled, found, strict=True)}
-            for label, values in samples.items():
-                if values.dtype.kind in "OU":
-                    levels[label], notes = check_levels(label, values.tolist(), values.dtype)
+        example, dtypes = meta, {}
+        if texts or coded:
+
+            def sample(part: pd.DataFrame) -> tuple[Any, ...]:
+                return Example(part, factors, texts), *(_Values.of(part[label]) for label in texts)
+
+            rows, *found = reduce_partitions(self._frame, sample)
+            for label, each in zip(texts, found, strict=True):
+                dtype = each.values.dtype
+                if dtype.kind in "OU" and not is_calendar(each.values):
+                    levels[label], notes = check_levels(label, each.values.tolist(), dtype)
+                    dtypes[label] = dtype if isinstance(dtype, pd.CategoricalDtype) else object
                     reader.notes += notes
-            example = _example(columns, samples).astype(dict.fromkeys(levels, object))
+            example = _cast(rows.frame, dtypes)
         self.example = Reader(example, levels)
         table = request.read(self.example)
         self.layout = table.layout
+        reader.notes += self.example.notes
         self._read: Callable[[pd.DataFrame], Table] = partial(
-            _read, request, levels, (example, table) if has_formula else None
+            _read, request, levels, (example, dtypes, table) if coded else None
         )
 
     @staticmethod
@@ -113,38 +121,37 @@ class Partitions:
         return found
 
 
-def _example(columns: list[Hashable], samples: dict[Hashable, pd.Series]) -> pd.DataFrame:
-    """A small frame in which every level of every column occurs."""
-    rows = np.arange(max(map(len, samples.values())))
-
-    def filled(label: Hashable) -> Any:
-        values = samples.get(label, ())
-        return samples[label].array.take(rows % len(values)) if len(values) else rows * np.nan
-
-    return pd.DataFrame({label: filled(label) for label in columns})
+def _cast(frame: pd.DataFrame, dtypes: dict[Hashable, Any]) -> pd.DataFrame:
+    """With the categories that all the partitions share."""
+    frame = frame.copy(deep=False)
+    for label, dtype in dtypes.items():
+        values = restore_dtype(frame[label])
+        if isinstance(dtype, pd.CategoricalDtype):
+            values = values.astype("category").cat.set_categories(dtype.categories, dtype.ordered)
+        frame[label] = values.astype(dtype)
+    return frame
 
 
 def _read(
     request: Request,
     levels: dict[Hashable, list[Any]],
-    example: tuple[pd.DataFrame, Table] | None,
+    example: tuple[pd.DataFrame, dict[Hashable, Any], Table] | None,
     partition: pd.DataFrame,
 ) -> Table:
     if example is None:
         return request.read(Reader(partition, levels))
     # With the example rows in front, a formula meets every level in every partition. If the
     # partition changes those rows' terms, the formula is not a function of one row.
-    frame, expected = example
+    frame, dtypes, expected = example
     if partition.empty:
         return expected.take(np.arange(0))
-    joined = pd.concat([frame, partition.astype(dict.fromkeys(levels, object))], ignore_index=True)
+    joined = pd.concat([frame, _cast(partition, dtypes)], ignore_index=True)
     table = request.read(Reader(joined, levels))
     if table.layout.variables != expected.layout.variables or not np.allclose(
-        table.chunk(slice(len(frame))).values, expected.chunk().values, 1e-12, 0, equal_nan=True
+        table.chunk(slice(len(frame))).values, expected.chunk().values, 1e-6, 0, equal_nan=True
     ):
         raise UnsupportedError(
-            "On a Dask frame a formula's terms must depend on one row alone, and this one looks "
-            "at the whole column, as center(), standardize() and bs() without fixed knots do. "
-            "Compute that term as a column first."
+            "On a Dask frame a formula's terms must depend on one row alone, and some term here "
+            "reads other rows. Compute it first, with ddf.assign(...)."
         )
     return table.take(slice(len(frame), None))

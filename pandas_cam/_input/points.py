@@ -8,20 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.names import Axis, coordinate, dimension_names
+from pandas_cam._core.names import Axis, coordinate, dimension_names, zoned_coordinate
 from pandas_cam._curves.points import check_size
 from pandas_cam._errors import CamError, listing
+from pandas_cam._estimators.curve import DEFAULT_GRID, Where
 from pandas_cam._input.columns import require_numeric
 from pandas_cam._input.reader import Reader
 from pandas_cam._typing import Array
 
-DEFAULT_GRID = 128
 # More predictions than this along one number are drawn as a curve.
 _FEW_POINTS = 5
 
 
-def parse_points(columns: Sequence[Hashable], grid: Any, at: Any) -> tuple[list[Array | int], bool]:
-    """Each column's values, or how many to spread over its range; and whether it is a grid."""
+def parse_points(columns: Sequence[Hashable], grid: Any, at: Any) -> Where:
     if not columns:
         raise CamError("A curve needs one or more columns.")
     if at is not None:
@@ -34,19 +33,21 @@ def parse_points(columns: Sequence[Hashable], grid: Any, at: Any) -> tuple[list[
             raise CamError(
                 f"grid names {listing(unknown)}, but the columns are {listing(columns)}."
             )
-        wanted = [grid.get(label, DEFAULT_GRID) for label in columns]
+        wanted = [grid.get(label) for label in columns]
     elif np.ndim(grid) == 0:
-        wanted = [DEFAULT_GRID if grid is None else grid] * len(columns)
+        wanted = [grid] * len(columns)
     else:
         wanted = [grid] if len(columns) == 1 and len(grid) > 1 else list(grid)
     if len(wanted) != len(columns):
         raise CamError(f"grid must be a count, or {{column: values}} for {listing(columns)}.")
     axes = [_axis(label, axis) for label, axis in zip(columns, wanted, strict=True)]
-    check_size(math.prod(axis if isinstance(axis, int) else len(axis) for axis in axes))
+    check_size(math.prod(len(a) if isinstance(a, np.ndarray) else a or DEFAULT_GRID for a in axes))
     return axes, True
 
 
-def _axis(label: Hashable, axis: Any) -> Array | int:
+def _axis(label: Hashable, axis: Any) -> Array | int | None:
+    if axis is None:
+        return None
     if isinstance(axis, Integral) and int(axis) >= 2:
         return int(axis)
     try:
@@ -60,8 +61,10 @@ def _axis(label: Hashable, axis: Any) -> Array | int:
     return values
 
 
-def point_frame(columns: Sequence[Hashable], at: Any) -> pd.DataFrame:
-    """These columns of ``at``, which must have no gaps."""
+def point_frame(
+    columns: Sequence[Hashable], at: Any, optional: Sequence[Hashable] = ()
+) -> pd.DataFrame:
+    """These columns of ``at``, and any of the ``optional`` ones. They must have no gaps."""
     try:
         if isinstance(at, pd.Series) and len(columns) == 1 and columns[0] not in at.index:
             at = at.to_frame(columns[0])
@@ -82,6 +85,7 @@ def point_frame(columns: Sequence[Hashable], at: Any) -> pd.DataFrame:
             f"at needs one or more points with a value for {listing(absent or columns)}."
         )
     reader = Reader(at)
+    columns = list(dict.fromkeys([*columns, *(label for label in optional if label in at.columns)]))
     for label in columns:
         if not reader.observed(reader.position(label)).all():
             raise CamError(f"at has gaps in {label!r}. Drop those points, or fill them in.")
@@ -94,7 +98,8 @@ def point_axis(points: pd.DataFrame) -> Axis:
     axis = Axis.of("point", coordinate(index))
     for name, (label, column) in zip(dimension_names(list(points)), points.items(), strict=True):
         codes, levels = pd.factorize(column)
-        values, attrs = coordinate(levels)[codes], {"long_name": str(label)}
+        values, attrs = zoned_coordinate(levels)
+        values, attrs["long_name"] = values[codes], str(label)
         if points.shape[1] == 1 and values.dtype.kind in "iuf" and len(values) > _FEW_POINTS:
             attrs["role"] = "feature"
         axis.coords[name] = ("point",), values, attrs

@@ -1,6 +1,6 @@
 """One frame's columns, each checked and encoded at most once."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,15 @@ class Reader:
         frame: pd.DataFrame,
         levels: Mapping[Hashable, list[Any]] | None = None,
         clock: Clock | None = None,
+        scope: Mapping[str, Any] | None = None,
     ) -> None:
-        self.frame, self.clock = frame, clock or frame_clock(frame.index)
+        """``scope`` has the names that formulas may use, if the caller is out of sight."""
+        self.frame, self.clock, self.scope = frame, clock or frame_clock(frame.index), scope
+        # Columns that the frame lacks, such as a formula's lag. None holds a place for one.
+        self.added: dict[Hashable, pd.Series | None] = {}
+        # The values of formulas' factors, and the evaluations behind them.
+        self.factors: dict[Hashable, Any] = {}
+        self.evaluations: dict[Hashable, Any] = {}
         self._levels = levels or {}
         self._columns: dict[int, Column] = {}
         # Why each column is no use as a helper, or None; filled in as columns are judged.
@@ -28,13 +35,32 @@ class Reader:
         # Warnings about the columns that were used.
         self.notes: list[str] = []
 
+    def reserve(self, name: str) -> str:
+        """The label of an added column, which comes after those of the frame."""
+        while name in self.frame.columns:
+            name += "_"
+        self.added.setdefault(name, None)
+        return name
+
     def position(self, label: Any) -> int:
+        if isinstance(label, str) and label in self.added:
+            return self.frame.shape[1] + list(self.added).index(label)
         return locate(self.frame, label)
 
     def series(self, label: Any) -> pd.Series:
         position = self.position(label)
+        if position >= self.frame.shape[1]:
+            added = self.added[label]
+            # A Dask frame's reader has no rows, and so no more than the place.
+            return pd.Series(name=label, dtype=float) if added is None else added
         found = self.frame[label]
         return found if isinstance(found, pd.Series) else self.frame.iloc[:, position]
+
+    def select(self, labels: Sequence[Hashable]) -> pd.DataFrame:
+        """These columns, of which the added ones must come last."""
+        own = [place for place in map(self.position, labels) if place < self.frame.shape[1]]
+        added = {str(label): self.series(label).array for label in labels[len(own) :]}
+        return self.frame.iloc[:, own].assign(**added) if added else self.frame.iloc[:, own]
 
     def column(self, label: Any) -> Column:
         position = self.position(label)

@@ -1,6 +1,6 @@
 """Resolve a call's columns, then read them from a frame into a table."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,8 @@ from pandas_cam._core.rows import Layout, Rows, Table, Variable
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._input.columns import present, require_numeric
-from pandas_cam._input.covariates import covariate_columns, read_covariates
+from pandas_cam._input.counts import read_offset, share_and_trials
+from pandas_cam._input.covariates import Covariates, covariate_columns, read_covariates
 from pandas_cam._input.effects import main_effects
 from pandas_cam._input.formula import DesignColumn, Formula
 from pandas_cam._input.helpers import choices_for
@@ -39,28 +40,43 @@ class Request:
         """``siblings`` are the columns of the call's other statistics."""
         self.statistic, self.options = statistic, options
         self.regression = self.model = None
-        self.columns, self.attrs = statistic.columns, dict[str, Any]()
+        self.attrs: dict[str, Any] = {}
+        # Those of the statistic's columns that no formula names.
+        self._plain = statistic.columns
         if statistic.formula is not None:
-            self.regression = Formula(statistic.formula, reader, "formula", two_sided=True)
-            self.columns = self.regression.columns
-        if not self.columns:
+            self.regression = Formula(statistic.formula, reader, "formula")
+        # The frame's columns that the statistic is about.
+        self.targets = [*(self.regression.columns if self.regression else ()), *self._plain]
+        if not self.targets and self.regression is None:
             raise CamError(f"{statistic.name} needs at least one column.")
-        own = [reader.position(label) for label in self.columns]
 
         self.sampling = sampling_columns(reader, options)
         self._sampled = [label for labels in self.sampling.values() for label in labels]
         self.left_out: dict[Hashable, str] = {}
-        helpers: list[Hashable] = []
-        for choice in choices_for(aux, own, reader):
+        self._aux: list[Hashable] = []
+        for choice in choices_for(aux, list(map(reader.position, self.targets)), reader):
             if choice is ...:
-                taken = [*self.columns, *reserved, *self._sampled]
+                taken = [*self.targets, *reserved, *self._sampled]
                 choice, self.left_out = usable_columns(reader, taken)
-            helpers += as_labels(choice, reader.frame.columns)
+            self._aux += as_labels(choice, reader.frame.columns)
         if options.formula is not None:
             self.model = Formula(options.formula, reader, "model")
-            helpers = helpers + self.model.columns
-        helpers += [label for key in options.controls or () for label in key]
+        self._siblings, self._covariates = siblings, Covariates([])
+        self._arrange(reader, lambda formula: formula.columns)
+        self._read = [*self.labels, *self._sampled, *self._covariates.labels]
+        formulas = self.regression, self.model, self._covariates.formula
+        self._formulas = [formula for formula in formulas if formula is not None]
+        self.factors = [factor for formula in self._formulas for factor in formula.factors]
 
+    def _arrange(self, reader: Reader, needs: Callable[[Formula], list[Hashable]]) -> None:
+        """Put the columns in order, given those that each formula ``needs``."""
+        of_regression = needs(self.regression) if self.regression else []
+        self.columns = (
+            list(dict.fromkeys([*of_regression, *self._plain])) if of_regression else self._plain
+        )
+        helpers = self._aux + (needs(self.model) if self.model else [])
+        helpers += [label for key in self.options.controls or () for label in key]
+        own = [reader.position(label) for label in self.columns]
         by_position = {reader.position(label): label for label in helpers}
         by_position |= dict(zip(own, self.columns, strict=True))
         positions = sorted(by_position)
@@ -69,25 +85,35 @@ class Request:
         self._own = [positions.index(position) for position in own]
         named = (positions.index(reader.position(label)) for label in helpers)
         self._named = tuple(position for position in named if position not in self._own)
-        self._covariates = covariate_columns(reader, options, [*self.labels, *siblings])
+        if self._covariates.formula is None:
+            of_call = [*self.labels, *self._siblings]
+            self._covariates = covariate_columns(reader, self.options, of_call)
+
+    def meet(self, reader: Reader) -> None:
+        """Evaluate the formulas, whose factors may have other gaps than the columns have."""
+        for formula in self._formulas:
+            formula.reserve(reader)
+        if self._formulas:
+            self._arrange(reader, lambda formula: formula.needs(reader))
 
     def all_columns(self, reader: Reader) -> list[Hashable]:
-        """Every column that ``read`` will look at."""
-        others = [*self._sampled, *self._covariates.labels]
-        return list({reader.position(label): label for label in [*self.labels, *others]}.values())
+        """Every column of the frame that ``read`` will look at."""
+        return list({reader.position(label): label for label in self._read}.values())
 
     def prepare(self, rows: Rows, layout: Layout, reader: Reader, cells: int) -> None:
         """Let the statistic settle what all cells share. ``reader`` has every level's rows."""
         self.statistic.prepare(rows, layout, self.options, cells)
         if self.statistic.at is not None:
             assert self.regression is not None
-            points = point_frame(self.regression.predictors, self.statistic.at)
+            points = point_frame(self.regression.predictors, self.statistic.at, self._plain)
             terms = self.regression.design(reader, at=points)
             matrix = np.column_stack([term.values for term in terms])
-            self.statistic.predict_at(matrix, point_axis(points))
+            offset = read_offset(Reader(points), self.statistic.offsets, optional=True)
+            self.statistic.predict_at(matrix, point_axis(points), offset)
 
     def read(self, reader: Reader) -> Table:
         options = self.options
+        self.meet(reader)
         columns = [reader.column(label) for label in self.labels]
         for position in self._own if self.statistic.numeric else ():
             require_numeric(columns[position], f"a column for {self.statistic.name}")
@@ -110,17 +136,13 @@ class Request:
         if self.model is not None:
             table = _with(table, self.model.design(reader, intercept=True)[1:], "feature")
         if self.regression is not None:
-            outcome, level = self.regression.outcome(reader, self.statistic.name == "glm")
-            self.attrs |= {} if level is None else {"modelled_level": level}
-            table = _with(table, [outcome], "response")
-            table = _with(table, self.regression.design(reader), "term")
+            table = self._with_regression(table, self.regression, reader)
         if (
             options.controls is not None
             or options.learner is not None
             or not self.statistic.numeric
         ):
-            frame = reader.frame.iloc[:, [reader.position(label) for label in self.labels]]
-            table = replace(table, frame=frame)
+            table = replace(table, frame=reader.select(self.labels))
         if self.sampling or options.serial or options.response is not None:
             real = np.any([present(column) for column in columns], axis=0)
             if self.statistic.is_total:
@@ -131,6 +153,24 @@ class Request:
             absent = ~present(reader.column(self.statistic.response))
             lost = absent & np.any([present(column) for column in columns], axis=0)
             self.attrs["n_without_response"] = int(lost.sum())
+        return table
+
+    def _with_regression(self, table: Table, formula: Formula, reader: Reader) -> Table:
+        statistic = self.statistic
+        outcome = formula.outcome(reader, statistic.name == "glm", statistic.takes_trials)
+        if len(outcome.columns) == 1:
+            table = _with(table, outcome.columns, "response")
+        else:
+            share, trials = share_and_trials(*outcome.columns)
+            table = _with(_with(table, [share], "response"), [trials], "trials")
+        table = _with(table, formula.design(reader), "term")
+        if statistic.offsets:
+            offset = DesignColumn("offset", self._plain, read_offset(reader, statistic.offsets))
+            table = _with(table, [offset], "offset")
+        self.attrs |= {} if outcome.level is None else {"modelled_level": outcome.level}
+        if timed := formula.in_seconds(reader):
+            self.attrs["in_seconds"] = ", ".join(timed)
+        reader.notes += formula.notes(reader)
         return table
 
     def _with_sampling(self, table: Table, reader: Reader, real: Array) -> Table:

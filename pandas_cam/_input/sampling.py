@@ -13,14 +13,14 @@ from pandas_cam._errors import CamError, listing
 from pandas_cam._input.columns import present, require_numeric
 from pandas_cam._input.labels import as_labels
 from pandas_cam._input.reader import Reader
-from pandas_cam._options import Options
+from pandas_cam._options import SAMPLING, Options
 from pandas_cam._typing import Array
 
 
 def sampling_columns(reader: Reader, options: Options) -> dict[str, list[Hashable]]:
     """The columns behind each of the options that was given."""
     found = {}
-    for option in ("weights", "probability", "strata", "cluster", "fpc"):
+    for option in SAMPLING:
         if (given := getattr(options, option)) is None:
             continue
         several = option in ("strata", "cluster") and isinstance(given, list | tuple | pd.Index)

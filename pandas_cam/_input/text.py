@@ -18,6 +18,12 @@ _GAP_WORDS = frozenset(
      "#num!", "n/d", "n.d.", "k.a.", "\\n"}
 )  # fmt: skip
 _TOTAL_WORDS = frozenset({"total", "totals", "subtotal", "grand total", "sum"})
+# Variation selectors, fillers and the like, which Python counts as printable.
+_PRINTABLE_BUT_UNSEEN = re.compile(
+    "[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180d\u2800\u3164\ufe00-\ufe0f\uffa0]"
+)
+_MINUS_SIGNS = "−–—‐‑‒﹣－"
+_TO_HYPHEN = str.maketrans(dict.fromkeys(_MINUS_SIGNS, "-"))
 _DIGITS = r"(\d[\d\s.,'’]*|[.,]\d+)(e[-+]?\d+)?"
 _NUMBER = re.compile(rf"['=]?\"?[-+−(]?\s*[$€£¥]?\s*[-+−]?{_DIGITS}\s*[-%$€£¥)\"]?|[-+]?inf")
 _MEASUREMENT = re.compile(rf"([<>≤≥~≈]=?|[a-z]{{3}}\s)?\s*[-+−]?{_DIGITS}\s*[^\d\s]{{0,8}}\d?")
@@ -31,11 +37,18 @@ _DATE = re.compile(
 
 
 def is_blank(value: Any) -> bool:
-    return isinstance(value, str) and not value.strip()
+    return isinstance(value, str) and not _visible(value).strip()
+
+
+def _visible(text: str) -> str:
+    if text.isascii() and text.isprintable():
+        return text
+    kept = (c for c in text if c.isspace() or c.isprintable())
+    return _PRINTABLE_BUT_UNSEEN.sub("", "".join(kept))
 
 
 def _plain(value: Any) -> str:
-    return " ".join(str(value).casefold().split())
+    return " ".join(_visible(str(value)).casefold().split())
 
 
 def refuse_disguised(label: Hashable, levels: Sequence[Any], declared: bool) -> list[str]:
@@ -43,7 +56,7 @@ def refuse_disguised(label: Hashable, levels: Sequence[Any], declared: bool) -> 
 
     ``declared`` says that the caller chose a categorical dtype, which settles a few codes.
     """
-    texts = {level: _plain(level) for level in levels[:_SAMPLE]}
+    texts = {level: _plain(level).translate(_TO_HYPHEN) for level in levels[:_SAMPLE]}
     words = {level: text for level, text in texts.items() if text not in _GAP_WORDS}
     many = len(words) > MAX_CODES
     if declared and not all(isinstance(word, str | float) for word in words):
@@ -54,8 +67,9 @@ def refuse_disguised(label: Hashable, levels: Sequence[Any], declared: bool) -> 
     dates = [level for level, text in words.items() if _DATE.fullmatch(text)]
     if 2 * len(dates) >= len(words):
         raise ColumnTypeError(
-            f"Column {label!r} holds dates or times as text, such as {listing(dates[:2])}. Convert "
-            "it with pd.to_datetime(..., format=...), or with astype('category') for a few waves."
+            f"Column {label!r} holds dates or times as text, such as {listing(dates[:2])}. "
+            f"{_units_row(texts, dates)}Convert it with pd.to_datetime(..., format=...), or with "
+            "astype('category') for a few waves."
         )
     numbers = [
         level
@@ -64,18 +78,48 @@ def refuse_disguised(label: Hashable, levels: Sequence[Any], declared: bool) -> 
     ]
     if 2 * len(numbers) <= len(words):
         return []
-    if not many and all(text.lstrip("-").isdecimal() for text in texts.values()):
+    if not many and all(_plain(level).lstrip("-").isdecimal() for level in texts):
         return [
             f"Column {label!r} holds numbers as text ({listing(numbers, 3)}), and they are used as "
             "categories. Convert it with pd.to_numeric, or confirm with astype('category')."
         ] * (len(words) > 2)
     odd = [level for level in texts if not _parses(level)]
     odd.sort(key=lambda level: bool(_NUMBER.fullmatch(texts[level])))
+    found = f"Column {label!r} holds numbers as text, such as {listing((odd or numbers)[:3])}. "
+    causes = _units_row(texts, numbers) + _odd_minus(levels)
+    unexplained = [level for level in odd if level != levels[0] and not _parses(texts[level])]
+    if causes and not unexplained:
+        raise ColumnTypeError(f"{found}{causes}".strip())
     raise ColumnTypeError(
-        f"Column {label!r} holds numbers as text, such as {listing((odd or numbers)[:3])}. Read "
-        "the file with the right decimal=, thousands= and na_values=, or clean the column and "
-        "convert it with pd.to_numeric. If they are a few codes, use astype('category')."
+        f"{found}{causes}Read the file with the right decimal=, thousands= and na_values=, or "
+        "clean the column and convert it with pd.to_numeric. If they are a few codes, use "
+        "astype('category')."
     )
+
+
+def _units_row(texts: dict[Any, str], values: list[Any]) -> str:
+    """The cause, if the first of the ``texts`` is a word and the others are ``values``."""
+    (first, text), *others = texts.items()
+    is_unit = first not in values and not re.match(r"\W*\d+\W*$", text)
+    if not is_unit or text in _GAP_WORDS - {"", "-"} or not text:
+        return ""
+    if not {*values} >= {level for level, text in others if text not in _GAP_WORDS}:
+        return ""
+    return (
+        f"Its first value, {first!r}, looks like a units row under the header; if so, read the "
+        "file with skiprows=[1]. "
+    )
+
+
+def _odd_minus(levels: Sequence[Any]) -> str:
+    for level in levels:
+        if found := re.search(rf"([{_MINUS_SIGNS}])\s*[\d.,]", str(level)):
+            sign = found[1]
+            return (
+                f"{level!r} has the Unicode minus {sign!r} (U+{ord(sign):04X}), which pandas does "
+                f"not read; use pd.to_numeric on .str.replace({sign!r}, '-'). "
+            )
+    return ""
 
 
 def _parses(value: Any) -> bool:
@@ -120,14 +164,15 @@ def near_duplicates(label: Hashable, levels: Sequence[Any]) -> list[str]:
     for level in levels:
         if not is_blank(level):
             folded = unicodedata.normalize("NFKC", _plain(level))
-            spellings["".join(filter(str.isprintable, folded)).replace(" ", "").rstrip(".")].append(
-                level
-            )
+            spellings[folded.replace(" ", "").rstrip(".")].append(level)
     clashes = [names for names in spellings.values() if len(names) > 1]
     if not clashes:
         return []
+    unseen = any(_visible(str(level)) != str(level) for level in clashes[0])
+    detail = "invisible characters" if unseen else "a like detail"
+    shown = ", ".join(map(ascii, clashes[0][:8])) if unseen else listing(clashes[0])
     return [
-        f"Column {label!r} has categories that differ only in case or spaces, or in a like "
-        f"detail ({listing(clashes[0])}), and they are kept apart. If they are the same, merge "
+        f"Column {label!r} has categories that differ only in case or spaces, or in "
+        f"{detail} ({shown}), and they are kept apart. If they are the same, merge "
         "them with .str.strip().str.lower() or .replace()."
     ]

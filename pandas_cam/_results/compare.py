@@ -43,7 +43,11 @@ def compare(result: xr.Dataset | xr.DataArray, dim: Hashable, reference: Any) ->
     while name in places.coords or name in places.dims:
         name += "_"
     plus, minus = (places.isel({dim: side}).rename({dim: name}) for side in (later, earlier))
-    text = labels.astype(str) if not isinstance(labels, pd.MultiIndex) else labels.map(str)
+    text = (
+        labels.astype(str)
+        if type(labels) not in (pd.MultiIndex, xr.CFTimeIndex)
+        else map(str, labels)
+    )
     text = [f"({label})" if " - " in label else label for label in text]
     like = plus.assign_coords(
         {name: [f"{text[b]} - {text[a]}" for a, b in zip(earlier, later, strict=True)]}
@@ -53,7 +57,7 @@ def compare(result: xr.Dataset | xr.DataArray, dim: Hashable, reference: Any) ->
     entries = np.tile([1.0, -1.0], len(pairs)), pairs.ravel(), 2 * np.arange(len(pairs) + 1)
     jacobian = csr_array(entries, (len(pairs), estimate.size))
     values = np.array([jacobian @ source.field(name) for name in ("estimate", "cc_estimate")])
-    found = derive(source, like, values, [jacobian, jacobian])
+    found = derive(source, like, values, [jacobian, jacobian], dim)
     spread = Spread(*(found[name].values for name in ("se", "ci_df", "ci_scale")))
     # Two estimates that are equal without fail show no difference.
     pvalue = np.where(

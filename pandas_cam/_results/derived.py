@@ -1,5 +1,6 @@
 """Results made from a result's estimates by the delta method."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from pandas_cam._results.joint import INDEPENDENT, Flat, with_covariance
 from pandas_cam._typing import Array
 
 
-def derive(source: Flat, like: xr.DataArray, values: Array, jacobians: list[Any]) -> xr.Dataset:
+def derive(
+    source: Flat, like: xr.DataArray, values: Array, jacobians: list[Any], along: Hashable = None
+) -> xr.Dataset:
     """A result shaped ``like`` that, from ``values`` and sparse Jacobians for the estimates
-    and for the baseline. The interval is symmetric."""
+    and for the baseline. The interval is symmetric. Each output may keep ``along`` one dim."""
     df, scale = source.field("ci_df", np.inf), source.field("ci_scale", 1.0)
-    df, matrices, spreads = np.nan_to_num(df, nan=1.0, posinf=np.inf), source.covariances(), []
+    df, matrices, spreads = np.nan_to_num(df, nan=1.0, posinf=np.inf), source.covariances(along), []
     for jacobian, matrix, value, name in zip(
         jacobians, matrices, values, ("se", "cc_se"), strict=True
     ):
@@ -45,7 +48,7 @@ def derive(source: Flat, like: xr.DataArray, values: Array, jacobians: list[Any]
     data: dict[str, Any] = {k: (like.dims, v.reshape(like.shape)) for k, v in fields.items()}
     result = xr.Dataset(data, coords, dict(source.result.attrs))
     result = _with_patterns(result, source, jacobians[0], values[1] - values[0])
-    if not 1 < like.size <= MAX_JOINT:
+    if not 1 < like.size <= MAX_JOINT or (source.stored is None and not source.uncorrelated()):
         return result
     covariance = np.array(
         [(j @ m @ j.T).toarray() for j, m in zip(jacobians, matrices, strict=True)]

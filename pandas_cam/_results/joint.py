@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from pandas_cam._core.combinations import MAX_JOINT
+from pandas_cam._core.names import Axis
 from pandas_cam._errors import CamError
 from pandas_cam._results.summary import as_dataset, is_patterns, summarise
 from pandas_cam._typing import Array
@@ -20,6 +21,11 @@ MATRICES = ("estimate_cov", "cc_estimate_cov")
 STORED = (*MATRICES, "cov_row", "cov_column")
 # On a coordinate: the estimates along it come from independent rows.
 INDEPENDENT = "independent"
+
+
+def independent(axis: Axis) -> Axis:
+    marked = {name: (*c[:2], c[2] | {INDEPENDENT: 1}) for name, c in axis.coords.items()}
+    return Axis(axis.sizes, marked)
 
 
 def with_covariance(result: xr.Dataset, covariance: Array | None) -> xr.Dataset:
@@ -44,7 +50,6 @@ class Flat:
         self.result, self._method = as_dataset(result, f"{method}() works"), method
         if is_patterns(self.result):
             raise CamError(f"{method}() needs estimates, and this result counts patterns.")
-        self.result = self.result.compute()
         self.estimate = self.result["estimate"]
 
     def field(self, name: str, default: float = np.nan, *more: str) -> Array:
@@ -76,21 +81,28 @@ class Flat:
             return None
         return found
 
-    def covariances(self) -> list[Any]:
-        """Sparse matrices for the estimates and the baseline, with zeros for NaN."""
+    def covariances(self, along: Hashable = None) -> list[Any]:
+        """Sparse matrices for the estimates and the baseline, with zeros for NaN.
+
+        With ``along``, they need be right only for estimates that differ in that dim alone.
+        """
         from scipy.sparse import csr_array, diags
 
         if self.stored is not None:
             return [csr_array(np.nan_to_num(matrix)) for matrix in self.stored]
-        varying = [dim for dim, size in self.estimate.sizes.items() if size > 1]
-        unedited = self.estimate.size == 1 or "cov_row" not in self.result
-        if unedited and all(self._independent(dim) for dim in varying):
+        if self.uncorrelated(along):
             return [
                 csr_array(diags(np.nan_to_num(self.field(name) ** 2))) for name in ("se", "cc_se")
             ]
         raise CamError(
             f"{self._method}() needs the covariance of these estimates, but {self._why()}"
         )
+
+    def uncorrelated(self, along: Hashable = None) -> bool:
+        """Whether the estimates come from independent rows, along this dim or else along all."""
+        varying = [dim for dim, size in self.estimate.sizes.items() if size > 1]
+        unedited = self.estimate.size == 1 or "cov_row" not in self.result
+        return unedited and all(map(self._independent, varying if along is None else [along]))
 
     def _independent(self, dim: Hashable) -> bool:
         return (

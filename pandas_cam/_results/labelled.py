@@ -9,7 +9,7 @@ import xarray as xr
 
 from pandas_cam._core.census import COMPLETE, column_names, pattern_labels, pattern_order
 from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.names import Axis, coordinate
+from pandas_cam._core.names import Axis, coordinate, dimension_names
 from pandas_cam._errors import CamError, listing
 from pandas_cam._typing import Array
 
@@ -55,7 +55,12 @@ def estimates_dataset(
             coords[name] = tuple(cells.sizes), values.reshape(tuple(cells.sizes.values()))
         else:
             attrs = attrs | {name: values.item()}
-    return xr.Dataset({name: (own, data[name]) for name, own in dims}, coords, attrs)
+    variables: dict[str, Any] = {name: (own, data[name]) for name, own in dims}
+    # netCDF lists the coordinates that are not dims with spaces between them.
+    for name in [name for name in coords if name not in both and len(name.split()) > 1]:
+        (joined_name,) = dimension_names(["_".join(name.split())], coords)
+        variables[name], coords[joined_name] = coords[name][:2], coords.pop(name)
+    return xr.Dataset(variables, coords, attrs)
 
 
 @lru_cache(maxsize=64)

@@ -4,6 +4,7 @@ import pandas as pd
 import xarray as xr
 
 from pandas_cam._errors import CamError
+from pandas_cam._results.integrity import refuse_arithmetic
 
 # Version 1 has no mark, and no degrees of freedom or covariance.
 FORMAT_VERSION = 2
@@ -16,15 +17,19 @@ _COLUMNS = [
 def as_dataset(
     result: xr.Dataset | xr.DataArray, user: str = "summary() and plot() work"
 ) -> xr.Dataset:
-    """Any result in Dataset form. Raises if it is not a result."""
+    """Any result as a Dataset in memory. Raises if it is not a result."""
     if isinstance(result, xr.DataArray) and "cc_estimate" in result.coords:
         fields = [name for name in _COLUMNS if name in result.coords]
-        return result.to_dataset(name="estimate", promote_attrs=True).reset_coords(fields)
+        result = result.to_dataset(name="estimate", promote_attrs=True).reset_coords(fields)
     if isinstance(result, xr.Dataset) and (is_patterns(result) or "estimate" in result):
+        result = result.compute()
+        if "estimate" in result:
+            refuse_arithmetic(result)
         return result
     raise CamError(
         f"{user} on a result of pandas-cam, such as "
-        "df.cam.mean(...).cam.summary(). This object has no estimates or patterns."
+        "df.cam.mean(...).cam.summary(). This object has no estimates or patterns. To combine "
+        "estimates, use result.cam.compare(dim) or result.cam.transform(function)."
     )
 
 
@@ -52,7 +57,12 @@ def summarise(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
         name = pd.Index([result.attrs.get("columns", "estimate")], name="variable")
         return pd.DataFrame({field: values.values for field, values in table.items()}, name)
     frame = table.to_dataframe(dim_order=dims)
-    return frame[[name for name in frame if name not in _COLUMNS] + list(table.data_vars)]
+    # A point's place says which estimate a row is. Other coordinates can wait until the end.
+    others = [name for name in frame if name not in _COLUMNS]
+    places = [name for name in others if table[name].dims == ("point",)]
+    frame = frame[places + list(table.data_vars) + [name for name in others if name not in places]]
+    labels = {name: str(table[name].attrs.get("long_name", name)) for name in places}
+    return frame.rename(columns={name: text for name, text in labels.items() if " " in text})
 
 
 def _pattern_table(result: xr.Dataset) -> pd.DataFrame:

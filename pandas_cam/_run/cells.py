@@ -40,24 +40,25 @@ def estimate(
         found.covariance = found.influences = None
         return found
 
-    if cells.domains:
-        size = len(table) if table.weights is None else np.count_nonzero(table.weights)
-        table = replace(table, design=table.design.for_domains(int(size)))
-    # The cells of a grid all have the same times.
-    alone = set(options.needing_all_rows) - (set() if cells.domains else {"serial="})
+    dependent = bool(options.dependence)
+    table = replace(table, design=cells.shared_design(table, dependent))
+    filled = cells.sizes.nonzero()[0][:, None]
+    tables = (cells.table(table, cell[0], cells.rows(cell)[0], dependent) for cell in filled)
+    statistic.preview(tables, options)
+    alone = set(options.needing_all_rows) - ({"serial="} if cells.aligned else set())
     if statistic.batches and not alone:
         places = list(cells.batches(len(table.arrays)))
     else:
-        places = list(cells.sizes.nonzero()[0][:, None])
+        places = list(filled)
     parts = []
     for step in steps(len(places), "groups", statistic.progress):
         rows = cells.rows(places[step])
         if len(rows) == 1:
-            found = _or_blank(statistic, table.take(rows[0]), options, True)
+            own = cells.table(table, places[step][0], rows[0], dependent)
+            found = _or_blank(statistic, own, options, True)
         else:
             found = statistic.run(table.batch(rows), table.layout, options)
-        names = rows if cells.domains else np.broadcast_to(np.arange(rows.shape[1]), rows.shape)
-        collect(found, places[step], names)
+        collect(found, places[step], cells.units(rows))
         watch.add(found, statistic, table, rows)
         support.add(found, table, places[step], rows)
         found.covariance = found.influences = None
@@ -74,5 +75,6 @@ def _or_blank(statistic: Statistic, table: Table, options: Options, lenient: boo
         if not lenient:
             raise
         found = blank(table.layout.labels, statistic.axis.size, error.rows)
+        found.fields |= {name: found.fields["se"].copy() for name in statistic.more_fields}
         found.reason = str(error)
         return found

@@ -1,0 +1,51 @@
+"""A few real rows of a Dask frame, on which a formula is coded as it would be on all."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pandas_cam._errors import UnsupportedError
+from pandas_cam._input.factors import Factor
+from pandas_cam._input.reader import Reader
+
+MAX_FACTOR_LEVELS = 200
+
+
+class Example:
+    """Rows with every level and kind of gap of the factors, and a value in each text column."""
+
+    def __init__(
+        self, frame: pd.DataFrame, factors: Sequence[Factor], texts: Sequence[Hashable]
+    ) -> None:
+        self._factors, self._texts = factors, texts
+        if not len(frame):
+            self.frame = frame
+            return
+        reader, rows = Reader(frame), [frame[label].notna().to_numpy().argmax() for label in texts]
+        found = [factor.values(reader) for factor in factors]
+        gaps = np.sum([values.gaps for values in found], axis=0)
+        for factor, values in zip(factors, found, strict=True):
+            evaluation = reader.evaluations[factor.key]
+            if evaluation.reads_other_rows():
+                raise factor.refusal("a Dask frame", "ddf.assign(...)")
+            if len(values.levels or ()) > MAX_FACTOR_LEVELS:
+                raise UnsupportedError(
+                    f"On a Dask frame a term can have at most {MAX_FACTOR_LEVELS} levels, and "
+                    f"{factor.code!r} has more. Merge some, or call .compute()."
+                )
+            rows += [
+                values.gaps.argmin(),
+                (values.gaps != evaluation.gaps(factor.columns)).argmax(),
+            ]
+            if values.levels is not None:
+                rows += list(np.flatnonzero(~pd.Series(values.codes).duplicated()))
+            if values.unfilled is not None:
+                rows.append(np.where(values.unfilled, gaps, np.inf).argmin())
+        self.frame = frame.iloc[sorted(set(rows))].reset_index(drop=True)
+
+    def __add__(self, other: "Example") -> "Example":
+        if not len(self.frame) or not len(other.frame):
+            return self if len(self.frame) else other
+        joined = pd.concat([self.frame, other.frame], ignore_index=True)
+        return Example(joined, self._factors, self._texts)

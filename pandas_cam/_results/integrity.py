@@ -1,0 +1,81 @@
+"""Notice a result on which arithmetic has been done.
+
+xarray applies an operation to every field alike, so ``a + b`` adds the standard errors and
+``np.exp(a)`` exponentiates the counts. The fields then no longer fit each other. Selecting,
+masking, joining and rounding leave them fitting.
+"""
+
+import numpy as np
+import xarray as xr
+
+from pandas_cam._errors import CamError
+from pandas_cam._typing import Array
+
+_MEASURED = "estimate", "se", "ci_low", "ci_high", "cc_se", "efficiency"
+# Single precision, in which some files are stored.
+_SLACK = 1e-5
+
+
+def refuse_arithmetic(result: xr.Dataset) -> None:
+    with np.errstate(all="ignore"):
+        misfit = _misfit(result)
+    if misfit:
+        raise CamError(
+            f"This is no longer a valid result: {misfit}. Arithmetic, or a mean over a dim, treats "
+            "standard errors and intervals as if they were estimates. For a difference use "
+            "result.cam.compare(dim), and for anything else result.cam.transform(function)."
+        )
+
+
+def _misfit(result: xr.Dataset) -> str:
+    like = result["estimate"].variable
+    found = {
+        name: np.asarray(variable.set_dims(like.sizes).values, float)
+        for name, variable in result.variables.items()
+        if set(variable.dims) <= set(like.dims)
+        and name in (*_MEASURED, "n_complete", "cov_row", "pvalue")
+    }
+    blank = np.full(like.shape, np.nan)
+    estimate, se, low, high, cc_se, efficiency = (found.get(name, blank) for name in _MEASURED)
+    rounding = _rounding([found[name] for name in _MEASURED if name in found])
+
+    def square(values: Array) -> Array:
+        """The least and the most that the unrounded value's square can have been."""
+        return np.array([np.maximum(values - rounding, 0), values + rounding]) ** 2
+
+    def apart(left: Array, right: Array) -> bool:
+        return bool(
+            ((left[0] > right[1] * (1 + _SLACK)) | (right[0] > left[1] * (1 + _SLACK))).any()
+        )
+
+    margin = _SLACK * (np.abs(estimate) + np.abs(high - low))
+    if (
+        (estimate < low - margin) | (estimate > high + margin) | (se < 0) | (low > high + margin)
+    ).any():
+        return "an estimate lies outside its interval"
+    if apart(square(se) * [efficiency - rounding, efficiency + rounding], square(cc_se)):
+        return "efficiency does not match se and cc_se"
+    counts, rows = found.get("n_complete", blank), found.get("cov_row", blank)
+    if ((counts % 1 > 0) | (rows % 1 > 0) | ((counts < 2) & (se >= 0))).any():
+        return "n_complete or cov_row is not a count"
+    if "observed" in result and result["observed"].dtype.kind in "iu":
+        return "observed holds numbers in place of True and False"
+    if ((found.get("pvalue", blank) - 0.5) ** 2 > 0.25 + _SLACK).any():
+        return "a p-value lies outside 0 to 1"
+    if "estimate_cov" in result and set(result["estimate_cov"].dims) == {*like.dims, "cov_column"}:
+        places = result.get_index("cov_column").get_indexer(rows.ravel())
+        matrix = result["estimate_cov"].variable.transpose(*like.dims, "cov_column").values
+        own = matrix.reshape(len(places), -1)[np.arange(len(places)), places]
+        own = np.where(places < 0, np.nan, own).reshape(like.shape)
+        if apart(square(se), np.array([own - rounding, own + rounding])):
+            return "se does not match the covariance"
+    return ""
+
+
+def _rounding(fields: list[Array]) -> float:
+    """Half of the last decimal, if all the fields have been rounded to it."""
+    values = np.concatenate([field[np.isfinite(field)] for field in fields])
+    for decimals in range(13):
+        if np.array_equal(values, values.round(decimals)):
+            return 0.5 * 10.0**-decimals
+    return 0.0

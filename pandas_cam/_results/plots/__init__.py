@@ -1,0 +1,1 @@
+"""Pictures of results. Labels are always text, never mathtext."""

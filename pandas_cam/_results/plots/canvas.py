@@ -1,0 +1,173 @@
+"""Figures, panels, labels and legends."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pandas_cam._core.names import is_calendar_date
+from pandas_cam._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+CAM, BASELINE = "#1b6ca8", "#777777"
+ABOVE: dict[str, Any] = {"ncols": 2, "loc": "lower left", "bbox_to_anchor": (0, 1)}
+TEXT: dict[str, Any] = {"parse_math": False}
+WIDTH = 6.8
+
+
+def _figure(width: float, height: float) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            'plot() needs matplotlib. Install the extra "plot", or: pip install matplotlib'
+        ) from error
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def one_axes(ax: "Axes | None", rows: int | None = None) -> "Axes":
+    height = 4.2 if rows is None else min(1.5 + 0.36 * rows, 14.0)
+    return _figure(WIDTH, height).add_subplot() if ax is None else ax
+
+
+def panels(heights: Sequence[float], columns: int, width: float, **share: Any) -> list["Axes"]:
+    """Axes on a new figure, row by row. Sizes are in inches."""
+    count, columns = len(heights), min(columns, len(heights))
+    rows = [max(heights[start : start + columns]) for start in range(0, count, columns)]
+    # Each row also needs room for its ticks and titles.
+    figure = _figure(max(width * columns, WIDTH), 0.8 + sum(rows) + 0.45 * len(rows))
+    axes = figure.subplots(len(rows), columns, squeeze=False, height_ratios=rows, **share).ravel()
+    for place in range(count, len(axes)):
+        axes[place].remove()
+        axes[place - columns].tick_params(labelbottom=True)
+    return list(axes[:count])
+
+
+def columns_for(count: int) -> int:
+    return count if count <= 3 else min(math.ceil(math.sqrt(count)), 4)
+
+
+def legend(axes: Sequence["Axes"], handles: list[Any], labels: list[str], **placing: Any) -> None:
+    """Within a lone panel, and else above them all."""
+    if len(axes) == 1:
+        made = axes[0].legend(handles, labels, frameon=False, **placing)
+    else:
+        placing = {"title": placing.get("title"), "loc": "outside upper center"}
+        made = axes[0].figure.legend(handles, labels, frameon=False, ncols=4, **placing)
+    for text in [*made.get_texts(), made.get_title()]:
+        text.set_parse_math(False)
+
+
+def label_axis(axes: Sequence["Axes"], which: str, text: str) -> None:
+    """Once for all the panels."""
+    if len(axes) == 1:
+        getattr(axes[0], f"set_{which}label")(text, **TEXT)
+    else:
+        getattr(axes[0].figure, f"sup{which}label")(text, fontsize="medium", **TEXT)
+
+
+def name(array: xr.DataArray, text: Any = None) -> str:
+    text = text or array.attrs.get("long_name", array.name)
+    unit = array.attrs.get("units", array.attrs.get("timezone"))
+    return f"{text} [{unit}]" if unit else str(text)
+
+
+def quantity(result: xr.Dataset) -> str:
+    attrs = result.attrs
+    statistic = attrs.get("statistic", "estimate")
+    if "response" in attrs:
+        statistic = (
+            attrs["response"] if statistic == "regress" else f"predicted {attrs['response']}"
+        )
+    elif "formula" in attrs:
+        ratio = {"Binomial": "odds ratio", "Poisson": "rate ratio"}.get(attrs.get("family", ""))
+        if ratio and attrs.get("derived") == "exp of" and attrs.get("link") in ("Logit", "Log"):
+            risks = (attrs["family"], attrs["link"]) == ("Binomial", "Log")
+            return "risk ratio" if risks else ratio
+        statistic = (
+            f"coefficient in {attrs['formula']}" if len(attrs["formula"]) < 40 else "coefficient"
+        )
+    elif "columns" in attrs and statistic != "density" and "variable" not in result.coords:
+        statistic = f"{statistic} of {attrs['columns']}"
+    if "derived" in attrs:
+        statistic = f"{attrs['derived']} {statistic}"
+    return name(result["estimate"], statistic)
+
+
+def level(result: xr.Dataset) -> float:
+    return float(result.attrs.get("level", 0.95))
+
+
+def is_ratio(result: xr.Dataset) -> bool:
+    """Whether no effect is 1, and halving is as far from that as doubling."""
+    return result.attrs.get("null") == 1 and not (result["ci_low"] <= 0).any()
+
+
+def text_of(key: Any) -> str:
+    if isinstance(key, tuple):
+        return ", ".join(map(text_of, key))
+    if isinstance(key, np.datetime64 | pd.Timestamp) or is_calendar_date(key):
+        return str(pd.Timestamp(key) if isinstance(key, np.datetime64) else key).removesuffix(
+            " 00:00:00"
+        )
+    return str(key)
+
+
+def title(result: xr.Dataset, dim: str, place: int) -> str:
+    """A panel's label, with any unit of its own."""
+    key = result[dim].values[place]
+    if dim == "variable" and "units" in result.coords and (unit := result["units"].values[place]):
+        return f"{key} [{unit}]"
+    if dim == "term" and key in result.attrs.get("in_seconds", "").split(", "):
+        return f"{key} [per second]"
+    plain = dim in ("variable", "term") or dim.startswith("comparison")
+    return text_of(key) if plain else f"{name(result[dim])} = {text_of(key)}"
+
+
+def is_dated(array: xr.DataArray) -> bool:
+    return array.dtype.kind == "M" or any(map(is_calendar_date, array.values.ravel()[:1]))
+
+
+def positions(array: xr.DataArray) -> Array | None:
+    """Where an axis puts these labels; None if they are only names."""
+    if array.dtype.kind in "iufM":
+        return array.values
+    if not is_dated(array):
+        return None
+    # A model calendar's date goes as far into the real month as it is into its own.
+    dates = array.dt
+    months = ((dates.year.values - 1970) * 12 + dates.month.values - 1).astype("datetime64[M]")
+    days = dates.day.values - 1 + (dates.hour.values + dates.minute.values / 60) / 24
+    start, stop = (each.astype("datetime64[s]") for each in (months, months + 1))
+    return start + (stop - start) * (days / dates.days_in_month.values)
+
+
+def set_ticks(axis: Any, array: xr.DataArray) -> None:
+    """Dates in few words, or else the names of labels that have no position."""
+    if is_dated(array):
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+        axis.set_major_formatter(ConciseDateFormatter(locator))
+    elif positions(array) is None:
+        step = array.size // (8 if axis.axis_name == "x" else 20) + 1
+        labels = list(map(text_of, array.values[::step]))
+        axis.set_ticks(np.arange(array.size)[::step], labels, **TEXT)
+
+
+def use_log_scale(ax: "Axes", which: str) -> None:
+    """With plain numbers for ticks, at any span."""
+    from matplotlib import ticker
+
+    getattr(ax, f"set_{which}scale")("log")
+    axis, (low, high) = getattr(ax, f"{which}axis"), getattr(ax, f"get_{which}lim")()
+    steps = (1, 2, 5) if high / low < 300 else (1,)
+    locator = ticker.MaxNLocator(6) if high / low < 6 else ticker.LogLocator(subs=steps, numticks=8)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
