@@ -15,6 +15,7 @@ from pandas_cam._errors import NotEstimableError
 from pandas_cam._estimators.bent_fits import with_bent_fits
 from pandas_cam._estimators.linear_fit import (
     Basis,
+    has_log_link,
     maximum_likelihood,
     offset_and_trials,
     working_values,
@@ -56,6 +57,12 @@ def generalised_by_model(
     (position,) = plan.layout.with_role("response")
     response, (offset, trials) = plan.table.arrays[position][:], offset_and_trials(plan)
     predictors, others = [*basis.terms, *plan.layout.with_role("offset")], []
+    if len(predictors) > len(basis.terms) and has_log_link(family):
+        # The mean is proportional to the exposure, which its logarithm's moments do not fix.
+        exposure = Variable("exposure", plan.layout.variables[predictors[-1]].needs, "feature")
+        predictors.append(len(plan.table.arrays))
+        relative = np.exp(offset - np.nanmax(offset))
+        plan = plan.extend(plan.table.extend([exposure], [relative]))
     if counts := plan.layout.with_role("trials"):
         others = [*counts, len(plan.table.arrays)]
         successes = Variable("successes", plan.layout.variables[position].needs)

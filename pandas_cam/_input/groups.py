@@ -60,7 +60,7 @@ def group_cells(
         if isinstance(given, pd.Grouper) and given.freq is not None:
             keys.append(periods(given, _values(reader, given)))
         else:
-            ordered = given.sort if isinstance(given, pd.Grouper) else sort
+            ordered = given.sort if given is by and isinstance(given, pd.Grouper) else sort
             keys.append(levels_of(reader, _values(reader, given), ordered, observed, dropna))
         if _is_a_column(frame, given, keys[-1].label):
             columns.append(keys[-1].label)
