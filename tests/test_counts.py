@@ -132,3 +132,19 @@ def test_large_counts_beside_small_ones_and_many_trials():
 def test_bad_counts(call, message):
     with pytest.raises(CamError, match=message):
         call(counts())
+
+
+@pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
+@pytest.mark.parametrize("formula", ["n ~ x", "good + bad ~ x"])
+def test_gaps_that_follow_a_helper_leave_no_bias(formula):
+    frame, rng = counts(60_000), np.random.default_rng(1)
+    frailty, trials = rng.normal(size=len(frame)), frame["good"] + frame["bad"]
+    frame["n"] = rng.poisson(frame["years"] * np.exp(0.4 * frame["x"] + 0.4 * frailty))
+    frame["good"] = rng.binomial(trials, expit(0.6 * frame["x"] + 0.7 * frailty))
+    frame = frame.assign(bad=trials - frame["good"], b=frailty).astype(float)
+    model = {"family": "poisson", "exposure": "years"} if "n" in formula else {"family": "binomial"}
+    truth = frame.cam.glm(formula, **model).estimate
+    frame.loc[rng.random(len(frame)) < expit(frailty), ["n", "good", "bad"]] = np.nan
+    result = frame.cam.glm(formula, aux="b", **model)
+    assert (abs(result.estimate - truth) < 2.5 * result.se).all()
+    assert abs(result.cc_estimate - truth)[0] > 20 * result.se[0]

@@ -182,3 +182,18 @@ def test_differences_ratios_predictions_and_joint_tests():
     groups = pd.concat(frames, keys=range(400), names=["run", None]).cam.groupby("run")
     check(groups.ratio("y", "x", aux="a"), 1, 1)
     check(groups.ols("y ~ x", aux="a", at={"x": [2, 3]}), xr.DataArray([2.3, 3], dims="point"), 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*where the others lie")
+def test_rates_trials_weighted_medians_and_bounded_densities():
+    frame, rng = runs(300, 400, y=0.4), np.random.default_rng(0)
+    frame["t"], trials = rng.lognormal(0, 0.5, len(frame)), rng.integers(1, 12, len(frame))
+    frame["n"] = rng.poisson(frame["t"] * np.exp(0.4 * frame["y"].fillna(frame["b"])))
+    frame["good"] = rng.binomial(trials, expit(frame["y"].fillna(frame["b"])))
+    frame = frame.assign(bad=trials - frame["good"], u=norm.cdf(frame["y"]), w=trials)
+    groups = frame.cam.groupby("run")
+    check(groups.glm("n ~ y", "poisson", aux="a", exposure="t"), per_term(0, 0.4), 1)
+    check(groups.glm("good + bad ~ y", "binomial", aux="a"), per_term(0, 1), 1)
+    check(groups.median("y", aux="a", weights="w"), 0, 1)
+    where = {"grid": {"u": [0, 0.1]}, "bounds": (0, 1), "bandwidth": 0.1}
+    check(groups.density("u", aux="a", full_output=True, **where), 1, 1)

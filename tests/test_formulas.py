@@ -137,6 +137,13 @@ def test_lazy_terms_must_have_known_levels():
     assert_same(lazy.cam.glm(formula, "binomial").compute(), frame.cam.glm(formula, "binomial"))
 
 
+def test_a_bad_column_is_named_unless_the_formula_mends_it():
+    frame = gaussian().assign(x=lambda rows: rows["x"].mask(rows.index == 0, np.inf))
+    with pytest.raises(CamError, match="Column 'x' has infinite values"):
+        frame.cam.ols("y ~ x")
+    like_statsmodels("y ~ x.replace(np.inf, np.nan)", frame)
+
+
 def test_a_factor_is_evaluated_once():
     calls = []
 

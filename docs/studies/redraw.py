@@ -10,10 +10,10 @@ BLOCK = re.compile(
 )
 
 if __name__ == "__main__":
-    for page in ("tutorial.md", "curves.md", "gaps.md"):
+    for page in [*sorted(DOCS.glob("recipes/*.md")), DOCS / "curves.md", DOCS / "gaps.md"]:
         names: dict[str, object] = {}
-        for code, picture in BLOCK.findall((DOCS / page).read_text("utf-8")):
+        for code, picture in BLOCK.findall(page.read_text("utf-8")):
             exec(code, names)
             if picture:
-                plt.savefig(DOCS / picture, dpi=80)
+                plt.savefig(page.parent / picture, dpi=80)
             plt.close("all")

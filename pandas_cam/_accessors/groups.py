@@ -16,6 +16,9 @@ class Groups(Estimators):
     A group with too few complete rows gets its baseline or NaN, and one warning lists them.
     """
 
+    # Else Python would try to iterate by selecting the columns 0, 1, 2 and so on.
+    __iter__ = None
+
     @worded
     def __getitem__(self, columns: Any) -> "Selection":
         source = self._source()

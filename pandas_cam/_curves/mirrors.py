@@ -1,4 +1,4 @@
-"""Reflection at a column's bounds (Schuster, 1985), which keeps each row's mass inside them."""
+"""Reflection at a column's bounds, which keeps each row's mass inside them."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence

@@ -63,7 +63,7 @@ class Factor:
         )
 
     def _settled(self, evaluation: "Evaluation", reader: Reader) -> Values:
-        found, expression = evaluation.found, self.expression
+        found, expression, refused = evaluation.found, self.expression, self._refused(reader)
         if evaluation.overflowed:
             reader.notes.append(
                 f"The integers in {self.code!r} overflow, so it was computed in floats. "
@@ -84,7 +84,7 @@ class Factor:
                 "values. Change the term, or make those values gaps."
             )
         own = not self.columns or (found.gaps != evaluation.gaps(self.columns)).any()
-        return replace(self._without_unused(found), own_gaps=bool(own or self._refused(reader)))
+        return replace(self._without_unused(found), own_gaps=bool(own or refused))
 
     def _refused(self, reader: Reader) -> bool:
         """Whether it makes something of a column that is no use as it is, such as names."""

@@ -105,13 +105,12 @@ def _by_grouper(array: xr.DataArray, grouper: Any) -> Key:
     from xarray.groupers import TimeResampler
 
     name, values = array.name, array.values.ravel()
-    if isinstance(grouper, str | pd.DateOffset | timedelta):
-        grouper = TimeResampler(grouper)
+    is_frequency = isinstance(grouper, str | pd.DateOffset | timedelta)
     rows = np.flatnonzero(pd.notna(values))
     rows = rows[np.argsort(values[rows], kind="stable")]
     places = xr.DataArray(rows, {name: values[rows]}, [name])
     try:
-        grouped = places.groupby({name: grouper})
+        grouped = places.groupby({name: TimeResampler(grouper) if is_frequency else grouper})
         counts = grouped.count()
     except (TypeError, ValueError, AttributeError, AssertionError) as error:
         raise CamError(

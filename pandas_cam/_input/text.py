@@ -100,7 +100,7 @@ def refuse_disguised(label: Hashable, levels: Sequence[Any], declared: bool) -> 
 def _units_row(texts: dict[Any, str], values: list[Any]) -> str:
     """The cause, if the first of the ``texts`` is a word and the others are ``values``."""
     (first, text), *others = texts.items()
-    is_unit = first not in values and not re.match(r"\W*\d+\W*$", text)
+    is_unit = first not in values and not re.search(r"^\W*\d+\W*$|\d[.,．]\d", text)
     if not is_unit or text in _GAP_WORDS - {"", "-"} or not text:
         return ""
     if not {*values} >= {level for level, text in others if text not in _GAP_WORDS}:

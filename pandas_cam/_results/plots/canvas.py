@@ -92,6 +92,8 @@ def quantity(result: xr.Dataset) -> str:
         statistic = (
             f"coefficient in {attrs['formula']}" if len(attrs["formula"]) < 40 else "coefficient"
         )
+        if "term" in result.coords and not result["term"].ndim:
+            statistic = f"coefficient of {title(result.expand_dims('term'), 'term', 0)}"
     elif "columns" in attrs and statistic != "density" and "variable" not in result.coords:
         statistic = f"{statistic} of {attrs['columns']}"
     if "derived" in attrs:
