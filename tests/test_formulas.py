@@ -255,6 +255,16 @@ def test_small_integers_and_parts_of_dates_do_not_overflow_and_large_ones_stay_e
     assert np.isfinite(expected.estimate).all()
 
 
+def test_the_digits_of_an_integer_are_no_overflow():
+    frame = gaussian().assign(code=np.arange(300) + 100, key=2**60 + np.arange(300))
+    like_statsmodels("y ~ code.astype(str).str.get(-1).astype(int) + np.mod(key, 3)", frame)
+
+
+def test_a_transform_keeps_the_rows_that_were_filled():
+    frame = gaussian(x=0.2, a=0.2)
+    assert frame.cam.ols("y ~ center(x.fillna(0) + a)").n_complete == frame["a"].count()
+
+
 def test_a_raw_date_says_that_it_counts_seconds():
     frame = cohort().assign(day=pd.date_range("2020", periods=600), number=np.arange(600))
     per_day = frame.cam.ols("bmi ~ number").estimate[1]

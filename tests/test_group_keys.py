@@ -41,8 +41,10 @@ def test_drawn_keys_are_pandas(seed):
     expected = frame.groupby(keys, observed=True)["y"].agg(["mean", "count"])
     expected = expected[expected["count"].to_numpy() > 1]
     found = by_label(result.cc_estimate.to_series().dropna())
-    assert list(found) == list(by_label(expected["mean"]))
-    assert list(found.values()) == approx(expected["mean"])
+    assert found == pytest.approx(by_label(expected["mean"]))
+    # Beside other keys, pandas sorts a plain Grouper's text but not its categories.
+    if not (isinstance(keys, list) and any(type(key) is pd.Grouper for key in keys)):
+        assert list(found) == list(by_label(expected["mean"]))
     assert result.n_complete.where(result.n_complete > 1).sum() == expected["count"].sum()
 
 
@@ -234,6 +236,8 @@ def test_groups_over_more_dims_and_their_differences_on_a_large_grid():
         data.cam.groupby("time.season").mean("y", dim="site")
     with pytest.raises(CamError, match=r"Cannot group by 'time\.seasn'"):
         data.cam.groupby("time.seasn")
+    with pytest.warns(CamWarning, match="no value for the group key 'week'"):
+        data.cam.groupby(data["week"].where(data["week"] > 0)).mean("y")
     wide = data.isel(site=[0, 1] * 30).drop_vars("site").cam.groupby("time.season").mean("y")
     expected = data.cam.groupby("time.season").mean("y").cam.compare("season", "DJF")
     change = wide.cam.compare("season", "DJF")

@@ -53,6 +53,12 @@ class _Sources(NamedTuple):
             self.factors.make_up(reader)
         else:
             self.factors.supply(reader, flat.columns)
+        if self.groups is not None and (keyless := flat.columns[_GROUP] < 0).any():
+            lost = int(reader.frame[keyless].notna().all(axis=1).sum())
+            reader.notes += [
+                f"{lost} complete row(s) have no value for the group key "
+                f"{listing(self.groups.sizes)} and are in no group. Fill the key to keep them."
+            ] * bool(lost)
         cells: Cells | None = None
         if axis.sizes:
             cells = grid = flat.cells(axis)
@@ -140,54 +146,58 @@ class GriddedSource(Source):
         sizes = {dim: size for variable in widest for dim, size in variable.sizes.items()}
         rows = self._row_dims(list(sizes), names)
         kept = {str(dim): size for dim, size in sizes.items() if dim not in rows}
-        if clashes := kept.keys() & {*RESERVED, *(groups.axis.sizes if groups else ())}:
+        self._check_dims(names, sizes, kept)
+        factors = GridFactors(
+            request.factors if request else [], variables, lookups, dataset.indexes
+        )
+        shape = kept | {dim: sizes[dim] for dim in rows}
+        variables = {name: v.set_dims(shape) for name, v in (variables | factors.places).items()}
+        # The places travel as chunks from here on.
+        factors.places = {}
+
+        serial = bool(request and request.options.serial)
+        time = time_dim(dataset, {dim: sizes[dim] for dim in rows}, serial)
+        notes, coords = groups.notes if groups else [], self._coords(kept)
+        sources = _Sources(names, lookups, factors, self._group_axis(request), time, notes)
+        if any(variable.chunks is not None for variable in variables.values()):
+            result = defer(variables, rows, sources.of, call, patterns, _limits(request, lookups))
+        else:
+            labels = {
+                dim: ((dim,), coords[dim].values, dict[str, Any]()) for dim in kept if dim in coords
+            }
+            arrays = {name: variable.values for name, variable in variables.items()}
+            result = call(sources.of(arrays, Axis(kept, labels), Mode()))
+        taken = {*result.variables, *result.dims} - kept.keys()
+        result = result.assign_coords({name: c for name, c in coords.items() if name not in taken})
+        if groups is None:
+            return result
+        # As in xarray, the groups take the place of the dims that they split.
+        before = takewhile(lambda dim: dim not in groups.codes.dims, sizes)
+        return result.transpose(*(dim for dim in before if dim in kept), *groups.axis.sizes, ...)
+
+    def _check_dims(
+        self, names: list[Hashable], sizes: Mapping[Hashable, int], kept: Mapping[str, int]
+    ) -> None:
+        if clashes := kept.keys() & {*RESERVED, *(self._groups.axis.sizes if self._groups else ())}:
             raise CamError(
                 f"The result needs the name {listing(clashes)} for itself. "
                 "Rename that dim with ds.rename(...)."
             )
         if not math.prod(sizes.values()):
             raise CamError(f"The variables {listing(names)} are empty: their sizes are {sizes}.")
-        factors = GridFactors(
-            request.factors if request else [], variables, lookups, dataset.indexes
-        )
-        shape = kept | {dim: sizes[dim] for dim in rows}
-        variables = {name: v.set_dims(shape) for name, v in (variables | factors.places).items()}
-        factors.places = {}
 
-        # netCDF cannot hold a MultiIndex, so its levels become plain coordinates.
+    def _coords(self, kept: Mapping[str, int]) -> dict[Hashable, xr.Variable]:
+        """Those along the kept dims. netCDF cannot hold a MultiIndex, so its levels stand alone."""
+        dataset = self._dataset
         stacked = [dim for dim in kept if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
         plain = dataset.reset_index(stacked) if stacked else dataset
-        coords = {
-            name: c.variable for name, c in plain.coords.items() if set(c.dims) <= kept.keys()
-        }
-        options = request.options if request else None
-        time = time_dim(dataset, {d: sizes[d] for d in rows}, bool(options and options.serial))
-        group_axis = None if groups is None else groups.axis
-        if (
-            group_axis
-            and request
-            and not (request.options.dependence or request.statistic.is_total)
-        ):
-            group_axis = independent(group_axis)
-        sources = _Sources(
-            names, lookups, factors, group_axis, time, groups.notes if groups else []
-        )
-        if any(variable.chunks is not None for variable in variables.values()):
-            result = defer(variables, rows, sources.of, call, patterns, _limits(request, lookups))
-        else:
-            axis = Axis(
-                kept, {dim: ((dim,), coords[dim].values, {}) for dim in kept if dim in coords}
-            )
-            arrays = {name: variable.values for name, variable in variables.items()}
-            result = call(sources.of(arrays, axis, Mode()))
-        taken = {*result.variables, *result.dims} - kept.keys()
-        result = result.assign_coords({name: c for name, c in coords.items() if name not in taken})
-        if groups is None:
-            return result
-        # As in xarray, the groups take the place of the dims that they split.
-        first = next(dim for dim in sizes if dim in groups.codes.dims)
-        before = [dim for dim in takewhile(first.__ne__, sizes) if dim in kept]
-        return result.transpose(*before, *groups.axis.sizes, ..., missing_dims="ignore")
+        return {name: c.variable for name, c in plain.coords.items() if set(c.dims) <= kept.keys()}
+
+    def _group_axis(self, request: Request | None) -> Axis | None:
+        if self._groups is None:
+            return None
+        linked = request is None or request.options.dependence or request.statistic.is_total
+        return self._groups.axis if linked else independent(self._groups.axis)
 
     def _row_dims(self, available: list[Hashable], names: list[Hashable]) -> list[Hashable]:
         grouped = () if self._groups is None else self._groups.codes.dims

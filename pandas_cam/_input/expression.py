@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandas_cam._errors import CamError
+
 _OTHER_ROWS = {"shift", "rolling", "expanding", "ewm", "transform"}
 # Calls that are meant to give a value where a column has a gap, and a gap where it has a value.
 _FILLING = _OTHER_ROWS | {
@@ -26,9 +28,10 @@ ARITHMETIC = "_cam_arithmetic"
 
 
 class Expression:
-    """``columns`` are the names that the data have, and ``scope`` the caller's."""
+    """``columns`` are the data's names, and ``scope`` the caller's. ``source`` is for messages."""
 
-    def __init__(self, code: str, columns: pd.Index, scope: Mapping[str, Any]) -> None:
+    def __init__(self, code: str, source: str, columns: pd.Index, scope: Mapping[str, Any]) -> None:
+        self.source = source
         self.code, tree = code, ast.parse(code, mode="eval").body
         nodes = list(ast.walk(tree))
         calls = [node for node in nodes if isinstance(node, ast.Call)]
@@ -63,6 +66,11 @@ class Expression:
             if any(isinstance(n, ast.Call) and _callee(n) in _EMPTYING for n in ast.walk(side))
         ]
         self.checked = ast.unparse(_Checked().visit(tree))
+
+    def failure(self, cause: object, where: str = "") -> CamError:
+        reason = str(getattr(cause, "message", cause)).splitlines()[0]
+        reason = reason.removeprefix("Error evaluating factor: ")
+        return CamError(f"Cannot evaluate {self.code!r} in {self.source}{where}: {reason}")
 
 
 def is_data(value: Any) -> bool:

@@ -59,8 +59,10 @@ class Formula:
 
         def factors(terms: list[tuple[str, ...]], role: str) -> dict[str, Factor]:
             codes = dict.fromkeys(code for term in terms for code in term)
-            expressions = (Expression(code, reader.frame.columns, scope) for code in codes)
-            return {each.code: Factor(each, self._source, role) for each in expressions}
+            expressions = (
+                Expression(code, self._source, reader.frame.columns, scope) for code in codes
+            )
+            return {each.code: Factor(each, role) for each in expressions}
 
         try:
             self._response, self._terms = _parse(code)

@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from pandas_cam._errors import CamError, UnsupportedError
+from pandas_cam._input.evaluation import Evaluation
 from pandas_cam._input.factor_values import Values
-from pandas_cam._input.factors import Evaluation, Factor
+from pandas_cam._input.factors import Factor
 from pandas_cam._input.flat import Lookups, decoded, made_up
 from pandas_cam._input.reader import Reader
 from pandas_cam._typing import Array
@@ -124,13 +125,13 @@ def _expected(factor: Factor, own: Mapping[Hashable, xr.Variable], lookups: Look
     }
     frame = pd.DataFrame(columns)
     try:
-        evaluation = Evaluation(factor, Reader(frame))
+        evaluation = Evaluation(factor.expression, Reader(frame))
     except CamError as error:
         if isinstance(getattr(error.__cause__, "__cause__", None), NameError):
             raise
         evaluation = None
     if evaluation is None or evaluation.found.gaps.all():
-        evaluation = Evaluation(factor, Reader(frame.iloc[:0].reindex(frame.index)))
+        evaluation = Evaluation(factor.expression, Reader(frame.iloc[:0].reindex(frame.index)))
     elif evaluation.reads_other_rows():
         raise factor.refusal("Dask-backed data", _REMEDY)
     found, expression = evaluation.found.take(np.arange(0)), factor.expression
@@ -191,5 +192,5 @@ def _portable(factor: Factor, values: Values) -> Values:
     try:
         coded = [code_contrast_matrix(full, values.levels, values.contrast) for full in (0, 1)]
     except PatsyError as error:
-        raise factor.failure(error) from error
+        raise factor.expression.failure(error) from error
     return replace(values, contrast=_Contrast(*((c.matrix, c.column_suffixes) for c in coded)))

@@ -1,6 +1,7 @@
 """Which picture suits a result, and which dim gets a panel for each label."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 import xarray as xr
@@ -26,46 +27,64 @@ def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None", reference: float 
         str(n) for n, c in result.coords.items() if c.attrs.get("role") == "feature" and c.ndim
     ]
 
-    def layout(along: list[str], most: int) -> list[str] | None:
-        """No dim, or the one to spread over panels so that each has at ``most`` so many things."""
-        others = [dim for dim in dims if all(dim not in result[name].dims for name in along)]
-        size, several = math.prod(result.sizes[dim] for dim in others), ax is None
-        varying = [dim for dim in others if result.sizes[dim] > 1]
-        fitting = [
-            dim
-            for dim in sorted(varying, key=lambda d: (d not in scales.DIMS, result.sizes[d]))
-            if several and result.sizes[dim] <= MAX_PANELS and size <= most * result.sizes[dim]
-        ]
-        crowded = size > most or len(varying) + len(along) > 2
-        if fitting and (crowded or scales.differ(result, fitting[0])):
-            return fitting[:1]
-        return [] if size <= most else None
-
+    layout = partial(_facets, result, ax is None)
     shifts = ["shift"] * ("shift" in dims and result["shift"].attrs.get("role") == "shift")
     dates = [d for d in dims if canvas.is_dated(result[d]) and result.sizes[d] >= _FEWEST_DATES]
     for along in (shifts, features, [] if features else dates[:1]):
         if len(along) == 1 and (facets := layout(along, MAX_CURVES)) is not None:
             return lines.draw(result, along[0], facets, ax, reference)
-    if len(features) == 2 and "point" not in dims and (facets := layout(features, 1)) is not None:
-        return maps.contours(result, features, facets, ax)
     if not features or "point" in dims:
-        if result["estimate"].size <= MAX_INTERVALS:
-            return intervals.draw(result, layout([], MAX_INTERVALS) or [], ax)
-        # Of three dims, a map shows two that have positions, if there are such.
-        named = [d for d in dims if d in scales.DIMS or canvas.positions(result[d]) is None]
-        wide = sorted(dims, key=lambda d: (d in scales.DIMS, d in named, -result.sizes[d]))
-        spatial = [dim for dim in wide if dim not in named and result.sizes[dim] > 1]
-        if len(spatial) < 2 and (facets := layout([], MAX_INTERVALS // 2)) is not None:
-            return intervals.draw(result, facets, ax)
-        varying = [dim for dim in wide if result.sizes[dim] > 1]
-        if len(varying) == 1 or (len(varying) == 2 and varying[1] in scales.DIMS):
-            facets = layout(wide[:1], MAX_CURVES)
-            if facets is not None:
-                return lines.draw(result, wide[0], facets, ax, None)
-        plane = [dim for dim in dims if dim in wide[:2]]
-        if (facets := layout(plane, 1)) is not None:
-            return maps.fields(result, plane, facets, ax)
-    raise CamError(
+        return _separate_estimates(result, ax)
+    if len(features) == 2 and (facets := layout(features, 1)) is not None:
+        return maps.contours(result, features, facets, ax)
+    raise _too_much(result, ax)
+
+
+def _separate_estimates(result: xr.Dataset, ax: "Axes | None") -> "Axes":
+    """Intervals while they fit, and else a long line or a map."""
+    dims, layout = list(map(str, result["estimate"].dims)), partial(_facets, result, ax is None)
+    if result["estimate"].size <= MAX_INTERVALS:
+        return intervals.draw(result, layout([], MAX_INTERVALS) or [], ax)
+    # The dims with positions come first, and of those the longest.
+    named = [dim for dim in dims if dim in scales.DIMS or canvas.positions(result[dim]) is None]
+    varying = [dim for dim in dims if result.sizes[dim] > 1]
+    varying.sort(key=lambda dim: (dim in scales.DIMS, dim in named, -result.sizes[dim]))
+    if len(set(varying) - set(named)) < 2 and (facets := layout([], MAX_INTERVALS // 2)):
+        return intervals.draw(result, facets, ax)
+    if (
+        set(varying[1:]) <= set(scales.DIMS)
+        and (facets := layout(varying[:1], MAX_CURVES)) is not None
+    ):
+        return lines.draw(result, varying[0], facets, ax, None)
+    plane = [dim for dim in dims if dim in varying[:2]]
+    if (facets := layout(plane, 1)) is not None:
+        return maps.fields(result, plane, facets, ax)
+    raise _too_much(result, ax)
+
+
+def _facets(result: xr.Dataset, allowed: bool, along: list[str], most: int) -> list[str] | None:
+    """No dim, or one to spread over panels, so that each has at ``most`` so many things.
+
+    A thing, such as a curve, runs ``along`` some coordinates. None if they cannot fit.
+    """
+    spanned = {dim for name in along for dim in result[name].dims}
+    others = [
+        str(dim) for dim in result["estimate"].dims if dim not in spanned and result.sizes[dim] > 1
+    ]
+    size = math.prod(result.sizes[dim] for dim in others)
+    fitting = [
+        dim
+        for dim in sorted(others, key=lambda dim: (dim not in scales.DIMS, result.sizes[dim]))
+        if allowed and result.sizes[dim] <= MAX_PANELS and size <= most * result.sizes[dim]
+    ]
+    crowded = size > most or len(others) + len(along) > 2
+    if fitting and (crowded or scales.differ(result, fitting[0])):
+        return fitting[:1]
+    return [] if size <= most else None
+
+
+def _too_much(result: xr.Dataset, ax: "Axes | None") -> CamError:
+    return CamError(
         f"This result has too much for one {'figure' if ax is None else 'Axes'}: its dims are "
-        f"{listing(dims)}. Pick a slice first, with .sel() or .isel()."
+        f"{listing(result['estimate'].dims)}. Pick a slice first, with .sel() or .isel()."
     )
