@@ -53,8 +53,18 @@ def test_the_grid_resolves_each_group_each_column_and_dask():
 
 
 def test_a_grid_that_cannot_hold_the_rows_says_so():
+    cam = pd.DataFrame({"y": np.random.default_rng(0).random(3000)}).cam
+    # These rows fit only at the coarser of the two steps.
+    assert cam.density("y", bandwidth=2.7e-4).integrate("y") == approx(1, abs=1e-3)
     with pytest.warns(CamWarning, match="leaves out"):
-        gaussian(3000).cam.density("y", bandwidth=1e-5)
+        cam.density("y", bandwidth=1e-5)
+
+
+def test_a_corrected_density_has_a_mass_of_one_up_to_its_bound():
+    frame = gaussian(300, rho=0.95, y=0.7)
+    frame[["y", "a"]] = stats.norm.cdf(frame[["y", "a"]]) ** 3
+    found = frame.cam.density("y", "a", bounds=(0, 1), grid=2000, bandwidth=0.1)
+    assert found.integrate("y") == approx(1, abs=3e-4)
 
 
 @pytest.mark.parametrize("rows", [400, 8000])

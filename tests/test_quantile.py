@@ -4,6 +4,7 @@ from scipy import stats
 from support import approx, assert_identity, gaussian
 
 from pandas_cam import CamError, CamWarning
+from pandas_cam._estimators.sample import Sample
 
 LEVELS = [0.1, 0.5, 0.75]
 
@@ -76,3 +77,8 @@ def test_a_row_with_most_of_the_weight_is_the_median():
     assert frame.cam.median("y", weights="w").estimate == 1
     with pytest.warns(CamWarning, match="agrees with repeating the rows"):
         frame.cam.median("y", weights="w", method="classic")
+
+
+def test_an_end_among_a_rows_copies_is_that_row():
+    sample = Sample(np.array([0.0, 0, 1, 2, 3]), np.array([1.0, 1, 20, 1, 1]))
+    assert sample.bound(0.5, upper=True) == sample.bound(0.5, upper=False) == 1
