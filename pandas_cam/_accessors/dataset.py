@@ -15,7 +15,7 @@ from pandas_cam._input.grid_groups import GridGroups, grid_groups
 from pandas_cam._results.compare import compare
 from pandas_cam._results.joint import Flat
 from pandas_cam._results.plots.choose import plot
-from pandas_cam._results.summary import summarise
+from pandas_cam._results.summary import checked, summarise
 from pandas_cam._results.transform import transform
 from pandas_cam._results.wald import wald_test
 
@@ -49,7 +49,7 @@ class ResultAccessor:
         >>> df.cam.mean("bmi", aux="wgt").cam.summary().columns[:4].tolist()
         ['estimate', 'se', 'ci_low', 'ci_high']
         """
-        return summarise(self._data)
+        return summarise(checked(self._data))
 
     def covariance(self) -> pd.DataFrame:
         """Give the joint covariance of the estimates.
@@ -67,7 +67,7 @@ class ResultAccessor:
         >>> df.cam.ols("bmi ~ sex", aux="wgt").cam.covariance().columns.tolist()
         ['Intercept', 'sex[T.male]']
         """
-        return Flat(self._data, "covariance").table()
+        return Flat(checked(self._data), "covariance").table()
 
     def compare(self, dim: Hashable = None, reference: Any = None) -> xr.Dataset:
         """Estimate the differences along a dim, each later label minus each earlier one.
@@ -93,7 +93,7 @@ class ResultAccessor:
         >>> by_sex.cam.compare("sex").comparison.values.tolist()
         ['male - female']
         """
-        return compare(self._data, dim, reference)
+        return compare(checked(self._data), dim, reference)
 
     def test(self, terms: Any = None) -> xr.Dataset:
         """Test jointly that some estimates are zero, by Wald's test.
@@ -116,7 +116,7 @@ class ResultAccessor:
         >>> df.cam.ols("bmi ~ sex + hgt", aux="wgt").cam.test(["sex", "hgt"])["df"].item()
         2
         """
-        return wald_test(self._data, terms)
+        return wald_test(checked(self._data), terms)
 
     def transform(self, function: Callable[[xr.DataArray], Any]) -> xr.Dataset:
         """Estimate a smooth function of the estimates, by the delta method.
@@ -143,7 +143,7 @@ class ResultAccessor:
         >>> bool((odds.ci_low > 0).all())
         True
         """
-        return transform(self._data, function)
+        return transform(checked(self._data), function)
 
     def plot(self, ax: "Axes | None" = None, *, reference: float | None = None) -> "Axes":
         """Draw a result: its pattern matrix, intervals, curves, contours or maps.
@@ -167,7 +167,7 @@ class ResultAccessor:
         >>> df.cam.density("bmi", aux="wgt").cam.plot().get_xlabel()
         'bmi'
         """
-        return plot(self._data, ax, reference)
+        return plot(checked(self._data), ax, reference)
 
 
 @xr.register_dataset_accessor("cam")

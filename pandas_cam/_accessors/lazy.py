@@ -13,13 +13,12 @@ from pandas_cam._core.census import pattern_labels, pattern_order
 from pandas_cam._core.combinations import MAX_JOINT
 from pandas_cam._core.names import Axis
 from pandas_cam._errors import UnsupportedError
-from pandas_cam._input.flat import made_up
+from pandas_cam._input.flat import MADE_UP_ROWS, made_up
 from pandas_cam._results.joint import MATRICES
 from pandas_cam._typing import Array
 
 # The dim `pattern` must be known in advance, so it lists every pattern that could occur.
 MAX_VARIABLES = 10
-_TRIAL_ROWS = 40
 # The dim of the one cell that a result without dims has.
 _CELL = "pandas_cam_cell"
 # Values of one variable that may share a chunk: Dask's usual 128 MB.
@@ -84,10 +83,8 @@ def defer(
         return result if kept else result.isel({_CELL: 0})
 
     # A run on made-up rows shows the result's layout, and any mistake in the arguments, now.
-    rng, size = np.random.default_rng(0), (1,) * (len(shape) - 1) + (_TRIAL_ROWS,)
-    arrays = [
-        made_up(rng, v.dtype, size, limits.get(name, (1, 9))) for name, v in variables.items()
-    ]
+    rng, size = np.random.default_rng(0), (1,) * (len(shape) - 1) + (MADE_UP_ROWS,)
+    arrays = [made_up(rng, v.dtype, size, limits.get(name)) for name, v in variables.items()]
     made = source(arrays, Mode(lazy=True, joint=False, trial=True))
     patterns = patterns_of(made)
     trial = estimate(made)

@@ -33,6 +33,11 @@ class Range:
         """As far as a line through these values is trusted: half their range to either side."""
         return Range(self.low - self.width / 2, self.high + self.width / 2)
 
+    def within(self, bounds: "Range | None") -> "Range":
+        if bounds is None:
+            return self
+        return Range(np.maximum(self.low, bounds.low), np.minimum(self.high, bounds.high))
+
     def only(self, where: Array) -> "Range":
         """Bounds that hold nothing back elsewhere."""
         return Range(np.where(where, self.low, -np.inf), np.where(where, self.high, np.inf))

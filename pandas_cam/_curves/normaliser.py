@@ -5,6 +5,7 @@ from functools import reduce
 import numpy as np
 from scipy.special import ndtri
 
+from pandas_cam._core.ranges import Range
 from pandas_cam._curves.extent import Extent
 from pandas_cam._curves.points import Points
 from pandas_cam._curves.terms import Model
@@ -27,10 +28,8 @@ def quadrature(model: Model, extent: Extent) -> tuple[Points, Array]:
         (2, _MAX_NODES[size][0]) if model.kernel.smooth else (40, _MAX_NODES[size][1])
     )
     axes, steps = [], []
-    lows, highs = model.limits.low - margin, model.limits.high + margin
-    if model.bounds is not None:
-        lows, highs = np.maximum(lows, model.bounds.low), np.minimum(highs, model.bounds.high)
-    for low, high in zip(lows, highs, strict=True):
+    ends = Range(model.limits.low - margin, model.limits.high + margin).within(model.bounds)
+    for low, high in zip(ends.low, ends.high, strict=True):
         nodes = min(int((high - low) / spread * per_spread) + 2, most)
         # Where even steps would be too long, they stay short in the bulk and grow in the tails.
         knee = 8 * spread if (high - low) / nodes > 1.5 * spread else 1e3 * (high - low)

@@ -90,14 +90,12 @@ class Curve(Statistic):
         if self.needs_range:
             self._refuse_constants(found.low, found.high)
             margins = self._margins(found.high - found.low, counts.min() / cells)
-            lows, highs = found.low - margins, found.high + margins
-            if self.bounds is not None:
-                lows, highs = np.maximum(lows, self.bounds.low), np.minimum(highs, self.bounds.high)
+            ends = Range(found.low - margins, found.high + margins).within(self.bounds)
             axes = [
                 axis
                 if isinstance(axis, np.ndarray)
                 else np.linspace(low, high, axis or DEFAULT_GRID)
-                for axis, low, high in zip(axes, lows, highs, strict=True)
+                for axis, low, high in zip(axes, ends.low, ends.high, strict=True)
             ]
         self._use([np.asarray(axis) for axis in axes])
 

@@ -56,11 +56,8 @@ class Density(Curve):
     def limits(self) -> dict[Hashable, tuple[float, float]]:
         if self.bounds is None:
             return {}
-        low = np.where(
-            np.isfinite(self.bounds.low), self.bounds.low, np.minimum(self.bounds.high, 9) - 8
-        )
-        high = np.minimum(self.bounds.high, low + 8)
-        return dict(zip(self.features, zip(low, high, strict=True), strict=True))
+        ends = zip(self.bounds.low, self.bounds.high, strict=True)
+        return dict(zip(self.features, ends, strict=True))
 
     def preview(self, cells: Iterable[Table], options: Options) -> None:
         if self._cells == 1 or all(axis is not None for axis in self._axes):

@@ -15,6 +15,7 @@ from pandas_cam._typing import Array
 
 # For each variable that is held as codes, the pandas array that they point into.
 Lookups = Mapping[Hashable, Any]
+MADE_UP_ROWS = 40
 
 
 def as_codes(array: xr.DataArray) -> tuple[xr.Variable, Any]:
@@ -84,10 +85,12 @@ class Flattened:
 
 
 def made_up(
-    rng: np.random.Generator, dtype: Any, size: Any, limits: tuple[float, float] = (1, 9)
+    rng: np.random.Generator, dtype: Any, size: Any, limits: tuple[float, float] | None = None
 ) -> Array:
-    """Values from which to learn the shape of a lazy result."""
-    values = rng.uniform(*limits, size)
+    """Values from which to learn the shape of a lazy result: 1 to 9, or else within ``limits``."""
+    low, high = limits or (-np.inf, np.inf)
+    low = low if np.isfinite(low) else min(high, 9) - 8
+    values = rng.uniform(low, min(high, low + 8), size)
     if dtype.kind in "OUS":
         return np.where(values > 5, "a", "b")
     if dtype.kind == "b":

@@ -12,12 +12,11 @@ from pandas_cam._errors import CamError, UnsupportedError
 from pandas_cam._input.evaluation import Evaluation
 from pandas_cam._input.factor_values import Values
 from pandas_cam._input.factors import Factor
-from pandas_cam._input.flat import Lookups, decoded, made_up
+from pandas_cam._input.flat import MADE_UP_ROWS, Lookups, decoded, made_up
 from pandas_cam._input.reader import Reader
 from pandas_cam._typing import Array
 
 _REMEDY = "ds.assign(...)"
-_MADE_UP_ROWS = 40
 
 
 class GridFactors:
@@ -118,9 +117,9 @@ def _expected(factor: Factor, own: Mapping[Hashable, xr.Variable], lookups: Look
     """
     rng = np.random.default_rng(0)
     columns = {
-        name: made_up(rng, variable.dtype, _MADE_UP_ROWS)
+        name: made_up(rng, variable.dtype, MADE_UP_ROWS)
         if name not in lookups
-        else decoded(rng.integers(len(lookups[name]), size=_MADE_UP_ROWS), lookups[name])
+        else decoded(rng.integers(len(lookups[name]), size=MADE_UP_ROWS), lookups[name])
         for name, variable in own.items()
     }
     frame = pd.DataFrame(columns)

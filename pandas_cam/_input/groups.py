@@ -14,6 +14,7 @@ from pandas_cam._input.cells import GroupCells
 from pandas_cam._input.columns import restore_dtype
 from pandas_cam._input.labels import is_label
 from pandas_cam._input.reader import Reader
+from pandas_cam._input.times import numpy_times
 
 MAX_CELLS = 5_000_000
 _ARRAYS = pd.Series | pd.Index | np.ndarray | pd.api.extensions.ExtensionArray | xr.DataArray
@@ -25,10 +26,14 @@ class Key(NamedTuple):
     codes: Any
     levels: pd.Index
 
+    @property
+    def name(self) -> Hashable:
+        return "group" if self.label is None else self.label
+
 
 def combined(keys: Sequence[Key]) -> tuple[Any, Axis]:
     """Each row's cell, or -1, and the cells' dims."""
-    labels = ["group" if key.label is None else key.label for key in keys]
+    labels = [key.name for key in keys]
     if not keys:
         raise CamError("groupby needs one or more keys.")
     axis, codes, keyless = Axis({}, {}), 0, False
@@ -66,7 +71,7 @@ def group_cells(
             columns.append(keys[-1].label)
     codes, axis = combined(keys)
     if lost := int(frame[codes < 0].notna().any(axis=1).sum()) if codes.min() < 0 else 0:
-        names = listing("group" if key.label is None else key.label for key in keys)
+        names = listing(key.name for key in keys)
         reader.notes.append(
             f"{lost} row(s) have no value for the group key {names} and are in no group. "
             "Fill the key, or pass dropna=False, to keep them."
@@ -176,9 +181,7 @@ def levels_of(
 def periods(grouper: pd.Grouper, times: pd.Series) -> Key:
     """Every period from the first to the last, empty ones too."""
     if not isinstance(times.dtype, pd.PeriodDtype):
-        times = restore_dtype(times)
-    if isinstance(times.dtype, pd.ArrowDtype) and times.dtype.kind == "M":
-        times = pd.to_datetime(times.astype(object).where(times.notna(), None))
+        times = numpy_times(restore_dtype(times))
     rows = np.flatnonzero(times.notna())
     rows = rows[times.iloc[rows].array.argsort(kind="stable")]
     # In the order of time, the periods' sizes say which rows they hold.

@@ -10,7 +10,7 @@ from pandas_cam._errors import CamError, ColumnTypeError, listing
 from pandas_cam._input import text
 from pandas_cam._input.columns import encode, restore_dtype
 from pandas_cam._input.reader import Reader
-from pandas_cam._input.times import is_calendar, is_time
+from pandas_cam._input.times import is_calendar, is_time, numpy_times
 
 
 def operand(reader: Reader, label: Hashable) -> pd.Series:
@@ -33,9 +33,7 @@ def operand(reader: Reader, label: Hashable) -> pd.Series:
         return series.astype(nullable if series.hasnans else plain)
     if dtype.kind == "f" and not isinstance(dtype, np.dtype):
         return pd.Series(series.to_numpy(float, na_value=np.nan), series.index, name=label)
-    if dtype.kind in "mM" and isinstance(dtype, pd.ArrowDtype):
-        objects = series.astype(object).where(series.notna(), None)
-        series = pd.to_timedelta(objects) if dtype.kind == "m" else pd.to_datetime(objects)
+    series = numpy_times(series)
     # Dividing a duration rounds it to its own unit.
     return series.dt.as_unit("us") if dtype.kind == "m" and series.dt.unit != "ns" else series
 

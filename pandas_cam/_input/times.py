@@ -23,6 +23,14 @@ def is_time(series: pd.Series) -> bool:
     return dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype) or is_calendar(series)
 
 
+def numpy_times(series: pd.Series) -> pd.Series:
+    """Arrow's dates and durations in pandas' own dtypes, and anything else as it is."""
+    if not isinstance(series.dtype, pd.ArrowDtype) or series.dtype.kind not in "mM":
+        return series
+    objects = series.astype(object).where(series.notna(), None)
+    return pd.to_timedelta(objects) if series.dtype.kind == "m" else pd.to_datetime(objects)
+
+
 def seconds(series: pd.Series) -> Array:
     """A duration's length, or the time since the start of 1970 in the date's own calendar."""
     if is_calendar(series):
@@ -32,8 +40,7 @@ def seconds(series: pd.Series) -> Array:
         series = series.dt.to_timestamp()
     if series.dtype.kind == "m":
         return series.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
-    if isinstance(series.dtype, pd.ArrowDtype):
-        series = pd.to_datetime(series.astype(object).where(series.notna(), None), utc=True)
+    series = numpy_times(series)
     if series.dt.tz is not None:
         series = series.dt.tz_convert(None)
     return (series.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")

@@ -14,17 +14,30 @@ _COLUMNS = [
 ]  # fmt: skip
 
 
+def checked(data: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
+    """A result in memory, unless arithmetic has spoilt it. Anything else is left as it is."""
+    if (result := _result(data)) is None:
+        return data
+    result = result.compute()
+    if "estimate" in result:
+        refuse_arithmetic(result)
+    return result
+
+
+def _result(data: xr.Dataset | xr.DataArray) -> xr.Dataset | None:
+    if isinstance(data, xr.DataArray) and "cc_estimate" in data.coords:
+        fields = [name for name in _COLUMNS if name in data.coords]
+        return data.to_dataset(name="estimate", promote_attrs=True).reset_coords(fields)
+    if isinstance(data, xr.Dataset) and (is_patterns(data) or "estimate" in data):
+        return data
+    return None
+
+
 def as_dataset(
-    result: xr.Dataset | xr.DataArray, user: str = "summary() and plot() work"
+    data: xr.Dataset | xr.DataArray, user: str = "summary() and plot() work"
 ) -> xr.Dataset:
-    """Any result as a Dataset in memory. Raises if it is not a result."""
-    if isinstance(result, xr.DataArray) and "cc_estimate" in result.coords:
-        fields = [name for name in _COLUMNS if name in result.coords]
-        result = result.to_dataset(name="estimate", promote_attrs=True).reset_coords(fields)
-    if isinstance(result, xr.Dataset) and (is_patterns(result) or "estimate" in result):
-        result = result.compute()
-        if "estimate" in result:
-            refuse_arithmetic(result)
+    """Any result in Dataset form. Raises if it is not a result."""
+    if (result := _result(data)) is not None:
         return result
     raise CamError(
         f"{user} on a result of pandas-cam, such as "

@@ -16,7 +16,7 @@ from pandas_cam._results.joint import Flat
 from pandas_cam._typing import Array
 
 # What follows a factor's name in a coefficient's: a level, or a column of a spline.
-_LEVEL = r"(\[(?:(?!\]:).)*\])?"
+LEVEL = r"\[(?:(?!\]:).)*\]"
 
 
 def wald_test(result: xr.Dataset | xr.DataArray, which: Any) -> xr.Dataset:
@@ -117,7 +117,7 @@ def _positions(labels: list[str], wanted: str, are_terms: bool) -> list[int]:
         return []
     found = []
     for term in terms:
-        orders = permutations(re.escape(factor.code) + _LEVEL for factor in term.factors)
+        orders = permutations(f"{re.escape(factor.code)}({LEVEL})?" for factor in term.factors)
         pattern = re.compile("|".join(map(":".join, orders)), re.DOTALL)
         found.append(
             [position for position, label in enumerate(labels) if pattern.fullmatch(label)]

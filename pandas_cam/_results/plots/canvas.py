@@ -48,6 +48,16 @@ def panels(heights: Sequence[float], columns: int, width: float, **share: Any) -
     return list(axes[:count])
 
 
+def facets(
+    result: xr.Dataset, dim: str, height: float, columns: int, width: float, **share: Any
+) -> tuple[list[xr.Dataset], list["Axes"]]:
+    """A slice and a titled panel for each label of ``dim``."""
+    axes = panels([height] * result.sizes[dim], columns, width, **share)
+    for place, panel in enumerate(axes):
+        panel.set_title(title(result, dim, place), fontsize="medium", **TEXT)
+    return [result.isel({dim: place}) for place in range(len(axes))], axes
+
+
 def columns_for(count: int) -> int:
     return count if count <= 3 else min(math.ceil(math.sqrt(count)), 4)
 
@@ -147,6 +157,12 @@ def positions(array: xr.DataArray) -> Array | None:
     days = dates.day.values - 1 + (dates.hour.values + dates.minute.values / 60) / 24
     start, stop = (each.astype("datetime64[s]") for each in (months, months + 1))
     return start + (stop - start) * (days / dates.days_in_month.values)
+
+
+def places(array: xr.DataArray) -> Array:
+    """The labels' positions, or their order if they are only names."""
+    found = positions(array)
+    return np.arange(array.size) if found is None else found
 
 
 def set_ticks(axis: Any, array: xr.DataArray) -> None:

@@ -26,12 +26,10 @@ def draw(result: xr.Dataset, facets: list[str], ax: "Axes | None") -> "Axes":
         axes = canvas.panels(heights, 1 + (len(parts) - 1) // _STACKED, 5.0)
     elif facets:
         (dim,), count = facets, result.sizes[facets[0]]
-        parts = [result.isel({dim: place}) for place in range(count)]
-        heights = [_ROW * (parts[0]["estimate"].size + 0.5)] * count
+        height = _ROW * (result["estimate"].size // count + 0.5)
+        columns = min(canvas.columns_for(count), 3)
         share = {"sharex": not scales.differ(result, dim), "sharey": True}
-        axes = canvas.panels(heights, min(canvas.columns_for(count), 3), 3.0, **share)
-        for place, panel in enumerate(axes):
-            panel.set_title(canvas.title(result, dim, place), fontsize="medium", **TEXT)
+        parts, axes = canvas.facets(result, dim, height, columns, 3.0, **share)
     else:
         parts, axes = [result], [canvas.one_axes(ax, result["estimate"].size)]
     for part, panel in zip(parts, axes, strict=True):

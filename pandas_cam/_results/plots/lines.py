@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from pandas_cam._results.plots import canvas, scales
-from pandas_cam._results.plots.canvas import TEXT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,12 +25,11 @@ def draw(
         result = result.assign_coords({along: result[along]}).sortby(along)
     if facets:
         (dim,), count = facets, result.sizes[facets[0]]
-        parts = [result.isel({dim: place}) for place in range(count)]
         columns = 1 if count <= 4 and canvas.is_dated(result[along]) else canvas.columns_for(count)
         share = {"sharex": True, "sharey": not scales.differ(result, dim)}
-        axes = canvas.panels([1.6 if columns == 1 else 2.2] * count, columns, 3.4, **share)
-        for place, panel in enumerate(axes):
-            panel.set_title(canvas.title(result, dim, place), fontsize="medium", **TEXT)
+        parts, axes = canvas.facets(
+            result, dim, 1.6 if columns == 1 else 2.2, columns, 3.4, **share
+        )
     else:
         parts, axes = [result], [canvas.one_axes(ax)]
     others = [str(dim) for dim in parts[0]["estimate"].dims if dim not in result[along].dims]
@@ -54,8 +52,7 @@ def draw(
 def _curves(
     result: xr.Dataset, along: str, others: list[str], ax: "Axes"
 ) -> tuple[list[Any], list[str]]:
-    x, handles, labels = canvas.positions(result[along]), [], []
-    x = np.arange(result[along].size) if x is None else x
+    x, handles, labels = canvas.places(result[along]), [], []
     dots = "o" if "role" not in result[along].attrs and len(x) <= _MOST_DOTS else ""
     for number, index in enumerate(np.ndindex(*(result.sizes[dim] for dim in others))):
         curve = result.isel(dict(zip(others, index, strict=True)))

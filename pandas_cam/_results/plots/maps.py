@@ -22,13 +22,8 @@ def _panels(
     if not facets:
         parts, axes = [result], [canvas.one_axes(ax)]
     else:
-        (dim,), count = facets, result.sizes[facets[0]]
-        parts = [result.isel({dim: place}) for place in range(count)]
-        axes = canvas.panels(
-            [2.3] * count, canvas.columns_for(count), 3.6, sharex=True, sharey=True
-        )
-        for place, panel in enumerate(axes):
-            panel.set_title(canvas.title(result, dim, place), fontsize="medium", **TEXT)
+        (dim,), columns = facets, canvas.columns_for(result.sizes[facets[0]])
+        parts, axes = canvas.facets(result, dim, 2.3, columns, 3.6, sharex=True, sharey=True)
     for which, dim in zip("yx", plane, strict=True):
         canvas.label_axis(axes, which, canvas.name(result[dim]))
     return parts, axes
@@ -78,11 +73,7 @@ def fields(result: xr.Dataset, plane: list[str], facets: list[str], ax: "Axes | 
     parts, axes = _panels(result, plane, facets, ax)
     apart = bool(facets) and scales.differ(result, facets[0])
     for part, panel in zip(parts, axes, strict=True):
-        places = [canvas.positions(part[dim]) for dim in plane]
-        y, x = (
-            np.arange(n) if p is None else p
-            for p, n in zip(places, part["estimate"].shape, strict=True)
-        )
+        y, x = (canvas.places(part[dim]) for dim in plane)
         colours = _colours(part if apart else result)
         mesh = panel.pcolormesh(x, y, part["estimate"].values, shading="nearest", **colours)
         panel.set_facecolor("0.8")

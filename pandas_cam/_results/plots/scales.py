@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pandas_cam._results.plots import canvas
+from pandas_cam._results.wald import LEVEL
 
 # The dims whose labels may have units of their own.
 DIMS = "term", "variable"
@@ -19,7 +20,7 @@ def _families(result: xr.Dataset, dim: str) -> list[list[int]]:
     found: dict[str, list[int]] = {}
     for place, label in enumerate(map(str, result[dim].values)):
         if dim == "term":
-            label = re.sub(r"\[(?:(?!\]:).)*\](?=:|$)", "", label)
+            label = re.sub(f"{LEVEL}(?=:|$)", "", label)
         elif label not in columns:
             label = next((name for name in columns if label.startswith(f"{name}=")), label)
         found.setdefault(label, []).append(place)
