@@ -100,10 +100,19 @@ class Options:
     @property
     def needing_all_rows(self) -> list[str]:
         """The options for which sums over blocks of rows are not enough."""
-        names = ["controls="] * (self.controls is not None)
-        names += [f"{self.response}="] * (self.response is not None)
-        names += ["model='flexible'"] * self.flexible
-        return names + self.dependence + ["A regressor as model="] * (self.learner is not None)
+        given = {
+            "controls=": self.controls is not None,
+            "model='flexible'": self.flexible,
+            "serial=": self.serial,
+            "A regressor as model=": self.learner is not None,
+        }
+        return [name for name in given if given[name]]
+
+    @property
+    def cell_by_cell(self) -> set[str]:
+        """The options under which cells cannot be estimated in batches."""
+        response = [f"{self.response}="] * (self.response is not None)
+        return {*self.needing_all_rows, *self.dependence, *response}
 
     @property
     def dependence(self) -> list[str]:

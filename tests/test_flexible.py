@@ -88,7 +88,7 @@ def prediction_error(make):
     errors = []
     for inputs in np.random.default_rng(0).normal(size=(20, 3, 1000)):
         target, known = make(inputs.sum(axis=0)), np.arange(1000) < 100
-        predicted = held_out(None, inputs, target, known * 1.0, np.arange(1000))[0]
+        predicted = held_out(None, inputs, target, known * 1.0, np.ones(1000, bool))[0]
         errors.append(np.var((predicted - target)[100:]))
     return np.mean(errors)
 

@@ -1,29 +1,29 @@
 """``ddf.cam`` on Dask DataFrames."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NoReturn
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pandas_cam._accessors.estimators import Estimators
+from pandas_cam._accessors.groups import Groups
 from pandas_cam._accessors.source import Call, Source
 from pandas_cam._core.census import Census
 from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.names import Axis
-from pandas_cam._core.uncertainty import Influences
-from pandas_cam._errors import UnsupportedError
+from pandas_cam._errors import CamError, UnsupportedError
 from pandas_cam._estimators.curve import Curve
-from pandas_cam._estimators.shifted import ShiftedMean
 from pandas_cam._input.helpers import wants_all
-from pandas_cam._input.partitions import Partitions, reduce_partitions
+from pandas_cam._input.labels import is_label
+from pandas_cam._input.partition_keys import PartitionGroups
+from pandas_cam._input.passes import reduce_partitions
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
+from pandas_cam._progress import reporting
 from pandas_cam._results.labelled import patterns_dataset
+from pandas_cam._run import partitions
 from pandas_cam._run.cells import Collect
-from pandas_cam._run.patterns import pattern_columns
-from pandas_cam._typing import Array
+from pandas_cam._run.patterns import census_by_cell, pattern_columns
 
 
 def _refuse(what: str) -> NoReturn:
@@ -34,51 +34,56 @@ def _refuse(what: str) -> NoReturn:
 
 
 class _PartitionedSource(Source):
-    first_steps = ("call .compute()",)
+    def __init__(self, frame: Any, groups: PartitionGroups | None = None) -> None:
+        super().__init__(Reader(frame._meta), groups.cells if groups else None)
+        self._frame, self._groups = frame, groups
 
-    def __init__(self, frame: Any) -> None:
-        super().__init__(Reader(frame._meta))
-        self._frame = frame
+    def label_of(self, option: str, given: Any) -> Hashable:
+        if not pd.api.types.is_hashable(given) or hasattr(given, "dask"):
+            raise CamError(
+                f"On a Dask frame {option}= must be a column's label. Use ddf.assign(...)."
+            )
+        return given
 
     def patterns(self, columns: Any) -> xr.Dataset:
-        positions, shown = pattern_columns(self.reader, columns, [])
-        labels = list(self.reader.frame.columns[positions])
+        positions, shown = pattern_columns(self.reader, columns, self.keys)
+        labels, groups = list(self.reader.frame.columns[positions]), self._groups
 
         def count(partition: pd.DataFrame) -> tuple[Census, list[str]]:
-            reader = Reader(partition)
-            observed = np.array([reader.observed(i) for i in range(len(labels))])
-            return Census.of(observed[None]), reader.notes
+            reader = Reader(partition[labels])
+            return census_by_cell(
+                reader, range(len(labels)), groups(partition) if groups else None
+            ), reader.notes
 
-        census, notes = reduce_partitions(self._frame[labels], count)
+        used = list(dict.fromkeys([*labels, *(groups.columns if groups else ())]))
+        with reporting("patterns"):
+            census, notes = reduce_partitions(self._frame[used], count)
         self._warn(notes)
-        return patterns_dataset(*census.table(), labels, shown, Axis({}, {}))
+        return patterns_dataset(*census.table(), labels, shown, self.axis)
 
     def describe(self, *arguments: Any) -> xr.Dataset:
         _refuse("describe")
 
     def apply(self, call: Call) -> xr.Dataset:
-        first = call.statistics[0]
+        first, options = call.statistics[0], call.options
         if isinstance(first, Curve) and not first.on_grid:
             _refuse("at=")
-        if isinstance(first, ShiftedMean):
-            _refuse("shift=")
         if not first.streams:
             _refuse("ustat" if first.name in ("kendall", "gini") else first.name)
         if wants_all(call.aux):
             _refuse("aux=...")
-        for option in call.options.needing_all_rows:
+        for option in options.needing_all_rows:
             _refuse(option)
+        if isinstance(first, Curve):
+            self.first_steps = ("call .compute()",)
+            for option in sorted(options.cell_by_cell):
+                _refuse(f"density with {option}")
+            if self._groups is not None and first.has_default_grid:
+                _refuse("density in groups without grid=")
         return super().apply(call)
 
     def compute(self, request: Request, lenient: bool, collect: Collect) -> Estimates:
-        rows = Partitions(self._frame, request, self.reader)
-        request.prepare(rows, rows.layout, rows.example, 1)
-        found = request.statistic.run(rows, rows.layout, request.options)
-        collect(found, np.zeros(1, int), None)
-        return found
-
-    def products(self, parts: Sequence[Influences]) -> Array:
-        return Partitions.products(self._frame, parts)
+        return partitions.estimate(self._frame, self.reader, request, self._groups, collect)
 
 
 class DaskAccessor(Estimators):
@@ -93,10 +98,67 @@ class DaskAccessor(Estimators):
     def _source(self) -> Source:
         return _PartitionedSource(self._frame)
 
-    def groupby(self, by: Any) -> NoReturn:
-        """Not supported on a Dask DataFrame."""
-        _refuse("groupby")
+    def groupby(
+        self, by: Any, *, sort: bool = True, observed: bool = True, dropna: bool = True
+    ) -> "DaskGroups":
+        """Split the rows, so that every estimator runs within each group.
+
+        It makes one pass, to find the groups. They then share the passes of each call.
+
+        Parameters
+        ----------
+        by : label, Dask Series, or list of them
+            Columns, the name of the index, or values computed from the frame.
+        sort, observed, dropna : bool, default True
+            As on a pandas DataFrame.
+
+        Returns
+        -------
+        Groups
+            An object with the same estimators as ``ddf.cam``. Index it to select columns.
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd
+        >>> import pandas_cam.dask
+        >>> ddf = dd.from_pandas(pandas_cam.datasets.cohort(), npartitions=4)
+        >>> ddf.cam.groupby("sex").median("bmi", aux="wgt").estimate.dims
+        ('sex',)
+        """
+        return DaskGroups(self._frame, by, sort=sort, observed=observed, dropna=dropna)
 
     def models(self, column: Hashable, aux: Any = None, **options: Any) -> NoReturn:
         """Not supported on a Dask DataFrame."""
         _refuse("models")
+
+
+class DaskGroups(Groups):
+    """The estimators of ``ddf.cam``, within groups."""
+
+    def __init__(self, frame: Any, by: Any, **options: bool) -> None:
+        reader, keys = Reader(frame._meta), dict[Hashable, Hashable]()
+        several = isinstance(by, list | tuple) and not is_label(by, frame.columns)
+        for key in by if several else [by]:
+            if isinstance(key, str) and key not in frame.columns and key == frame.index.name:
+                key = frame.index.to_series()
+            if hasattr(key, "dask") and getattr(key, "ndim", 0) == 1:
+                label = reader.reserve(f"key {len(keys)}")
+                frame, keys[label] = frame.assign(**{label: key}), key.name
+            elif callable(key) or isinstance(key, pd.Grouper) or not pd.api.types.is_hashable(key):
+                raise UnsupportedError(
+                    "On a Dask frame a group key must be a column's label or a Dask Series, such "
+                    f"as ddf['time'].dt.year, and not a {type(key).__name__}."
+                )
+            else:
+                reader.position(key)
+                keys[key] = key
+        if not keys:
+            raise CamError("groupby needs one or more keys.")
+        with reporting("groupby"):
+            self._groups = PartitionGroups(frame, keys, reader, **options)
+        self._frame, self._notes = frame, reader.notes
+
+    def _source(self) -> Source:
+        source = _PartitionedSource(self._frame, self._groups)
+        source.reader.notes += self._notes
+        return source

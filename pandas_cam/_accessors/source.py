@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain, compress
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,6 @@ import xarray as xr
 
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.names import Axis, coordinate
-from pandas_cam._core.rows import Table
-from pandas_cam._core.uncertainty import Influences, streamed_products
 from pandas_cam._errors import CamError, listing, warn
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.mean import Mean
@@ -29,16 +27,16 @@ from pandas_cam._input.request import Request
 from pandas_cam._input.sampling import sampling_columns
 from pandas_cam._input.usable import left_out_note, usable_columns
 from pandas_cam._options import Options, parse_options
+from pandas_cam._progress import reporting, steps
 from pandas_cam._results import diagnostics
 from pandas_cam._results.joint import independent, with_covariance
-from pandas_cam._results.labelled import estimates_dataset, joined
+from pandas_cam._results.labelled import estimates_dataset, joined, patterns_dataset
 from pandas_cam._results.summary import FORMAT_VERSION
 from pandas_cam._run.cells import Collect, estimate
 from pandas_cam._run.joint import Joint
-from pandas_cam._run.patterns import count_patterns
+from pandas_cam._run.patterns import census_by_cell, pattern_columns
 from pandas_cam._run.variables import side_by_side, variable_names
 from pandas_cam._run.wild_note import wild_notes
-from pandas_cam._typing import Array
 
 
 class Call(NamedTuple):
@@ -82,15 +80,22 @@ class Source:
     def keys(self) -> list[Hashable]:
         return [] if self.cells is None else self.cells.keys
 
+    @property
+    def axis(self) -> Axis:
+        return Axis({}, {}) if self.cells is None else self.cells.axis
+
     def along(self, dim: Any) -> "Source":
         if dim is not None:
             raise TypeError("dim= is for xarray Datasets. On a DataFrame, use groupby.")
         return self
 
     def patterns(self, columns: Any) -> xr.Dataset:
-        result = count_patterns(self.reader, columns, self.cells)
+        positions, shown = pattern_columns(self.reader, columns, self.keys)
+        with reporting("patterns", False if self._quiet else None):
+            census = census_by_cell(self.reader, positions, self.cells)
         self._warn([])
-        return result
+        labels = list(self.reader.frame.columns[positions])
+        return patterns_dataset(*census.table(), labels, shown, self.axis)
 
     def labels(self, columns: Any) -> list[Hashable]:
         return as_labels(columns, self.reader.frame.columns)
@@ -165,18 +170,14 @@ class Source:
     def models(self, column: Hashable, aux: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
         request = Request(self.reader, Mean(column), aux, self._options(aux, keywords))
         check_targets(aux, [column], self.reader)
-        models = fit_models(request.read(self.reader), self.reader.frame.index, request.options)
+        with reporting("models"):
+            models = fit_models(request.read(self.reader), self.reader.frame.index, request.options)
         self.left_out = request.left_out
         self._warn([])
         return models
 
     def compute(self, request: Request, lenient: bool, collect: Collect) -> Estimates:
         return estimate(self.reader, request, self.cells, lenient, collect)
-
-    def products(self, parts: Sequence[Influences]) -> Array:
-        """The covariance of several statistics of the same independent rows."""
-        tables = cast(list[Table], [part.rows for part in parts])
-        return streamed_products(tables, [part.of for part in parts])
 
     def apply(self, call: Call) -> xr.Dataset:
         listed, aux, options, several, lenient = call
@@ -191,20 +192,20 @@ class Source:
         joint = Joint(
             cells.count if cells else 1, len(listed), separate, self._joint and not first.is_curve
         )
-        parts = [
-            self.compute(request, lenient, partial(joint.add, variable))
-            for variable, request in enumerate(requests)
-        ]
+        with reporting(first.name, False if self._quiet else first.progress):
+            parts = [
+                self.compute(requests[i], lenient, partial(joint.add, i))
+                for i in steps(len(requests), "columns")
+            ]
+            found = side_by_side(listed, parts, self.reader.position) if several else parts[0]
+            covariance = joint.covariance(found)
         for request in requests:
             self.left_out |= request.left_out
 
-        found, axis = parts[0], Axis({}, {}) if cells is None else cells.axis
-        if separate:
-            axis = independent(axis)
+        axis = independent(self.axis) if separate else self.axis
         own = [label for request in requests for label in request.columns]
         outputs, attrs = first.axis, self._attrs(requests, own)
         if several:
-            found = side_by_side(listed, parts, self.reader.position)
             variable = Axis.of("variable", coordinate(chain(*map(variable_names, listed))))
             axis = Axis(axis.sizes | variable.sizes, axis.coords | variable.coords)
             if any(statistic.counts_levels for statistic in listed):
@@ -213,7 +214,7 @@ class Source:
         if isinstance(cells, GroupCells) and "category" in outputs.sizes:
             axis = axis.without_name("category")
         result = estimates_dataset(found, axis, outputs, attrs)
-        result = with_covariance(result, joint.covariance(found, self.products))
+        result = with_covariance(result, covariance)
         if not self._quiet:
             self._diagnose(call, parts, found, result, own)
         if options.dependence and not self._quiet:

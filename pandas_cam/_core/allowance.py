@@ -5,17 +5,21 @@ of it. Under a working model of the errors it is a quadratic form with a matrix 
 gives its bias, and tr(M)²/tr(M²) its degrees of freedom.
 """
 
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from pandas_cam._core.design import Fit
-from pandas_cam._core.linalg import ALONE, cross, divide, inner
+from pandas_cam._core.linalg import ALONE, cross, divide, inner, sum_by
+from pandas_cam._core.rows import add
 from pandas_cam._typing import Array
 
 # Below this share of the true variance, the totals hold nothing but rounding.
-_NOTHING_LEFT = 1e-9
+NOTHING_LEFT = 1e-9
 # Two moments are good to 3% of the t quantile from this df on. Below it, M's eigenvalues are
 # used, if there are few enough units to make them cheap.
 _EXACT_DF, _EXACT_UNITS = 8, 300
@@ -23,93 +27,177 @@ _EXACT_DF, _EXACT_UNITS = 8, 300
 FEW_DF, _LARGE_SCALE = 6.5, 1.2
 
 
+@dataclass(frozen=True)
 class Units:
-    """The units that some rows belong to, and those units' strata."""
+    """What a design's labels stand for."""
 
-    def __init__(self, ids: Array, codes: Array, rows: Array, size: int, strata: Array) -> None:
-        self.ids, self.strata = ids, strata[ids]
-        self.present, self.local = np.unique(self.strata, return_inverse=True)
-        self._rows = rows if len(ids) == len(rows) else _members(codes, rows, size)
-        self._strata = _members(self.local, np.arange(len(ids)), len(ids))
-
-    def totals(self, values: Array) -> Array:
-        """Sums by unit along the last axis."""
-        if isinstance(self._rows, np.ndarray):
-            return values[..., self._rows]
-        return _sums(self._rows, values)
-
-    def by_stratum(self, totals: Array) -> Array:
-        return _sums(self._strata, totals)
+    # Each label's stratum; None if the labels are strata, and each row is its own unit.
+    strata: Array | None
+    # The strata's sums of squares have so many units each, and these multipliers.
+    sampled: Array
+    multipliers: Array
+    # Whether a unit's errors may be correlated.
+    correlated: bool = True
 
 
-def _members(codes: Array, positions: Array, size: int) -> Any:
-    from scipy.sparse import csc_array
+class _Shared(NamedTuple):
+    """Products of the weighted terms: summed by row, and from their totals by unit."""
 
-    starts = np.zeros(size + 1, np.intp)
-    starts[positions + 1] = 1
-    return csc_array(
-        (np.ones(len(codes)), codes, starts.cumsum()), (codes.max(initial=-1) + 1, size)
+    by_row: Array
+    totals: Array | None
+
+
+class _ByUnit(NamedTuple):
+    """One output's totals by unit. A row's pull is the weight of its error in the output."""
+
+    # Of the pull times the weighted terms, and times the fitted ones: (cell, term, unit).
+    with_weighted: Array
+    with_fitted: Array
+    # Of the influences and their squares: (cell, 1, unit).
+    influences: Array
+    squares: Array
+
+
+@dataclass(frozen=True)
+class _Few:
+    """The units themselves, as long as there are few enough for ``_matching_df``."""
+
+    # Their strata, variances, low-rank parts and covariances with the fit.
+    arrays: tuple[Array, ...] | None
+
+    @classmethod
+    def of(cls, *arrays: Array) -> "_Few":
+        return cls(arrays if len(arrays[0]) <= _EXACT_UNITS else None)
+
+    def __add__(self, other: "_Few") -> "_Few":
+        if self.arrays is None or other.arrays is None:
+            return _Few(None)
+        pairs = zip(self.arrays, other.arrays, strict=True)
+        return _Few.of(*(np.concatenate(pair, axis=-1) for pair in pairs))
+
+
+class _ByStratum(NamedTuple):
+    """Sums over units, whose totals have the covariance diag(v) + W'KW before centring."""
+
+    # By stratum: of v, v², W and vW.
+    variance: Array
+    squares: Array
+    low_rank: Array
+    scaled: Array
+    # Of WW' times the multipliers, and of vWW' times their squares.
+    plain: Array
+    mixed: Array
+    few: _Few
+
+
+@dataclass(frozen=True)
+class FitSums:
+    """What ``allowance`` needs of some rows. They add up."""
+
+    loadings: Array
+    shared: _Shared
+    # For each output: by stratum once its units are whole, with the errors' correlation.
+    outputs: tuple[_ByUnit | tuple[_ByStratum, Array | None], ...]
+
+    def __add__(self, other: "FitSums") -> "FitSums":
+        return FitSums(
+            self.loadings, add(self.shared, other.shared), add(self.outputs, other.outputs)
+        )
+
+
+def fit_sums(fit: Fit, labels: Array, units: Units, closed: bool) -> FitSums:
+    """One block's sums. It is ``closed`` if no unit has rows in another."""
+    weighted = fit.terms * fit.weights[:, None]
+    # A row that is alone in its level has a borrowed residual, from which no fit was taken.
+    alone = np.einsum("gpn,gpn->gn", weighted, fit.terms) > ALONE
+    fitted = fit.terms * ~alone[:, None] if alone.any() else fit.terms
+    loadings = divide(fit.loadings, np.abs(fit.loadings).max(axis=-1, keepdims=True))
+    pulls = (loading[:, None] @ weighted for loading in loadings.swapaxes(0, 1))
+    by_row = cross(weighted, weighted)
+    if units.strata is None:
+        outputs = tuple(
+            (_by_stratum(units, labels, pull**2, pull * fitted, pull * weighted), None)
+            for pull in pulls
+        )
+        return FitSums(loadings, _Shared(by_row, None), outputs)
+    totals = partial(sum_by, labels, len(units.strata))
+    shared = _Shared(by_row, totals(weighted))
+    by_unit = (
+        _ByUnit(totals(pull * weighted), totals(pull * fitted), totals(own), totals(own**2))
+        for pull, own in zip(pulls, fit.influences.swapaxes(0, 1)[:, :, None], strict=True)
+    )
+    return FitSums(
+        loadings, shared, tuple(_closed(units, loadings, shared, by_unit) if closed else by_unit)
     )
 
 
-def _sums(members: Any, values: Array) -> Array:
-    sums = (members @ values.reshape(-1, values.shape[-1]).T).T
-    return sums.reshape(*values.shape[:-1], members.shape[0])
+def _closed(
+    units: Units, loadings: Array, shared: _Shared, outputs: Iterable[Any]
+) -> Iterator[tuple[_ByStratum, Array | None]]:
+    for loading, found in zip(loadings.swapaxes(0, 1), outputs, strict=True):
+        if not isinstance(found, _ByUnit):
+            yield found
+            continue
+        assert units.strata is not None
+        assert shared.totals is not None
+        squares, total = loading[:, None] @ found.with_weighted, loading[:, None] @ shared.totals
+        rho = _correlation(found, squares, total) * units.correlated
+        variance = (1 - rho) * squares + rho * total**2
+        with_fit = (1 - rho) * found.with_weighted + rho * total * shared.totals
+        yield _by_stratum(units, units.strata, variance, found.with_fitted, with_fit), rho
 
 
-def allowance(
-    fit: Fit, units: Units, sampled: Array, multipliers: Array, correlated: bool = True
-) -> tuple[Array, Array]:
+def _by_stratum(
+    units: Units, strata: Array, variance: Array, with_fitted: Array, with_fit: Array
+) -> _ByStratum:
+    count, low_rank = len(units.sampled), np.concatenate([with_fitted, with_fit], axis=1)
+    if (inside := strata < count).size and not inside.all():
+        strata, variance, low_rank = strata[inside], variance[..., inside], low_rank[..., inside]
+    weighted = low_rank * units.multipliers[strata]
+    parts = variance[:, 0], variance[:, 0] ** 2, low_rank, low_rank * variance
+    first, second, plain, scaled = (sum_by(strata, count, each) for each in parts)
+    return _ByStratum(
+        first, second, plain, scaled, cross(weighted, low_rank),
+        cross(weighted * variance, weighted), _Few.of(strata, variance, low_rank, with_fit),
+    )  # fmt: skip
+
+
+def allowance(sums: FitSums, units: Units) -> tuple[Array, Array]:
     """Degrees of freedom and a factor for the standard error, by (cell, output).
 
     The errors have one variance and, as in Imbens and Kolesár (2016), one correlation within
-    units. The strata's sums of squares have ``sampled`` units each, and these ``multipliers``.
+    units.
     """
-    count, multiplier = np.maximum(sampled[units.present], 1), multipliers[units.present]
-    per_unit = multiplier[units.local]
-    weighted = fit.terms * fit.weights[:, None]
-    # A row that is alone in its level has a borrowed residual, from which no fit was taken.
-    fitted = fit.terms * (np.einsum("gpn,gpn->gn", weighted, fit.terms) <= ALONE)[:, None]
-    sums = units.totals(weighted)
-    by_row, by_unit = cross(weighted, weighted), cross(sums, sums)
-    size = fit.terms.shape[1]
+    count, multiplier = np.maximum(units.sampled, 1), units.multipliers
+    (by_row, totals), size = sums.shared, sums.loadings.shape[-1]
+    by_unit = by_row if totals is None else cross(totals, totals)
     swap = -np.kron([[0.0, 1.0], [1.0, 0.0]], np.eye(size))
-
-    df, scale = np.zeros((2, *fit.loadings.shape[:2]))
-    for output, loading in enumerate(fit.loadings.swapaxes(0, 1)):
-        loading = divide(loading, np.abs(loading[:, None] @ weighted).max(axis=-1))
-        pull = loading[:, None] @ weighted
-        squares, total = units.totals(pull**2), units.totals(pull)
-        rho = _correlation(units, fit.influences[:, output, None], squares, total) * correlated
-        variance = (1 - rho) * squares + rho * total**2
-        # The totals' covariance is diag(variance) + W'KW, before centring within strata.
-        shared = (1 - rho) * units.totals(pull * weighted) + rho * total * sums
-        low_rank = np.concatenate([units.totals(pull * fitted), shared], axis=1)
-        kernel = np.tile(swap, (len(rho), 1, 1))
-        kernel[:, :size, :size] = (1 - rho) * by_row + rho * by_unit
-
-        means = units.by_stratum(low_rank) / count
-        plain = cross(low_rank * per_unit, low_rank) - cross(means * multiplier * count, means)
-        centred = low_rank - means[..., units.local]
-        mixed = cross(centred * per_unit**2 * variance, centred)
-        first, second = (units.by_stratum(variance[:, 0] ** power) for power in (1, 2))
+    df, scale = np.zeros((2, *sums.loadings.shape[:2]))
+    for output, (found, rho) in enumerate(_closed(units, sums.loadings, sums.shared, sums.outputs)):
+        kernel = np.tile(swap, (len(by_row), 1, 1))
+        kernel[:, :size, :size] = by_row if rho is None else (1 - rho) * by_row + rho * by_unit
+        means, first = found.low_rank / count, found.variance
+        plain = found.plain - cross(means * multiplier * count, means)
+        half = cross((found.scaled - means * first[:, None] / 2) * multiplier**2, means)
+        mixed = found.mixed - half - half.swapaxes(1, 2)
         truth = first @ (multiplier * (1 - 1 / count))
         product = kernel @ plain
         trace = truth + np.einsum("gaa->g", product)
         trace_of_square = (
-            (second * (1 - 2 / count) + (first / count) ** 2) @ multiplier**2
+            (found.squares * (1 - 2 / count) + (first / count) ** 2) @ multiplier**2
             + 2 * np.einsum("gab,gba->g", kernel, mixed)
             + np.einsum("gab,gba->g", product, product)
         )
-        left = trace > _NOTHING_LEFT * truth
+        left = trace > NOTHING_LEFT * truth
         df[:, output] = divide(trace**2, trace_of_square * left, fill=np.nan)
-        rough = (df[:, output] < _EXACT_DF) & (len(per_unit) <= _EXACT_UNITS)
-        for cell in rough.nonzero()[0]:
-            totals = np.diag(variance[cell, 0]) + low_rank[cell].T @ kernel[cell] @ low_rank[cell]
-            error = variance[cell, 0] - shared[cell].sum(axis=1) @ low_rank[cell, :size]
-            same = units.local[:, None] == units.local
-            form = per_unit * (np.eye(len(same)) - same / count[units.local])
-            df[cell, output] = _matching_df(form, totals, error / np.sqrt(variance[cell].sum()))
+        for cell in np.flatnonzero(df[:, output] < _EXACT_DF) if found.few.arrays else ():
+            strata, *arrays = found.few.arrays or ()
+            (variance,), low_rank, with_fit = (each[cell] for each in arrays)
+            covariance = np.diag(variance) + low_rank.T @ kernel[cell] @ low_rank
+            error = variance - with_fit.sum(axis=1) @ low_rank[:size]
+            same = strata[:, None] == strata
+            form = multiplier[strata] * (np.eye(len(same)) - same / count[strata])
+            df[cell, output] = _matching_df(form, covariance, error / np.sqrt(variance.sum()))
         scale[:, output] = np.where(truth > 0, np.sqrt(divide(truth, trace * left, np.nan)), 1.0)
     return np.maximum(df, 1.0), scale
 
@@ -125,7 +213,7 @@ def _matching_df(form: Array, covariance: Array, with_error: Array) -> float:
     values, vectors = np.linalg.eigh(form)
     root = vectors * np.sqrt(values.clip(0))
     values, vectors = np.linalg.eigh(root.T @ covariance @ root)
-    kept = values > _NOTHING_LEFT * values.max()
+    kept = values > NOTHING_LEFT * values.max()
     loadings = (with_error @ root @ vectors)[kept] / np.sqrt(values[kept])
     loadings = np.append(loadings, np.sqrt(max(1 - loadings @ loadings, 0.0)))
     shares = np.append(values[kept] / values[kept].sum(), 0.0)
@@ -149,35 +237,10 @@ def too_few(df: Array, scale: Array) -> Array:
     return (df < FEW_DF) | ~(scale < _LARGE_SCALE)
 
 
-def _correlation(units: Units, influences: Array, squares: Array, total: Array) -> Array:
+def _correlation(totals: _ByUnit, squares: Array, total: Array) -> Array:
     """The errors' correlation within units (cell, 1, 1), with a like say for every unit."""
-    influences = divide(influences, np.abs(influences).max(axis=-1, keepdims=True))
-    own, size = units.totals(influences**2), np.maximum(squares, total**2)
-    found, expected = (
-        divide(v, size) for v in (units.totals(influences) ** 2 - own, total**2 - squares)
-    )
+    own, size = totals.squares, np.maximum(squares, total**2)
+    found, expected = (divide(v, size) for v in (totals.influences**2 - own, total**2 - squares))
     noise = divide(own.sum(axis=-1), squares.sum(axis=-1))
     slope = divide(inner(found, expected), inner(expected, expected) * noise)
     return np.clip(slope, 0.0, 1.0)[..., None]
-
-
-def row_sums(fit: Fit) -> Array:
-    """Sums (kind, cell, output) that add up over blocks, for ``row_allowance``."""
-    leverage = np.einsum("gpn,gpn->gn", fit.terms, fit.terms) * fit.weights
-    alone, left = leverage > ALONE, 1 - leverage
-    variance = fit.loadings @ fit.terms
-    variance *= fit.weights[:, None]
-    variance *= variance
-    kinds = np.stack([np.ones(left.shape), left * ~alone, alone], axis=-1)
-    square = inner(variance, variance * kinds[:, None, :, 1])
-    return np.concatenate([np.moveaxis(variance @ kinds, -1, 0), square[None]])
-
-
-def row_allowance(sums: Array) -> tuple[Array, Array, Array]:
-    """The same for independent rows, and which outputs rest on a row that is alone.
-
-    It takes rows that share leverage to weigh alike, which is exact for the mean of a level.
-    """
-    truth, seen, borrowed, square = sums
-    df = divide((seen + borrowed) ** 2, square, fill=np.inf)
-    return df, np.sqrt(divide(truth, seen + borrowed, fill=1.0)), borrowed > _NOTHING_LEFT * truth

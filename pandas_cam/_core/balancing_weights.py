@@ -6,16 +6,22 @@ right if either these models or a linear one of the column hold.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from pandas_cam._core.gap_order import Step
-from pandas_cam._core.linalg import MAX_LEVERAGE, divide
+from pandas_cam._core.linalg import MAX_LEVERAGE, cross, divide, expit
 from pandas_cam._core.logistic_weights import SEPARATED
 from pandas_cam._core.newton import newton
-from pandas_cam._core.reweighting import Reweighting, extreme_weights
+from pandas_cam._core.ranges import Range
+from pandas_cam._core.repeated import Repeated
+from pandas_cam._core.response_features import Features, learn_features
+from pandas_cam._core.reweighting import EXTREME_WEIGHT, Inputs, Reweighting, Terms, extreme_weights
+from pandas_cam._core.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._typing import Array
 
@@ -24,96 +30,115 @@ _ROWS_TO_SEPARATE = 10
 _ODD_SHARE = 0.05
 
 
+class Gaps(NamedTuple):
+    """The covariates that the models may read, and how many rows have each pattern of them."""
+
+    covariates: Array
+    # By (covariate, pattern).
+    seen: Array
+    counts: Array
+    mean_weight: float
+
+
 class _Fit(NamedTuple):
+    # A covariate that the rows which pass the step observe, and their share of those that arrive.
+    covariate: int
+    share: float
+    features: Features
+    slopes: Array
+    # The weights level off at √n times their average, which vanishes as a bias (Ionides, 2008).
+    bound: float
+
+    def odds(self, predictor: Array) -> tuple[Array, Array]:
+        """Each row's odds of failing the step, and minus their slope in the linear predictor."""
+        part = expit(-np.log(self.bound) - predictor)
+        odds = self.bound * part
+        return odds, odds * (1 - part)
+
+
+class _Passage(NamedTuple):
+    """Some rows at one step."""
+
     design: Array
-    # Each row's odds of failing the step, and minus their slope in the linear predictor.
+    predictor: Array
     odds: Array
     rate: Array
-    information: Array
-    # The largest weight that the rows call for, beside the average.
-    worst: float
+    seen: Array
+    arriving: Array
+    staying: Array
+
+    @property
+    def leaving(self) -> Array:
+        return self.staying * (1 + self.odds)
+
+    @property
+    def scores(self) -> Array:
+        return self.design * (self.leaving - self.arriving)
+
+    @property
+    def slopes(self) -> Array:
+        return self.design * (self.rate / (-1 - self.odds))
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """The steps that have been fitted."""
+
+    inputs: Inputs
+    mean_weight: float
+    fits: tuple[_Fit, ...] = ()
+
+    def at_risk(self, chunk: Chunk) -> Array:
+        rows = self.inputs.weights(chunk) > 0
+        for fit in self.fits:
+            rows &= ~np.isnan(chunk.covariates[fit.covariate])
+        return rows
+
+    def passages(self, chunk: Chunk) -> list[_Passage]:
+        found: list[_Passage] = []
+        for fit in self.fits:
+            design, seen = fit.features(chunk), ~np.isnan(chunk.covariates[fit.covariate])
+            predictor, weights = fit.slopes @ design, self.weights(chunk, found)
+            found.append(
+                _Passage(design, predictor, *fit.odds(predictor), seen, weights, weights * seen)
+            )
+        return found
+
+    def weights(self, chunk: Chunk, passages: list[_Passage]) -> Array:
+        return passages[-1].leaving if passages else self.inputs.weights(chunk) / self.mean_weight
 
 
 def balancing_weights(
-    values: Array,
-    steps: Sequence[Step],
-    weights: Array,
-    columns: Array,
-    *,
-    bends: Array,
-    doubly_robust: bool,
+    rows: Rows, inputs: Inputs, gaps: Gaps, steps: Sequence[Step], bends: Array, doubly_robust: bool
 ) -> Reweighting:
-    """For variables (variable, row), of which those marked in ``bends`` enter flexibly."""
-    current = weights / weights.mean()
-    fits: list[_Fit] = []
-    scores, slopes, leverage = [], [], np.zeros(len(weights))
-    for seen, earlier in steps:
-        at_risk = current > 0
-        if seen[at_risk].all():
-            continue
-        design = _design(values[earlier], bends[earlier], at_risk)
-        fit = _fit(design, seen, current, strict=not bends.any())
-        if not fits:
-            # The rows that fail the first step can stand for all rows too.
-            others = weights * ~seen * (1 + divide(1.0, fit.odds))
-            others_slope = design * divide(fit.rate, fit.odds * (1 + fit.odds))
-        fits.append(fit)
-        scores.append(design * current * (seen * (1 + fit.odds) - 1))
-        slopes.append(design * -fit.rate / (1 + fit.odds))
-        pull = np.linalg.solve(fit.information, design) * design
-        leverage += pull.sum(axis=0) * current * seen * fit.rate
-        current = current * seen * (1 + fit.odds)
-
-    # A step's equations move with the coefficients of the steps before it.
-    ends = np.cumsum([len(fit.design) for fit in fits])
-    jacobian, near_slope = np.zeros((ends[-1], ends[-1])), np.concatenate(slopes).T
-    for fit, score, end in zip(fits, scores, ends, strict=True):
-        start = end - len(score)
-        jacobian[start:end, :start] = -score @ near_slope[:, :start]
-        jacobian[start:end, start:end] = fit.information
-    inverse, far_slope = np.linalg.inv(jacobian), None
-    if not doubly_robust:
-        far_slope = np.pad(others_slope, ((0, len(inverse) - len(others_slope)), (0, 0))).T
+    """``steps`` count the covariates as ``gaps`` does. Those marked in ``bends`` enter flexibly."""
+    chain, reach = _Chain(inputs, gaps.mean_weight), np.ones(len(gaps.counts), bool)
+    arrivals = []
+    for variable, earlier in steps:
+        if not gaps.seen[variable, reach].all():
+            arrivals.append(int(gaps.counts @ reach))
+            features = _features(rows, chain, gaps, earlier, reach, bends)
+            fit = _fit(rows, chain, gaps.covariates[variable], features, arrivals[-1])
+            chain = _Chain(inputs, gaps.mean_weight, (*chain.fits, fit))
+            reach &= gaps.seen[variable]
+    jacobian, extreme = _check(rows, chain, arrivals, strict=not bends.any())
+    ends = np.cumsum([0, *(fit.features.size for fit in chain.fits)])
+    inverses = [np.linalg.inv(jacobian[a:b, a:b]) for a, b in pairwise(ends)]
     return Reweighting(
-        near=current * weights.mean(),
-        far=weights if doubly_robust else others,
-        columns=columns,
-        influence=np.concatenate(scores).T @ inverse.T,
-        near_slope=near_slope,
-        far_slope=far_slope,
-        leverage=np.minimum(leverage, MAX_LEVERAGE),
-        prior=(inverse * np.concatenate([_prior(len(fit.design)) for fit in fits])).T,
-        notes=extreme_weights(max(fit.worst for fit in fits), "propensity"),
-    )
+        inputs, partial(_sides, chain, doubly_robust), steps[0].earlier[: inputs.width],
+        partial(_terms, chain, inverses, doubly_robust), np.linalg.inv(jacobian),
+        _priors(chain), extreme_weights(extreme, "propensity"),
+    )  # fmt: skip
 
 
-def _design(values: Array, bends: Array, rows: Array) -> Array:
-    """A constant, the variables with 0 in their gaps, and where those are; 0 outside ``rows``."""
-    from scipy.stats import rankdata
-
-    features, gaps = [rows * 1.0], {}
-    for variable, bent in zip(values, bends, strict=True):
-        known = rows & ~np.isnan(variable)
-        gaps[known.tobytes()] = known
-        own = variable[known]
-        if not len(own) or (low := own.min()) == (high := own.max()):
-            continue
-        # A step from one of two values to the other counts as one standard deviation does.
-        if ((own == low) | (own == high)).all():
-            parts = [(own == high) - np.mean(own == high)]
-        else:
-            ranks = _standardised(rankdata(own)) if bent else own
-            parts = [_standardised(own), *([ranks, ranks**2 - 1] if bent else [])]
-        for part in parts:
-            features.append(np.zeros(len(rows)))
-            features[-1][known] = part
-    lacking = [rows & ~known for known in gaps.values()]
-    return np.array(features + [each for each in lacking if each.any()])
-
-
-def _standardised(values: Array) -> Array:
-    centred = values - values.mean()
-    return centred / centred.std()
+def _features(
+    rows: Rows, chain: _Chain, gaps: Gaps, earlier: Array, reach: Array, bends: Array
+) -> Features:
+    covariates, seen = gaps.covariates[earlier].tolist(), gaps.seen[earlier][:, reach]
+    gappy = {own.tobytes(): i for i, own in zip(covariates, seen, strict=True) if not own.all()}
+    # A category's codes are no feature, so the columns themselves give only their gaps.
+    measured = [i for i in covariates if i >= chain.inputs.width]
+    return learn_features(rows, chain.at_risk, measured, bends, list(gappy.values()))
 
 
 def _prior(size: int) -> Array:
@@ -121,33 +146,89 @@ def _prior(size: int) -> Array:
     return np.append(0.0, np.ones(size - 1))
 
 
-def _fit(design: Array, seen: Array, weights: Array, strict: bool) -> _Fit:
-    staying, prior, rows = weights * seen, _prior(len(design)), weights > 0
-    share = staying.sum() / weights.sum()
-    # The weights level off at √n times their average, which vanishes as a bias (Ionides, 2008).
-    bound = np.sqrt(rows.sum()) / max(share, 1e-12)
+def _priors(chain: _Chain) -> Array:
+    return np.concatenate([_prior(fit.features.size) for fit in chain.fits])
 
-    def odds(slopes: Array) -> tuple[Array, Array]:
-        part = expit(-slopes @ design - np.log(bound))
-        return bound * part, bound * part * (1 - part)
+
+def _fit(rows: Rows, chain: _Chain, covariate: int, features: Features, arrivals: int) -> _Fit:
+    def prepare(chunk: Chunk) -> list[tuple[Array, ...]]:
+        """The rows that pass, and the sums of all that arrive."""
+        design, weights = features(chunk), chain.weights(chunk, chain.passages(chunk))
+        passing = np.flatnonzero((weights > 0) & ~np.isnan(chunk.covariates[covariate]))
+        return [(design.take(passing, axis=1), weights[passing], design @ weights)]
+
+    fitting, prior = Repeated(rows, prepare), _prior(features.size)
+    staying, arriving = fitting.total(lambda design, weights, sums: (weights.sum(), sums))
+    if not (share := staying / arriving[0]):
+        raise NotEstimableError(SEPARATED)
+    start = (1 - prior) * np.log(max(share, 1e-12) / (1 - share))
+    fit = _Fit(covariate, share, features, start, np.sqrt(arrivals) / max(share, 1e-12))
 
     def equations(slopes: Array) -> tuple[Array, Array]:
-        against, rate = odds(slopes)
-        imbalance = design @ (staying * (1 + against) - weights) - prior * slopes
-        return imbalance, design * (staying * rate) @ design.T + np.diag(prior)
+        def summarise(design: Array, weights: Array, _: Array) -> tuple[Array, Array]:
+            odds, rate = fit.odds(slopes @ design)
+            return design @ (weights * (1 + odds)), cross(design * (weights * rate), design)
 
-    start = (1 - prior) * np.log(max(share, 1e-12) / (1 - share))
-    if not share or (slopes := newton(equations, start)) is None:
+        leaving, information = fitting.total(summarise)
+        return leaving - arriving - prior * slopes, information + np.diag(prior)
+
+    if np.isnan(slopes := newton(equations, start)).any():
         raise NotEstimableError(SEPARATED)
-    predictor = slopes @ design
-    passed, failed = predictor[rows & seen], predictor[rows & ~seen]
-    if (
-        strict
-        and min(len(passed), len(failed)) >= _ROWS_TO_SEPARATE
-        and passed.min() > failed.max()
-    ):
-        raise NotEstimableError(SEPARATED)
-    # A few odd rows with gaps cannot move the estimate far, but one heavy complete row can.
-    least = min(passed.min(), np.quantile(predictor[rows], _ODD_SHARE))
-    worst = share / max(expit(least), 1e-12)
-    return _Fit(design, *odds(slopes), equations(slopes)[1], worst)
+    return fit._replace(slopes=slopes)
+
+
+def _check(rows: Rows, chain: _Chain, arrivals: list[int], strict: bool) -> tuple[Array, bool]:
+    """The Jacobian of all the equations, and whether any weight is extreme."""
+    # Below these predictors, a row calls for an extreme weight.
+    limits = [-np.log(EXTREME_WEIGHT / max(fit.share, 1e-12) - 1) for fit in chain.fits]
+    prior = _priors(chain)
+
+    def summarise(chunk: Chunk) -> tuple[Array, tuple[Any, ...]]:
+        jacobian, start, found = np.zeros((len(prior), len(prior))), 0, []
+        passages = chain.passages(chunk)
+        slopes = np.concatenate([each.slopes for each in passages[:-1]] or [passages[0].design[:0]])
+        for step, limit in zip(passages, limits, strict=True):
+            own, inside = slice(start, start + len(step.design)), step.arriving > 0
+            jacobian[own, own] = cross(step.design * (step.staying * step.rate), step.design)
+            if start:
+                # A step's equations move with the coefficients of the steps before it.
+                jacobian[own, :start] = -cross(step.scores, slopes[:start])
+            passed, failed = (step.predictor.compress(inside & s) for s in (step.seen, ~step.seen))
+            odd = np.count_nonzero(inside & (step.predictor < limit))
+            found.append((Range.of(passed), Range.of(failed), len(passed), odd))
+            start = own.stop
+        return jacobian, tuple(found)
+
+    (jacobian, steps), extreme = rows.total(summarise), False
+    for (passed, failed, count, odd), limit, arrived in zip(steps, limits, arrivals, strict=True):
+        if strict and min(count, arrived - count) >= _ROWS_TO_SEPARATE and passed.low > failed.high:
+            raise NotEstimableError(SEPARATED)
+        # A few odd rows with gaps cannot move the estimate far, but one heavy complete row can.
+        extreme |= passed.low < limit or odd > _ODD_SHARE * arrived
+    return jacobian + np.diag(prior), extreme
+
+
+def _sides(chain: _Chain, doubly_robust: bool, chunk: Chunk) -> tuple[Array, Array]:
+    passages, far = chain.passages(chunk), chain.inputs.weights(chunk)
+    if not doubly_robust:
+        # The rows that fail the first step can stand for all rows too.
+        far = far * ~passages[0].seen * (1 + divide(1.0, passages[0].odds))
+    return passages[-1].leaving * chain.mean_weight, far
+
+
+def _terms(chain: _Chain, inverses: list[Array], doubly_robust: bool, chunk: Chunk) -> Terms:
+    passages, far_slope = chain.passages(chunk), None
+    scores, slopes = (
+        each[0] if len(each) == 1 else np.concatenate(each)
+        for each in ([step.scores for step in passages], [step.slopes for step in passages])
+    )
+    if not doubly_robust:
+        first, far_slope = passages[0], np.zeros(slopes.shape)
+        far_slope[: len(first.design)] = first.design * divide(
+            first.rate, first.odds * (1 + first.odds)
+        )
+    leverage = sum(
+        np.einsum("kn,kn->n", inverse @ step.design, step.design) * step.staying * step.rate
+        for step, inverse in zip(passages, inverses, strict=True)
+    )
+    return Terms(scores, slopes, far_slope, np.minimum(leverage, MAX_LEVERAGE))

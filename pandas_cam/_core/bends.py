@@ -1,11 +1,14 @@
 """The features of the flexible model. None depends on a column's units, origin or direction."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from pandas_cam._core.linalg import divide
+from pandas_cam._core.ranges import Scatter
+from pandas_cam._core.ranks import Sizes, rank
 from pandas_cam._typing import Array
 
 # Cosines of a column's rank. Their sizes fall as those of a smooth curve's do.
@@ -24,40 +27,41 @@ class Designs(NamedTuple):
 
 
 class Bends:
-    """Learns each input's scale and ranks from a sample (input, row) of both sides."""
+    """Learns each input's scale and ranks from both sides' rows, a part (input, row) at a time."""
 
-    def __init__(self, sample: Array, paired: Array) -> None:
+    def __init__(self, total: Callable[..., Any], paired: Array) -> None:
         """Only the ``paired`` inputs get products with each other."""
-        self._centre, self.scale = sample.mean(axis=1), divide(1.0, sample.std(axis=1))
-        self._ranks = {}
-        for position, column in enumerate(sample):
-            values, counts = np.unique(column, return_counts=True)
-            if len(values) > 2:
-                self._ranks[position] = values, (counts.cumsum() - counts / 2) / len(column)
-        scores = self._scores(sample)[2]
-        self._score_centre = scores.mean(axis=1)
-        self._score_scale = divide(1.0, scores.std(axis=1))
-        bent = np.isin(np.arange(len(sample)), list(self._ranks))
+        scatter = total(Scatter.of)
+        self._centre, self.scale = scatter.mean, divide(1.0, scatter.deviation)
+        sizes = list(map(Sizes, scatter.count, scatter.mean, scatter.deviation))
+        # For each input with over two values: its classes, and their normal scores and waves.
+        self._bent = {}
+        for position, ranks in enumerate(rank(total, list, sizes)):
+            if np.count_nonzero(ranks.counts) > 2:
+                scores, shares = ndtri(ranks.middles), ranks.counts / ranks.counts.sum()
+                scores -= scores @ shares
+                waves = np.cos(np.pi * _WAVES[:, None] * ranks.middles) * _WAVE_SIZES[:, None]
+                self._bent[position] = ranks.classes, scores / np.sqrt(scores**2 @ shares), waves
+        bent = np.isin(np.arange(len(paired)), list(self._bent))
         self._pairs = np.triu(np.outer(paired, paired) & ~np.diag(~bent)).nonzero()
 
-    def _scores(self, inputs: Array) -> tuple[Array, Array, Array]:
-        """The standardised inputs, the ranks of those with over two values, and normal scores."""
-        values = (inputs - self._centre[:, None]) * self.scale[:, None]
-        ranks, scores = np.empty((len(self._ranks), inputs.shape[1])), values.copy()
-        for out, (position, knots) in zip(ranks, self._ranks.items(), strict=True):
-            out[:] = np.interp(inputs[position], *knots)
-            scores[position] = ndtri(out)
-        return values, ranks, scores
-
     def __call__(self, inputs: Array) -> Designs:
-        values, ranks, scores = self._scores(inputs)
-        scores = (scores - self._score_centre[:, None]) * self._score_scale[:, None]
-        waves = np.cos(np.pi * _WAVES[:, None, None] * ranks) * _WAVE_SIZES[:, None, None]
-        waves, (left, right) = waves.reshape(-1, inputs.shape[1]), self._pairs
+        (size, rows), (left, right) = inputs.shape, self._pairs
+        end = 2 * size + len(_WAVES) * len(self._bent)
+        # The curves and the surface share the waves, so they are two views of one array.
+        shared = np.empty((end + size + len(left), rows))
+        scores, waves = shared[size : 2 * size], shared[2 * size : end]
+        values = np.multiply(
+            inputs - self._centre[:, None], self.scale[:, None], out=shared[end : end + size]
+        )
+        shared[:size], scores[:] = _VALUE_SIZE * values, values
+        for out, (position, (classes, own, cosines)) in zip(
+            waves.reshape(-1, len(_WAVES), rows), self._bent.items(), strict=True
+        ):
+            found = classes(inputs[position])
+            own.take(found, out=scores[position], mode="wrap")
+            cosines.take(found, axis=1, out=out, mode="wrap")
         # A square has twice the variance of a product.
         sizes = _PRODUCT_SIZE * np.where(left == right, np.sqrt(0.5), 1.0)[:, None]
-        return Designs(
-            values,
-            np.concatenate([_VALUE_SIZE * values, scores, waves]),
-            np.concatenate([values, waves, sizes * scores[left] * scores[right]]),
-        )
+        np.multiply(sizes * scores[left], scores[right], out=shared[end + size :])
+        return Designs(values, shared[:end], shared[2 * size :])

@@ -5,10 +5,9 @@ from dataclasses import astuple
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from pandas_cam._core.bends import Designs
-from pandas_cam._core.linalg import ROUNDING, divide
+from pandas_cam._core.linalg import ROUNDING, divide, expit
 from pandas_cam._core.ranges import Range
 from pandas_cam._core.smoothers import Lines, Training
 from pandas_cam._typing import Array

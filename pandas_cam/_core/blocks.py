@@ -4,20 +4,23 @@ Every contrast has two sides. *Near* rows are the baseline rows that observe its
 columns; *far* rows are the other rows that do.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from pandas_cam._core.linalg import count_shared
-from pandas_cam._core.reweighting import Reweighting
-from pandas_cam._core.rows import BLOCK_VALUES, Chunk
+from pandas_cam._core.rows import Chunk
 from pandas_cam._core.sets import Sets
 from pandas_cam._core.sorting import Alike
+from pandas_cam._core.table import BLOCK_VALUES
 from pandas_cam._typing import Array
 
 _ONES = np.ones((1, BLOCK_VALUES // 2))
 _ONES.flags.writeable = False
+# With no more sets times columns, masks are quicker than a matrix product.
+_FEW_ENTRIES = 16
 
 
 class Block(NamedTuple):
@@ -26,8 +29,9 @@ class Block(NamedTuple):
     base: Array
     near: Array
     far: Array
-    # Its rows' positions in the table.
-    span: slice | Array
+    # The chunk that it came from, and its rows there; for several cells, in the flattened chunk.
+    chunk: Chunk
+    rows: Array | None = None
     repeats: Array | None = None
     # False promises that a side's weights are all zero, so that its work can be skipped.
     has_near: bool = True
@@ -35,6 +39,30 @@ class Block(NamedTuple):
     # Where the values are real, with one row if all share a pattern; and every row's weight.
     seen: Array = np.ones((1, 1, 1), bool)
     weights: Array = np.ones((1, 1))
+
+    @property
+    def span(self) -> slice | Array:
+        """Its rows' positions in the table, for one cell."""
+        return self.chunk.span if self.rows is None else self.rows + (self.chunk.span.start or 0)
+
+    @property
+    def labels(self) -> Array:
+        assert self.chunk.labels is not None
+        return self.pick(self.chunk.labels)
+
+    def pick(self, values: Array) -> Array:
+        """Its part of an array (cell, row) for the chunk."""
+        if self.rows is None:
+            return values
+        return values.take(self.rows, axis=-1 if self.rows.ndim == 1 else None, mode="wrap")
+
+    def among_all(self, values: Array) -> Array:
+        """Its part of an array (cell, row) for all the rows in memory."""
+        return self.pick(values[:, self.chunk.span])
+
+    def given(self, variable: int) -> Array:
+        """One variable (cell, row) as it is: not centred, and with its gaps."""
+        return self.pick(self.chunk.variable(variable))
 
     def counted(self, array: Array) -> Array:
         """``array`` ready for a sum over the real rows."""
@@ -49,16 +77,21 @@ def without_gaps(values: Array, overwrite: bool = False) -> tuple[Array, Array]:
     return np.multiply(bits, seen, out=bits if overwrite else None).view(np.float64), seen
 
 
-def row_weights(
-    chunk: Chunk, required: Array, reweighting: Reweighting | None
-) -> tuple[Array, Array]:
-    """Each row's weight in the baseline and among the others, from its required columns."""
-    if reweighting is not None:
-        return reweighting.near[None, chunk.span], reweighting.far[None, chunk.span]
-    complete = np.asarray(required.all(axis=1))
+def row_weights(chunk: Chunk, complete: Array) -> tuple[Array, Array]:
+    """Each row's weight in the baseline and among the others."""
+    if chunk.sides is not None:
+        return chunk.sides
     if chunk.weights is None:
         return complete.astype(float), (~complete).astype(float)
     return complete * chunk.weights, ~complete * chunk.weights
+
+
+def baseline_weights(chunk: Chunk, required: Iterable[int]) -> Array:
+    """The first of those, from the columns that a baseline row must have."""
+    if chunk.sides is not None:
+        return chunk.sides[0]
+    complete = ~reduce(np.logical_or, (np.isnan(chunk.variable(i)) for i in required))
+    return complete.astype(float) if chunk.weights is None else complete * chunk.weights
 
 
 def _ones(rows: int) -> Array:
@@ -68,37 +101,48 @@ def _ones(rows: int) -> Array:
 class Blocker:
     """Makes blocks. It holds no rows, so it is cheap to send to Dask workers."""
 
-    def __init__(self, sets: Sets, centre: Array, reweighting: Reweighting | None) -> None:
-        self._required, self._centre, self._reweighting = (
-            sets.required,
-            centre[..., None],
-            reweighting,
-        )
+    def __init__(self, sets: Sets, centre: Array) -> None:
+        self._required, self._centre = sets.required, centre[..., None]
         self._columns = sets.observed.astype(np.float32)
         # No row reaches the count of an unused slot.
         self._size = np.where(sets.active, self._columns.sum(axis=2), np.float32(-1))[..., None]
-        self._exact = sets.exact[..., None] if reweighting is None and sets.exact.any() else None
+        self._exact = sets.exact[..., None] if sets.exact.any() else None
 
     def _members(self, seen: Array) -> tuple[Array, Array]:
         """Which slots each row would count in, as a baseline row and as another row."""
         observed = seen[:, : len(self._required)]
-        near = count_shared(self._columns, observed) == self._size
+        if self._columns[0].size <= _FEW_ENTRIES:
+            lacking = self._columns[..., None].astype(bool) & ~observed[:, None]
+            near = ~lacking.any(axis=2) & (self._size >= 0)
+        else:
+            near = count_shared(self._columns, observed) == self._size
         if self._exact is None:
             return near, near
         return near, near & (~self._exact | (observed.sum(axis=1)[:, None] == self._size))
 
+    def _complete(self, seen: Array) -> Array:
+        return np.asarray(seen[:, self._required.nonzero()[0]].all(axis=1))
+
+    def sides(self, chunk: Chunk) -> tuple[Array, Array]:
+        """A whole block's ``near`` and ``far``, without its values."""
+        seen = np.stack([~np.isnan(chunk.variable(i)) for i in range(len(self._required))], axis=1)
+        (base, other), (near, far) = row_weights(chunk, self._complete(seen)), self._members(seen)
+        return near * base[:, None], far * other[:, None]
+
     def whole(self, chunk: Chunk) -> Block:
         values, seen = without_gaps(chunk.values - self._centre, overwrite=True)
-        base, other = row_weights(chunk, seen[:, self._required.nonzero()[0]], self._reweighting)
+        base, other = row_weights(chunk, self._complete(seen))
         near, far = self._members(seen)
         weights = np.broadcast_to(1.0 if chunk.weights is None else chunk.weights, base.shape)
         sides = near * base[:, None], far * other[:, None]
-        return Block(values, base, *sides, chunk.span, chunk.repeats, seen=seen, weights=weights)
+        return Block(values, base, *sides, chunk, None, chunk.repeats, seen=seen, weights=weights)
 
     def pieces(self, chunk: Chunk) -> Iterator[Block]:
         """The same rows, sorted into blocks that each lie on one side, which halves the work."""
-        if self._reweighting is not None:
+        if chunk.sides is not None or (chunk.cells > 1 and chunk.labels is not None):
             yield self.whole(chunk)
+        elif chunk.cells > 1:
+            yield from self._of_cells(chunk)
         elif groups := chunk.by_pattern(len(self._required)):
             yield from (self._of_pattern(chunk, group) for group in groups)
         elif not chunk.values.size:
@@ -107,6 +151,26 @@ class Blocker:
             gaps = np.isnan(chunk.values[0, self._required.nonzero()[0]]).any(axis=0)
             sides = np.flatnonzero(~gaps), np.flatnonzero(gaps)
             yield from (self._of_side(chunk, rows) for rows in sides if len(rows))
+
+    def _of_cells(self, chunk: Chunk) -> Iterator[Block]:
+        """Each cell's complete rows, and its others. Both are padded with rows of no weight."""
+        complete = self._complete(chunk.values == chunk.values)
+        (cells, width, size), counts = chunk.values.shape, complete.sum(axis=1)
+        if 2 * np.ptp(counts) > size or not counts.max() or counts.min() == size:
+            yield self.whole(chunk)
+            return
+        order, first = np.argsort(~complete, axis=1, kind="stable"), np.arange(cells)[:, None]
+        for near, own in (True, order[:, : counts.max()]), (False, order[:, counts.min() :]):
+            rows, places = own + first * size, own + first * (size * width)
+            values = np.empty((cells, width, own.shape[1]))
+            for variable in range(width):
+                found = chunk.values.reshape(-1)[variable * size :].take(places, mode="wrap")
+                np.subtract(found, self._centre[:, variable], out=values[:, variable])
+            values, seen = without_gaps(values, overwrite=True)
+            weights = (self._complete(seen) == near).astype(float)
+            weights *= 1.0 if chunk.weights is None else chunk.weights.take(rows)
+            side = self._members(seen)[not near] * weights[:, None]
+            yield _one_sided(near, values, side, chunk, rows, seen, weights)
 
     def _of_pattern(self, chunk: Chunk, group: Alike) -> Block:
         values = np.empty((1, len(group.seen), len(group.rows)))
@@ -128,15 +192,20 @@ class Blocker:
         uniform = seen.shape[2] == 1
         complete = bool(seen[0, self._required.nonzero()[0], 0].all())
         members = self._members(seen)[not complete]
-        weights = _ones(len(rows)) if chunk.weights is None else chunk.weights[:, rows]
+        weights = _ones(len(rows)) if chunk.weights is None else chunk.weights.take(rows, axis=1)
         if uniform and members.shape[1] == 1 and members.all():
             side = weights[None]
         else:
             side = members.astype(float)
             side = side * weights if uniform or chunk.weights is not None else side
-        nothing, span = np.broadcast_to(0.0, side.shape), rows
-        span += chunk.span.start or 0
-        if complete:
-            return Block(values, weights, side, nothing, span, None, True, False, seen, weights)
-        base = np.broadcast_to(0.0, weights.shape)
-        return Block(values, base, nothing, side, span, None, False, True, seen, weights)
+        return _one_sided(complete, values, side, chunk, rows, seen, weights)
+
+
+def _one_sided(
+    near: bool, values: Array, side: Array, chunk: Chunk, rows: Array, seen: Array, weights: Array
+) -> Block:
+    nothing = np.broadcast_to(0.0, side.shape)
+    parts = (
+        (weights, side, nothing) if near else (np.broadcast_to(0.0, weights.shape), nothing, side)
+    )
+    return Block(values, *parts, chunk, rows, None, near, not near, seen, weights)

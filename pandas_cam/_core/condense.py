@@ -4,53 +4,81 @@ The working regressions, and a mean with their predictions as controls, depend o
 else. So one pass over the data is enough, and those steps run on a few dozen rows.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.linalg import cross, diagonal, divide, outer
-from pandas_cam._core.rows import Chunk, Rows, is_one_block
+from pandas_cam._core.cross_products import CrossProducts
+from pandas_cam._core.ranges import Range
+from pandas_cam._core.rows import Chunk, Rows, add
 from pandas_cam._core.sorting import MAX_GAPPY_COLUMNS, Alike
 from pandas_cam._typing import Array
 
 
-class _Moments(NamedTuple):
-    size: int
-    mean: Array
-    scatter: Array
-    low: Array
-    high: Array
+class StandIns(NamedTuple):
+    """Two more rows for each pattern stand for no real row, and hold its extremes."""
+
+    # Exact for sums up to quadratics that ignore the weights, such as counts.
+    plain: Chunk
+    # Exact for such sums times the weights, or times their squares.
+    weighted: Chunk
+
+
+class _Weighted(NamedTuple):
+    """Moments under some weights and under their squares, and the positive weights' range."""
+
+    once: CrossProducts
+    twice: CrossProducts
+    ends: Range
 
     @classmethod
-    def of(cls, group: Alike) -> "_Moments":
-        size, seen = len(group.rows), group.seen.nonzero()[0].tolist()
-        part = np.empty((len(seen), size))
+    def of(cls, origin: Array, values: Array, weights: Array) -> "_Weighted | None":
+        if not (most := weights.max()):
+            return None
+        least = weights.min() or weights[weights > 0].min()
+        once = CrossProducts.of(origin, values, weights)
+        twice = (
+            once.times(most)
+            if weights.min() == most
+            else CrossProducts.of(origin, values, weights**2)
+        )
+        return cls(once, twice, Range(least, most))
+
+    def as_two_weights(self) -> Iterator[tuple[float, CrossProducts]]:
+        """A row of weight w is w(b - w)/a(b - a) rows of weight a, and likewise some of weight b.
+
+        That keeps the sums of w and of w², and for a < w < b no count is negative.
+        """
+        light, heavy = float(self.ends.low) / 2, float(self.ends.high) * 2
+        for own, other in (light, heavy), (heavy, light):
+            both = self.once.times(other) + self.twice.times(-1.0)
+            yield own, both.times(1 / (own * (other - own)))
+
+
+class _Pattern(NamedTuple):
+    moments: CrossProducts
+    ends: Range
+    # For the sampling weights, or else for each side of a response model.
+    weighted: tuple[_Weighted | None, ...]
+
+    @classmethod
+    def of(cls, group: Alike, weights: tuple[Array, ...]) -> "_Pattern":
+        seen = group.seen.nonzero()[0].tolist()
+        part = np.empty((len(seen), len(group.rows)))
         for variable, out in zip(seen, part, strict=True):
             group.fill(variable, out)
-        low, high = part.min(axis=1), part.max(axis=1)
         # Taking off a real value leaves a constant column exactly zero.
-        origin = part[:, 0].copy()
+        ends, origin = Range(part.min(axis=1), part.max(axis=1)), part[:, 0].copy()
         part -= origin[:, None]
-        mean = part.sum(axis=1) / size
-        scatter = cross(part, part) - outer(mean, mean) * size
-        return cls(size, origin + mean, scatter, low, high)
-
-    def merge(self, other: "_Moments") -> "_Moments":
-        size, step = self.size + other.size, other.mean - self.mean
-        between = outer(step, step) * (self.size * other.size / size)
-        return _Moments(
-            size,
-            self.mean + step * (other.size / size),
-            self.scatter + other.scatter + between,
-            np.minimum(self.low, other.low),
-            np.maximum(self.high, other.high),
-        )
+        weighted = (_Weighted.of(origin, part, each[0].take(group.rows)) for each in weights)
+        return cls(CrossProducts.of(origin, part), ends, tuple(weighted))
 
 
 class _Summary:
     """Moments by pattern; None once there are too many patterns."""
 
-    def __init__(self, patterns: dict[bytes, _Moments] | None) -> None:
+    def __init__(self, patterns: dict[bytes, _Pattern] | None) -> None:
         self.patterns = patterns
 
     def __add__(self, other: "_Summary") -> "_Summary":
@@ -58,7 +86,7 @@ class _Summary:
             return _Summary(None)
         merged = self.patterns | other.patterns
         for key in self.patterns.keys() & other.patterns.keys():
-            merged[key] = self.patterns[key].merge(other.patterns[key])
+            merged[key] = add(self.patterns[key], other.patterns[key])
         return _Summary(merged if len(merged) <= 2**MAX_GAPPY_COLUMNS else None)
 
 
@@ -66,34 +94,47 @@ def _summarise(chunk: Chunk, columns: int) -> _Summary:
     groups = chunk.by_pattern(columns)
     if groups is None:
         return _Summary(None)
-    return _Summary({group.seen.tobytes(): _Moments.of(group) for group in groups})
+    weights = chunk.sides or (() if chunk.weights is None else (chunk.weights,))
+    return _Summary({group.seen.tobytes(): _Pattern.of(group, weights) for group in groups})
 
 
-def condense(rows: Rows, columns: int) -> Chunk | None:
-    """Stand-in rows; None if there are too many patterns, or too few rows for it to pay.
-
-    Two more rows for each pattern stand for no real row, and hold its extremes.
-    """
-    if "stand-ins" not in rows.memo and not is_one_block(rows):
-        summary = rows.total(lambda chunk: _summarise(chunk, columns))
-        rows.memo["stand-ins"] = _stand_ins(summary.patterns)
+def condense(rows: Rows, columns: int) -> StandIns | None:
+    """Stand-in rows; None if there are too many patterns, or too few rows for it to pay."""
+    if "stand-ins" not in rows.memo and rows.cells == 1 and rows.only_chunk is None:
+        patterns = rows.total(lambda chunk: _summarise(chunk, columns)).patterns or {}
+        seen = {key: each for key, each in sorted(patterns.items()) if any(key)}
+        rows.memo["stand-ins"] = _stand_ins(seen) if seen else None
     return rows.memo.get("stand-ins")
 
 
-def _stand_ins(patterns: dict[bytes, _Moments] | None) -> Chunk | None:
-    if not patterns:
-        return None
-    blocks, repeats = [], []
-    for key, (count, mean, scatter, low, high) in sorted(patterns.items()):
-        seen, size = np.frombuffer(key, bool), len(mean)
-        if not size:
-            continue
-        spread = np.sqrt(np.maximum(diagonal(scatter), 0.0))
-        values, vectors = np.linalg.eigh(divide(scatter, outer(spread, spread)))
-        # A pair of points on each principal axis, either side of the mean.
-        axes = spread[:, None] * vectors * np.sqrt(np.maximum(values, 0.0) * size / count)
-        block = np.full((len(seen), 2 * size + 2), np.nan)
-        block[seen] = np.column_stack([low, high, mean[:, None] + axes, mean[:, None] - axes])
-        blocks.append(block)
-        repeats.append(np.append([0.0, 0.0], np.full(2 * size, count / (2 * size))))
-    return Chunk(np.hstack(blocks)[None], repeats=np.concatenate(repeats)) if blocks else None
+def unweighted(rows: Rows, columns: int) -> Rows:
+    """The fewest rows that will do for sums up to quadratics that ignore the weights."""
+    found = condense(rows, columns)
+    return rows if found is None else found.plain
+
+
+def _stand_ins(patterns: dict[bytes, _Pattern]) -> StandIns:
+    plain, weighted = [], []
+    for key, (moments, ends, sides) in patterns.items():
+        seen, extremes = np.frombuffer(key, bool), np.column_stack([ends.low, ends.high])
+        plain += [_rows(seen, extremes, 0.0), _rows(seen, moments.points(), moments.size)]
+        weighted.append(_rows(seen, extremes, 0.0, np.array([bool(each) for each in sides])))
+        for unit, side in zip(np.eye(len(sides)), sides, strict=True):
+            for weight, own in side.as_two_weights() if side else ():
+                weighted.append(_rows(seen, own.points(), own.size, weight * unit))
+    values, repeats, _ = map(np.hstack, zip(*plain, strict=True))
+    first = Chunk(values[None], repeats=repeats)
+    values, repeats, weights = map(np.hstack, zip(*weighted, strict=True))
+    if len(weights) == 2:
+        both = weights[:1], weights[1:]
+        return StandIns(first, Chunk(values[None], repeats=repeats, sides=both))
+    return StandIns(first, Chunk(values[None], weights, repeats=repeats) if len(weights) else first)
+
+
+def _rows(
+    seen: Array, points: Array, count: float, weights: Array | tuple[()] = ()
+) -> tuple[Array, Array, Array]:
+    """The points with their gaps, the rows that each stands for, and their weights."""
+    values, ones = np.full((len(seen), points.shape[1]), np.nan), np.ones(points.shape[1])
+    values[seen] = points
+    return values, ones * count / len(ones), np.outer(weights, ones)

@@ -30,10 +30,10 @@ class Controls:
     derivative: Callable[[Block, Array, Array, int], Array] = _flat
     # What a near row does to them by moving the baseline's estimate, per unit of weight.
     through_baseline: Callable[[Block, Array], Array] | None = None
-    # Coefficients (target, variable) at which they vanish; their scale is measured from here.
+    # Coefficients (cell, target, variable) at which they vanish; their scale is measured from here.
     origin: Array | float = 0.0
     # Whether they are least-squares predictions of the influence, on its own scale.
-    regression: bool = False
+    regression: Array | bool = False
     # Whether they are linear in the predictions, or quadratic, or depend on their ranks alone.
     linear: bool = False
     quadratic: bool = False

@@ -10,14 +10,15 @@ from pandas_cam._core.balance import balance_pvalue
 from pandas_cam._core.contrasts import tally
 from pandas_cam._core.controls import Controls
 from pandas_cam._core.dependence import one_regression, sides_differ
-from pandas_cam._core.design import Scores
 from pandas_cam._core.estimates import Estimates, gather
 from pandas_cam._core.gamma import choose_gamma
 from pandas_cam._core.influence import Baseline, RowInfluence
 from pandas_cam._core.linalg import cross, divide, inner
 from pandas_cam._core.modelled import unfitted_note
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.uncertainty import Influences, Spread, measure
+from pandas_cam._core.row_influences import Influences
+from pandas_cam._core.scores import Scores
+from pandas_cam._core.uncertainty import Spread, measure
 from pandas_cam._core.unseen import unseen_covariance
 from pandas_cam._errors import listing
 from pandas_cam._typing import Array
@@ -107,7 +108,8 @@ def correct(
 
     With ``in_place``, each ``derived`` output stands for the one in its place, and shows its test.
     """
-    options, design = plan.options, plan.design(baseline.parameters)
+    options = plan.options
+    design = plan.design(1 if baseline.regressors is None else baseline.regressors.rank)
     moments = tally(plan, baseline.influence, controls)
     gamma, contrast, value = choose_gamma(plan, moments, controls), moments.contrast, baseline.value
     estimate = value - inner(gamma.values, contrast)
@@ -121,10 +123,13 @@ def correct(
     # A lone regression of a mean is the joint model's estimate already.
     wanted = (differ & ~(one_regression(plan) & baseline.is_mean))[:, None] & contrast.any(axis=-1)
     notes: list[str] = []
+    measured_on = plan
     if baseline.by_model is not None and controls.fits is not None and wanted.any():
         if modelled := baseline.by_model(plan, controls.fits, np.asarray(wanted.any(axis=1))):
             where = wanted & modelled.where & ~_outside(modelled.value, baseline)
             influence.take_from(modelled._replace(where=where), plan.sets.n_baseline[:, None])
+            if wide := modelled.widened:
+                measured_on = replace(plan, rows=wide.rows, centre=wide.centre)
             estimate = np.where(where, modelled.value, estimate)
             df_used = np.where(where, modelled.rank, df_used)
             weights = np.where(
@@ -144,7 +149,7 @@ def correct(
         (estimate, own), (value, base) = derived(estimate), derived(value)
         influence.jacobians, df_used = np.array([own, base]), df_used.max(axis=1, keepdims=True)
         unseen = cross(own @ unseen, own)
-    measured = measure(plan, design, influence, df_used, unseen)
+    measured = measure(measured_on, design, influence, df_used, unseen)
     spread = measured.spread
     if derived is not None:
         shared, contrast, least = derived_contrasts(own, weights, contrast, pvalue)
@@ -192,13 +197,16 @@ def stretched(gamma: Array, contrast: Array, step: Array) -> Array:
     return contrast * divide(step, inner(gamma, contrast), fill=1.0)[..., None]
 
 
-def implied(gamma: Array, contrast: Array, step: Array, spare: int = -1) -> tuple[Array, Array]:
+def implied(
+    gamma: Array, contrast: Array, step: Array, spare: Array | int = -1
+) -> tuple[Array, Array]:
     """The weights nearest to ``gamma`` with which the contrasts make this step, and the contrasts.
 
     Where they are all zero, the ``spare`` one shows the whole step.
     """
-    contrast = contrast.copy()
-    contrast[..., spare] += step * ~contrast.any(axis=-1)
+    places = np.arange(contrast.shape[-1])
+    shown = places == places[spare][..., None]
+    contrast = contrast + shown * (step * ~contrast.any(axis=-1))[..., None]
     # A second round restores the digits that cancel when a contrast is huge.
     for _ in range(2):
         lacking = divide(step - inner(gamma, contrast), inner(contrast, contrast))

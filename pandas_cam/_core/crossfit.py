@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._core.fences import within_reach
+from pandas_cam._core.layout import Layout, Variable
 from pandas_cam._core.learners import Inputs, fit_and_predict, named_inputs
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import Layout, Variable, canonical_order
+from pandas_cam._core.rows import canonical_order
 from pandas_cam._errors import CamError, listing
 from pandas_cam._typing import Array
 
@@ -70,13 +71,13 @@ def cross_fit(plan: Plan) -> Plan:
                     "Use a regressor that gives a finite number for every row."
                 )
             if plan.options.guarded:
-                predicted = within_reach(predicted, np.flatnonzero(near))
+                predicted = within_reach(predicted, near)
             needs = tuple(columns.nonzero()[0])
             variables += [Variable(f"predicted {name}", needs, "tied") for name in names]
             arrays += list(predicted - predicted[:, near].mean(axis=1, keepdims=True))
     if failures and not usable.any():
         plan = replace(plan, reason=_explain(layout, failures))
-    return replace(plan.keep(usable).extend(table.extend(variables, arrays)), cross_fitted=True)
+    return replace(plan.keep(usable).extend(variables, arrays), cross_fitted=True)
 
 
 def _lacking(layout: Layout, columns: Array) -> Iterator[list[int]]:

@@ -8,8 +8,10 @@ import numpy as np
 from scipy.special import chdtrc, stdtr
 
 from pandas_cam._core.balance import balance_pvalue
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import tally
 from pandas_cam._core.controls import linear_controls
+from pandas_cam._core.gathering import Gathered, Gatherer
 from pandas_cam._core.linalg import apply, divide
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import Regressions
@@ -57,15 +59,19 @@ def _screen(plan: Plan, fits: Regressions) -> Array:
 
 def _by_design(plan: Plan, fits: Regressions) -> Array:
     """A t test of each prediction. With few clusters, a joint test could never reject."""
-    block = plan.whole
-    predicted = fits.predict(block)
-    influences = np.zeros(predicted.shape)
-    for sign, side, weights in (1, fits.near, block.near), (-1, fits.far, block.far):
-        centre = apply(fits.coefficients, side.mean) + fits.intercepts
-        shares = sign * divide(weights, side.weight[..., None])
-        influences += (predicted - centre[..., None]) * shares[:, :, None]
-    design, cells = plan.design(), len(predicted)
-    variance = design.scores(influences.reshape(cells, -1, block.base.shape[1])).variance()
+    design, cells = plan.design(), len(fits.rank)
+    gatherer = Gatherer(design, None)
+
+    def summarise(block: Block) -> Gathered:
+        predicted, sides = fits.predict(block), []
+        for sign, side, weights in (1, fits.near, block.near), (-1, fits.far, block.far):
+            centre = apply(fits.coefficients, side.mean) + fits.intercepts
+            shares = sign * divide(weights, side.weight[..., None])
+            found = (predicted - centre[..., None]) * shares[:, :, None]
+            sides.append(found.reshape(cells, centre[0].size, block.base.shape[1]))
+        return gatherer(block, *sides)
+
+    variance = gatherer.scores(plan.total(summarise)).variance()
     distance = apply(fits.coefficients, fits.near.mean - fits.far.mean).reshape(cells, -1)
     ratio = divide(np.abs(distance), np.sqrt(variance))
     return np.where(variance > 0, 2 * stdtr(np.maximum(design.df, 1), -ratio), np.nan)

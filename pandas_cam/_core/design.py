@@ -1,35 +1,25 @@
 """How influences become a covariance and degrees of freedom. A design knows no statistic."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from pandas_cam._core.linalg import cross, divide, inner
+from pandas_cam._core.linalg import cross, divide
+from pandas_cam._core.scores import Scores, WithinStrata
 from pandas_cam._typing import Array
 
+if TYPE_CHECKING:
+    from pandas_cam._core.blocks import Block
 
-class Scores(NamedTuple):
-    """Uncorrelated totals (..., id) of influences, whose products sum to a covariance.
 
-    Totals with the same id belong to one unit, in whichever group or column they arose. Those
-    with a negative id are subtracted, which centres the others without filling in their zeros.
-    """
+class Counts(NamedTuple):
+    """By label: the baseline's rows, and all. Then the weight of the baseline, and of all."""
 
-    ids: Array
-    values: Array
-
-    @property
-    def signed(self) -> Array:
-        return (
-            self.values if self.ids.min(initial=0) >= 0 else self.values * np.sign(self.ids + 0.5)
-        )
-
-    def covariance(self) -> Array:
-        return cross(self.signed, self.values)
-
-    def variance(self) -> Array:
-        return np.maximum(inner(self.signed, self.values), 0.0)
+    complete: Array
+    rows: Array
+    base_weight: float
+    weight: float
 
 
 class Fit(NamedTuple):
@@ -44,8 +34,8 @@ class Fit(NamedTuple):
 
     @classmethod
     def of_mean(cls, weights: Array, influences: Array) -> "Fit":
-        height = np.sqrt(divide(1.0, weights.sum(axis=-1)))[:, None, None]
-        terms = np.broadcast_to(height, (len(weights), 1, weights.shape[-1]))
+        """For weights that total 1 over all the blocks."""
+        terms = np.broadcast_to(1.0, (len(weights), 1, weights.shape[-1]))
         return cls(weights, terms, np.ones((*influences.shape[:2], 1)), influences)
 
 
@@ -74,9 +64,14 @@ class Design:
         """Whether it takes off variance for a finite population, though gaps keep theirs."""
         return False
 
-    def inside(self, rows: int) -> Array:
-        """Which of so many rows belong to the sample."""
-        return np.ones(rows, bool)
+    @property
+    def labels(self) -> Array | None:
+        """For each row, the total that it counts in; or ``label_count`` outside the sample."""
+        return None
+
+    @property
+    def label_count(self) -> int:
+        return 0
 
     def take(self, rows: Array | slice) -> Self:
         return self
@@ -85,30 +80,43 @@ class Design:
         """The design of a sample with so many rows, which its groups will remember."""
         return replace(self, size=size)
 
-    def fitted(self, rows: Array, parameters: int, weights: Array) -> Self:
-        """The design for a baseline of so many rows, with MacKinnon and White's n/(n - k).
-
-        A design that is not independent also gets the rows' weights in it.
-        """
+    def fitted(self, rows: Array, parameters: Array | int, counts: Counts | None) -> Self:
+        """The design for a baseline of so many rows, with MacKinnon and White's n/(n - k)."""
         return replace(self, factor=divide(rows, rows - parameters), df=rows - parameters)
 
     def for_test(self) -> tuple[Self, float]:
         """The design for contrasts, and the degrees of freedom that their test must allow for."""
         return replace(self, factor=1.0), np.inf
 
-    def gap_layers(self, surprise: Array, chance: Array) -> Array:
+    def gap_layers(self, block: "Block", own: Array, base: Array) -> Array:
         """What the gaps alone add to the variance, for a design that is ``finite``."""
         raise NotImplementedError
 
-    def allowance(self, fit: Fit) -> tuple[Array, Array]:
+    def fit_sums(self, fit: Fit, block: "Block", closed: bool) -> Any:
+        """One block's part in ``allowance``. It is ``closed`` if there is no other."""
+        return None
+
+    def allowance(self, sums: Any) -> tuple[Array, Array]:
         """Each output's degrees of freedom, and the factor that makes its variance unbiased."""
-        shape = fit.influences.shape[:2]
-        return np.broadcast_to(self.df, shape), np.ones(shape)
+        return np.asarray(self.df), np.ones(np.shape(self.df))
+
+    def gather(self, influences: Array, labels: Array | None, gaps: Array | None = None) -> Any:
+        """One block's part in ``scores_from``."""
+        if self.centred:
+            return WithinStrata.of(influences, None, np.ones(1))
+        return cross(influences, influences)
+
+    def scores_from(self, gathered: Any, cell: int = 0) -> Scores:
+        """The scores of all the blocks. Rows that are their own units are merged into a few."""
+        if not self.centred:
+            return Scores.of_products(gathered, cell).times(self.factor)
+        sampled = gathered.count if self.size is None else np.array([self.size])
+        return gathered.scores(sampled, cell).times(self.factor)
 
     def scores(
         self, influences: Array, gaps: Array | None = None, rows: Array | None = None
     ) -> Scores:
-        """``rows`` names the rows, and asks for ids that other groups or cells share."""
+        """From all the rows at once. ``rows`` names them, for ids that other cells share."""
         count = influences.shape[-1]
         ids = np.arange(count) if rows is None else rows
         if self.centred and self.size in (None, count):
@@ -117,4 +125,4 @@ class Design:
             assert self.size is not None
             total = influences.sum(axis=-1, keepdims=True) / np.sqrt(self.size)
             ids, influences = np.append(ids, -1), np.concatenate([influences, total], axis=-1)
-        return Scores(ids, influences * np.sqrt(np.maximum(self.factor, 0))[..., None])
+        return Scores(ids, influences).times(self.factor)

@@ -40,7 +40,7 @@ class Discrete(NamedTuple):
 
 def discrete_columns(plan: Plan, targets: Sequence[int]) -> list[Discrete]:
     """The own columns with gaps whose variables' products are linear in them, in some cell."""
-    needs = plan.layout.needs()[list(targets)]
+    needs = plan.layout.needs[list(targets)]
     alone = needs.T & (needs.sum(axis=1) == 1)
     columns = (alone.any(axis=1) & plan.sets.gappy.any(axis=0)).nonzero()[0]
     groups = [1 + alone[column].nonzero()[0] for column in columns]

@@ -7,10 +7,10 @@ from itertools import compress
 import numpy as np
 
 from pandas_cam._core.census import distinct, pattern_order
-from pandas_cam._core.design import Scores
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.uncertainty import Influences
+from pandas_cam._core.row_influences import Influences
+from pandas_cam._core.scores import Scores
 from pandas_cam._core.wild import Finding
 from pandas_cam._typing import Array
 
@@ -42,6 +42,8 @@ class Estimates:
     notes: list[str] = field(default_factory=list)
     # What is wild in each column that has such a value.
     wild: dict[Hashable, Finding] = field(default_factory=dict)
+    # The cells that wait for another batch.
+    postponed: Array | bool = False
     # Why some cell has no estimate.
     reason: str = ""
     # The fewest units, less strata, behind any cell's covariance.
@@ -77,7 +79,7 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
     sets, se = plan.sets, fields["se"]
     fields = fields | {"efficiency": efficiency(se, fields["cc_se"])}
     fields = {name: fields[name] for name in FIELDS}
-    short = sets.n_baseline[:, None] < plan.needed
+    short = ((sets.n_baseline < plan.needed) | plan.postponed)[:, None]
     if short.any():
         fields = {name: np.where(short, np.nan, value) for name, value in fields.items()}
     cells, slots = (sets.active & ~short).nonzero()
@@ -95,6 +97,7 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
         fields, by_pattern[0], by_pattern[1], n, sets.n_baseline, sets.patterns[used],
         plan.layout.labels, unhelped, np.zeros(len(se), bool), gappy,
         notes=notes, wild=plan.wild, reason=plan.reason, design_df=design_df,
+        postponed=plan.postponed,
     )  # fmt: skip
 
 

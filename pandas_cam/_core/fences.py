@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.condense import condense
+from pandas_cam._core.condense import unweighted
+from pandas_cam._core.layout import Layout
 from pandas_cam._core.ranges import Range, Scatter, extents
-from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._core.rows import Rows
 from pandas_cam._core.wild import Finding, Wild, find_wild, findings
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
@@ -23,8 +24,8 @@ _TAIL_ROWS = 10
 
 class Fenced(NamedTuple):
     rows: Rows
-    # The rows with their long tails, if any were clipped.
-    unclipped: Rows | None
+    # Whether any long tail was clipped. The rows then keep their originals.
+    clipped: bool
     # What is wild in each column that has such a value.
     wild: dict[Hashable, Finding]
 
@@ -34,15 +35,15 @@ def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
     width, measured, own = len(layout.labels), layout.measured(), ~layout.from_helpers()
 
     def measure(rows: Rows) -> tuple[Scatter, Range, Array]:
-        return (condense(rows, width) or rows).total(partial(extents, layout.own))
+        return unweighted(rows, width).total(partial(extents, layout.own))
 
     scatter, baseline, complete = measure(rows)
     wild = find_wild(rows, scatter, measured)
     described = {} if wild is None else findings(wild, scatter.ends, layout)
     if not options.guarded:
-        return Fenced(rows, None, described)
+        return Fenced(rows, False, described)
     if wild and described:
-        rows = _clipped(rows, _tamed(wild, baseline, layout.needs(), own), scatter.ends)
+        rows = _clipped(rows, _tamed(wild, baseline, layout.needs, own), scatter.ends)
         scatter, baseline, complete = measure(rows)
 
     bounds = baseline.widened()
@@ -52,16 +53,20 @@ def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
         beyond = rows.total(lambda chunk: bounds.excludes(chunk.values).sum(axis=-1))
         crossed &= beyond * complete[:, None] <= _TAIL_ROWS * scatter.count
     if not crossed.any():
-        return Fenced(rows, None, described)
-    return Fenced(_clipped(rows, bounds.only(crossed), scatter.ends), rows, described)
+        return Fenced(rows, False, described)
+    return Fenced(_clipped(rows, bounds.only(crossed), scatter.ends, keep=True), True, described)
 
 
 def within_reach(predicted: Array, near: Array) -> Array:
-    """A model's predictions (target, row), fenced as a helper is by those on the ``near`` rows."""
-    bounds = Range.of(predicted[:, near]).widened()
-    beyond, rows = bounds.excludes(predicted).sum(axis=1), (predicted == predicted).sum(axis=1)
-    bounds = bounds.only(beyond * len(near) <= _TAIL_ROWS * rows)
-    return predicted.clip(bounds.low[:, None], bounds.high[:, None])
+    """A model's predictions (..., row), fenced as a helper is by those on the ``near`` rows."""
+    bounds = Range.of(predicted.compress(near, axis=-1)).widened()
+    beyond, rows = (
+        np.count_nonzero(m, axis=-1) for m in (bounds.excludes(predicted), predicted == predicted)
+    )
+    if not np.any(held := (beyond > 0) & (beyond * np.count_nonzero(near) <= _TAIL_ROWS * rows)):
+        return predicted
+    bounds = bounds.only(held)
+    return predicted.clip(bounds.low[..., None], bounds.high[..., None])
 
 
 def _tamed(wild: Wild, baseline: Range, needs: Array, own: Array) -> Range:
@@ -75,7 +80,9 @@ def _tamed(wild: Wild, baseline: Range, needs: Array, own: Array) -> Range:
     return Range(low, np.where(own | real, with_baseline.high, wild.rest.high)).only(found)
 
 
-def _clipped(rows: Rows, bounds: Range, ends: Range) -> Rows:
+def _clipped(rows: Rows, bounds: Range, ends: Range, keep: bool = False) -> Rows:
     binding = (ends.low < bounds.low) | (ends.high > bounds.high)
     bounds = bounds.only(binding)
-    return rows.clipped(bounds.low, bounds.high) if binding.any() else rows
+    if not binding.any():
+        return rows
+    return rows.mapped(lambda part: part.clipped(bounds.low, bounds.high, keep))

@@ -12,6 +12,7 @@ from pandas_cam._core.controls import FAR, NEAR, Controls
 from pandas_cam._core.gamma import Gamma
 from pandas_cam._core.linalg import cross, diagonal, divide, inner
 from pandas_cam._core.plan import Plan
+from pandas_cam._core.rows import Chunk
 from pandas_cam._typing import Array
 
 # A term below this part of a standard error is not worth a pass over the rows.
@@ -63,7 +64,8 @@ class FitInfluence:
 
     def __call__(self, block: Block, predicted: Array) -> Array:
         """Each row's change in the contrasts (cell, output, slot, row)."""
-        controls, fits, (cells, width, rows) = self._controls, self._fits, block.values.shape
+        controls, fits, width = self._controls, self._fits, self._fits.coefficients.shape[-1]
+        cells, rows = block.base.shape
         residuals, parts = fits.residuals(block, predicted), []
         if self._held_out:
             # A row gets no credit for fitting itself.
@@ -75,7 +77,7 @@ class FitInfluence:
             parts.append(controls.through_baseline(block, predicted))
         for position, target in enumerate(self._targets):
             slopes = self._slopes[:, :, :, position].reshape(cells, -1, width)
-            moved = (slopes @ block.values).reshape(*self._offsets.shape[:3], rows)
+            moved = (slopes @ block.values[:, :width]).reshape(*self._offsets.shape[:3], rows)
             moved += self._offsets[..., position, None]
             moved *= residuals[:, None, :, target]
             for part in parts:
@@ -115,7 +117,7 @@ class FitInfluence:
 
         if self._controls.linear:
             unused, gap = np.zeros(()), fits.near.mean - fits.far.mean
-            rates = slopes(Block(unused, unused, unused, unused, slice(0)), unused, NEAR)
+            rates = slopes(Block(unused, unused, unused, unused, Chunk(unused)), unused, NEAR)
             gap = np.concatenate([gap, np.zeros_like(gap[..., :1])], axis=-1)
             return rates * gap[:, None, :, None], rates[..., 0] ** 2
         sums, squares = (plan.condensed if self._controls.quadratic else plan).total(summarise)

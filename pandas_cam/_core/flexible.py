@@ -10,12 +10,24 @@ import numpy as np
 from scipy.special import ndtri
 
 from pandas_cam._core.blend_predictions import Predictor, cross_fitted, held_out
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.collinear import Sides, unsupported
 from pandas_cam._core.crossfit import draw_folds
 from pandas_cam._core.fences import within_reach
-from pandas_cam._core.linalg import ROUNDING, cross, diagonal, divide, inverse_root
+from pandas_cam._core.layout import FEATURE_ROLES, Layout, Variable
+from pandas_cam._core.linalg import (
+    ROUNDING,
+    cross,
+    diagonal,
+    divide,
+    drop_constants,
+    inner,
+    inverse_root,
+    outer,
+)
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import FEATURE_ROLES, Layout, Table, Variable, canonical_order
+from pandas_cam._core.ranges import Range
+from pandas_cam._core.rows import Chunk, canonical_order
 from pandas_cam._typing import Array
 
 # Below this p-value for some input, the sides differ.
@@ -23,10 +35,23 @@ _DIFFERENT = 0.01
 
 
 class _Fit(NamedTuple):
+    slot: int
+    target: int
     variable: Variable
     values: Array
-    # As they would be if no fence held the plain line back.
-    unclipped: Array
+    # As they would be if no fence held the plain line back; None if none does.
+    unclipped: Array | None
+
+
+class _Sums(NamedTuple):
+    """For one slot and some variables. They add up."""
+
+    # Each side's products of (1, variables), and its sum of squared weights.
+    near: Array
+    far: Array
+    squares: Array
+    # On the near rows.
+    ends: Range
 
 
 def fit_flexible(plan: Plan, ranked: bool) -> Plan:
@@ -34,24 +59,41 @@ def fit_flexible(plan: Plan, ranked: bool) -> Plan:
 
     That breaks ties and orders on one side alone, so ``ranked`` controls are cross-fitted.
     """
-    table, slots = plan.table, plan.sets.active[0].nonzero()[0]
-    available = plan.layout.available(plan.sets.observed[0])
-    inputs = {slot: _among(plan.layout, available[slot], "input") for slot in slots}
-    if plan.reweighting is None and _sides_differ(plan, inputs):
+    layout, slots = plan.layout, plan.sets.active[0].nonzero()[0].tolist()
+    available = layout.available(plan.sets.observed[0])
+    inputs = {slot: _among(layout, available[slot], "input") for slot in slots}
+    targets = {slot: [i for i in _targets(layout) if not available[slot, i]] for slot in slots}
+    sums = _sums(plan, {slot: inputs[slot] + targets[slot] for slot in slots})
+    if plan.reweighting is None and _sides_differ([(sums[s], len(inputs[s])) for s in slots]):
         # The blend is judged on the baseline alone, so the plain line must still reach the others.
-        table = replace(table, layout=_with_linear_features(plan.layout))
-    predict = _predictor(plan, ranked)
-    fits = [
-        fit
-        for slot in slots
-        for fit in _fits(plan, slot, inputs[slot], available[slot], table.layout, predict)
-    ]
-    variables, arrays = [fit.variable for fit in fits], [fit.values for fit in fits]
-    unclipped = [fit.unclipped for fit in fits]
-    if plan.reweighting is None and not np.array_equal(arrays, unclipped, equal_nan=True):
-        source = plan.unclipped if isinstance(plan.unclipped, Table) else table
-        plan = replace(plan, unclipped=source.extend(variables, unclipped))
-    return replace(plan.extend(table.extend(variables, arrays)), cross_fitted=True)
+        layout = layout.with_roles(layout.with_role("input"), "feature")
+    predict, fits = _predictor(plan, ranked), list[_Fit]()
+    for slot in slots:
+        ends, size = sums[slot].ends, len(inputs[slot])
+        varies = ends.width > ROUNDING * np.maximum(-ends.low, ends.high)
+        used = _supported(plan, slot, inputs[slot], np.flatnonzero(varies[:size]), sums[slot])
+        lacking = list(compress(targets[slot], varies[size:]))
+        fits += _fits(plan, slot, used, lacking, predict) if used and lacking else []
+    first = len(layout.variables)
+    plan = replace(plan, layout=layout, cross_fitted=True)
+    plan = plan.extend([fit.variable for fit in fits], [fit.values for fit in fits])
+    held = {first + i: fit.unclipped for i, fit in enumerate(fits) if fit.unclipped is not None}
+    if held and plan.reweighting is None:
+        table = replace(plan.table, originals={**plan.table.originals, **held})
+        plan = replace(plan, rows=table, clipped=True)
+    return replace(plan, layout=plan.layout.with_roles(_backward(plan, fits, first), ""))
+
+
+def _sums(plan: Plan, variables: dict[int, list[int]]) -> dict[int, _Sums]:
+    def of_slot(block: Block, slot: int) -> _Sums:
+        values = np.concatenate([np.ones_like(block.base), block.values[0, variables[slot]]])
+        sides = np.array([block.near[0, slot], block.far[0, slot]])
+        counted, real = block.counted(sides), block.repeats is None or block.repeats == 0
+        near, far = (cross(values * side, values) for side in counted)
+        return _Sums(near, far, inner(counted, sides), Range.of(values[1:, real & (sides[0] > 0)]))
+
+    found = plan.condensed.total(lambda block: tuple(of_slot(block, slot) for slot in variables))
+    return dict(zip(variables, found, strict=True))
 
 
 def _predictor(plan: Plan, ranked: bool) -> Predictor:
@@ -65,30 +107,42 @@ def _predictor(plan: Plan, ranked: bool) -> Predictor:
 
 
 def _fits(
-    plan: Plan, slot: int, inputs: list[int], available: Array, layout: Layout, predict: Predictor
+    plan: Plan, slot: int, inputs: list[int], targets: list[int], predict: Predictor
 ) -> Iterator[_Fit]:
-    """One set's useful predictions. ``layout`` says which features will stand beside them."""
-    values, weights = plan.whole.values[0], plan.whole.near[0, slot]
-    near, rows = np.flatnonzero(weights), np.flatnonzero(weights + plan.whole.far[0, slot])
-    inputs = _supported(plan, slot, _varying(values, inputs, near))
-    targets = _varying(values, [i for i in _targets(layout) if not available[i]], near)
-    if not inputs or not targets:
-        return
-    found = [predict(values[inputs], values[i], weights, rows) for i in targets]
-    free, slopes = map(np.array, zip(*found, strict=True))
-    predicted = within_reach(free, near) if plan.options.guarded else free
-    if isinstance(plan.unclipped, Table):
-        excess = [
-            np.subtract(plan.unclipped.arrays[i][:], plan.table.arrays[i][:], dtype=float)
-            for i in inputs
-        ]
-        free = free + slopes @ np.nan_to_num(excess)
-    beside = values[_among(layout, available, *FEATURE_ROLES)][:, near]
-    useful = _pointing_forward(predicted[:, near], beside, values[targets][:, near], weights[near])
+    table, blocker = plan.table, plan.blocker
+
+    def sides(chunk: Chunk) -> list[list[Array]]:
+        near, far = (side[0, slot] for side in blocker.sides(chunk))
+        return [[near, near + far > 0]]
+
+    weights, rows = table.computed(sides)
     columns = tuple(plan.sets.observed[0, slot].nonzero()[0])
-    for position in np.flatnonzero(useful):
-        name = f"flexible fit of {layout.variables[targets[position]].name}"
-        yield _Fit(Variable(name, columns, "tied"), predicted[position], free[position])
+    for target in targets:
+        free, slopes = predict(
+            [table.arrays[i] for i in inputs], table.arrays[target], weights, rows
+        )
+        predicted = within_reach(free, weights > 0) if plan.options.guarded else free
+        for i, slope in zip(inputs, slopes, strict=True):
+            if plan.clipped and i in table.originals:
+                free = free + slope * np.nan_to_num(table.originals[i][:] - table.arrays[i][:])
+        variable = Variable(
+            f"flexible fit of {plan.layout.variables[target].name}", columns, "tied"
+        )
+        yield _Fit(slot, target, variable, predicted, None if free is predicted else free)
+
+
+def _backward(plan: Plan, fits: list[_Fit], first: int) -> list[int]:
+    """The fits that are of no use. Their variables begin at ``first``."""
+    available, own, variables = plan.layout.available(plan.sets.observed[0]), {}, {}
+    for slot in dict.fromkeys(fit.slot for fit in fits):
+        own[slot] = [first + i for i, fit in enumerate(fits) if fit.slot == slot]
+        beside = _among(plan.layout, available[slot], *FEATURE_ROLES)
+        variables[slot] = own[slot] + beside + [fits[i - first].target for i in own[slot]]
+    return [
+        position
+        for slot, sums in _sums(plan, variables).items()
+        for position in compress(own[slot], ~_pointing_forward(own[slot], sums.near))
+    ]
 
 
 def _among(layout: Layout, available: Array, *roles: str) -> list[int]:
@@ -102,55 +156,51 @@ def _targets(layout: Layout) -> list[int]:
     )
 
 
-def _varying(values: Array, which: list[int], rows: Array) -> list[int]:
-    return [i for i in which if np.ptp(own := values[i, rows]) > ROUNDING * np.abs(own).max()]
-
-
-def _supported(plan: Plan, slot: int, inputs: list[int]) -> list[int]:
-    """Those that are not collinear on the baseline rows alone."""
+def _supported(plan: Plan, slot: int, inputs: list[int], varying: Array, sums: _Sums) -> list[int]:
+    """The ``varying`` ones among the inputs that are not collinear on the baseline rows alone."""
+    inputs, layout = [inputs[i] for i in varying], plan.layout
     if len(inputs) < 2 or not plan.options.guarded:
         return inputs
-    block, layout = plan.whole, plan.layout
-    near, far = (side[0, slot] / side[0, slot].sum() for side in (block.near, block.far))
-    values = block.values[0, inputs]
-    values -= (values @ near)[:, None]
-    on_near, on_far = (cross(values * shares, values)[None] for shares in (near, far))
+    centring = np.eye(len(sums.near))[1 + varying]
+    centring[:, 0] = -sums.near[0, 1 + varying] / sums.near[0, 0]
+    near, far = (side / side[0, 0] for side in (sums.near, sums.far))
     sides = Sides(
-        on_near, on_far, (values @ far)[None], plan.sets.n_near[:, slot], plan.sets.n_far[:, slot]
-    )
+        cross(centring @ near, centring)[None], cross(centring @ far, centring)[None],
+        (centring @ far[0])[None], plan.sets.n_near[:, slot], plan.sets.n_far[:, slot],
+    )  # fmt: skip
     helpers = (layout.from_helpers() & layout.measured())[inputs]
     return list(compress(inputs, ~unsupported(sides, helpers, np.zeros_like(helpers))[0][0]))
 
 
-def _with_linear_features(layout: Layout) -> Layout:
-    variables = (v._replace(role="feature") if v.role == "input" else v for v in layout.variables)
-    return replace(layout, variables=tuple(variables))
-
-
-def _sides_differ(plan: Plan, inputs: dict[int, list[int]]) -> bool:
-    """A rough test of the inputs' means. A false alarm costs little."""
-    block, ratios = plan.whole, [np.zeros(0)]
-    for slot, own in inputs.items():
-        values, sides = block.values[0, own], np.array([block.near[0, slot], block.far[0, slot]])
-        shares, both = sides / sides.sum(axis=1, keepdims=True), sides.sum(axis=0) / sides.sum()
-        variance = (values**2 @ both - (values @ both) ** 2) * (shares**2).sum()
-        ratios.append(divide((values @ (shares[0] - shares[1])) ** 2, np.maximum(variance, 0.0)))
+def _sides_differ(slots: list[tuple[_Sums, int]]) -> bool:
+    """A rough test of the means of each slot's first variables. A false alarm costs little."""
+    ratios = [np.zeros(0)]
+    for (near, far, squares, _), size in slots:
+        own, weights = slice(1, 1 + size), np.array([near[0, 0], far[0, 0]])
+        both = (near + far) / weights.sum()
+        variance = (diagonal(both) - both[0] ** 2)[own] * (squares / weights**2).sum()
+        gap = (near[0] / weights[0] - far[0] / weights[1])[own]
+        ratios.append(divide(gap**2, np.maximum(variance, 0.0)))
     found = np.concatenate(ratios)
     return bool((found > ndtri(_DIFFERENT / 2 / max(len(found), 1)) ** 2).any())
 
 
-def _pointing_forward(predicted: Array, linear: Array, targets: Array, weights: Array) -> Array:
+def _pointing_forward(fits: list[int], products: Array) -> Array:
     """Which predictions have a positive slope on their own target, beside the other features.
 
     Leaving a row out moves its prediction away from its target. Least squares would read the
     target back from that, with a negative slope, and the residuals would look too small.
+    ``products`` are those of 1, the predictions, the other features and the targets.
     """
-    features, kept = np.concatenate([predicted, linear]), np.ones(len(predicted), bool)
-    features -= np.average(features, axis=1, weights=weights)[:, None]
-    gram, moments = cross(features * weights, features), cross(features * weights, targets)
-    spreads = np.sqrt(targets**2 @ weights)
+    centred = (products - outer(products[0], products[0]) / products[0, 0])[1:, 1:]
+    size, kept = len(centred) - len(fits), np.ones(len(fits), bool)
+    gram, moments = (
+        drop_constants(centred, diagonal(products)[1:])[:size, :size],
+        centred[:size, size:],
+    )
+    spreads = np.sqrt(diagonal(products)[1 + size :])
     while True:
-        used = np.append(kept, np.ones(len(linear), bool))
+        used = np.append(kept, np.ones(size - len(fits), bool))
         root = inverse_root(gram * np.outer(used, used))
         inverse = (root.T @ root)[: len(kept)]
         evidence = divide(diagonal(inverse @ moments), spreads * np.sqrt(diagonal(inverse)))

@@ -73,7 +73,7 @@ def choose_gamma(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     given = fixed_gamma(plan)
     if given is not None:
         given = np.broadcast_to(given[:, None], moments.contrast.shape)
-    elif plan.doubly_robust and controls.regression:
+    elif plan.doubly_robust and np.all(controls.regression):
         given = (diagonal(moments.near_lambda) > 0).astype(float)
     if given is not None:
         gamma = Gamma(given, inner(np.minimum(np.abs(given), 1.0), controls.rank[:, None]))
@@ -139,7 +139,7 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
         if controls.quadratic:
             gamma = _restrained(gamma, moments)
     # A lone regression has slope 1 by construction, so its γ fits nothing that φ_m has not.
-    free = live > (controls.regression and (controls.linear or live.shape[1] == 1))
+    free = live > (controls.regression & (controls.linear or live.shape[1] == 1))
     if not free.any():
         return Gamma(gamma, df_used, optimism)
     root = root * free[..., None, None]

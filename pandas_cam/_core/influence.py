@@ -24,10 +24,12 @@ class Regressors(NamedTuple):
     # Gives the terms (cell, term, row), orthonormal under the baseline's weights.
     terms: Callable[[Block], Array]
     loadings: Array
+    # How many terms each (cell, 1) can tell apart. The others are zeros.
+    rank: Array
     # Which coefficients belong to terms of zeros and ones.
     indicators: Array
     # The residuals' standard deviation, lent to a row that fits itself and so has none.
-    noise: float
+    noise: Array
     # Whether to divide by 1 - leverage, for a fit in which a few rows can have most of it.
     deleted: bool
 
@@ -70,6 +72,7 @@ class RowInfluence:
         self.is_mean = baseline.is_mean
         # For a regression with several terms: which outputs may be about a level.
         regressors = baseline.regressors if baseline.parameters > 1 else None
+        self.terms = baseline.parameters
         self.levels = None if regressors is None else regressors.indicators
         self._baseline, self._controls, self._gamma = baseline, controls, gamma.values
         self._moments = moments
@@ -112,7 +115,7 @@ class RowInfluence:
 
     def take_from(self, modelled: Modelled, rows: Array) -> None:
         """Use the joint model's influences where its estimate stands, on so many baseline rows."""
-        self._modelled, self.linear = modelled, False
+        self._modelled, self.linear = modelled._replace(widened=None), False
         spent = divide(rows, np.maximum(rows - modelled.rank, 1))
         self._inflation = np.where(
             modelled.where[..., None], np.sqrt(spent)[..., None], self._inflation
@@ -150,7 +153,12 @@ class RowInfluence:
                 left = 1 - np.minimum(leverage, MAX_LEVERAGE)
                 own, base = own / left, base / left
             if (alone := leverage > ALONE).any():
-                lent = regressors.loadings @ terms * block.base[:, None] * regressors.noise
+                lent = (
+                    regressors.loadings
+                    @ terms
+                    * block.base[:, None]
+                    * regressors.noise[:, None, None]
+                )
                 own, base = np.where(alone, lent, own), np.where(alone, lent, base)
         own *= self._inflation
         return own, base
@@ -195,7 +203,7 @@ class RowInfluence:
         """What a design must know of a regression baseline, which has these influences."""
         regressors = self._baseline.regressors
         assert regressors is not None
-        loadings = regressors.loadings[None]
+        loadings = regressors.loadings
         loadings = loadings if self.jacobians is None else self.jacobians[1] @ loadings
         return Fit(block.base, regressors.terms(block), loadings, influences)
 

@@ -12,7 +12,7 @@ import numpy as np
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.discrete import discrete_columns
 from pandas_cam._core.gaussian import RIDGE, Gaussian, conditionals
-from pandas_cam._core.linalg import ROUNDING, apply, diagonal, divide, outer
+from pandas_cam._core.linalg import ROUNDING, apply, cross, diagonal, divide, outer
 from pandas_cam._core.pattern_sums import Groups, PatternSums, add_up, adder
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import Regressions, features_by_set
@@ -42,6 +42,15 @@ class _Reader:
         weights = block.weights[self.cells[cell], row]
         return (cell, row), values, np.concatenate([one, seen[at]]) | (scale == 0), weights
 
+    def alike(self, block: Block) -> tuple[Groups, Array, Array] | None:
+        """The one group, values and weights of a block whose rows share a cell and a pattern."""
+        if len(block.values) > 1 or block.seen.shape[2] > 1 or not block.seen.any():
+            return None
+        values = np.concatenate([np.ones_like(block.base), block.values[0, self.variables]])
+        values *= self.scale.T
+        seen = np.append(True, block.seen[0, self.variables, 0]) | (self.scale == 0)
+        return Groups(np.zeros(1, int), seen), values, block.weights[0]
+
 
 @dataclass(frozen=True)
 class ModelInfluence:
@@ -52,6 +61,14 @@ class ModelInfluence:
     forms: Array
 
     def __call__(self, block: Block) -> Array:
+        if alike := self.reader.alike(block):
+            groups, values, weights = alike
+            (fill,), unknown = conditionals(self.moments, groups)
+            level = (self.forms * (unknown - self.moments)).sum(axis=(2, 3))
+            squares = [
+                np.einsum("vn,vn->n", fill.T @ f @ fill @ values, values) for f in self.forms[0]
+            ]
+            return (np.array([squares]) + level[..., None]) * weights
         (cell, row), values, seen, weights = self.reader(block)
         found = np.zeros((len(block.values), self.forms.shape[1], block.values.shape[2]))
         if not len(row):
@@ -77,11 +94,16 @@ class JointModel:
         reader = _Reader(cells.nonzero()[0], np.append(targets, helpers), np.isfinite(ranks) * 1.0)
 
         def summarise(block: Block) -> PatternSums:
+            if block.repeats is None and (alike := reader.alike(block)):
+                groups, values, weights = alike
+                products = cross(values * weights, values)[None]
+                return PatternSums(groups, products, np.array([np.count_nonzero(weights)]))
             (cell, row), values, seen, weights = reader(block)
             repeats = np.ones(len(row)) if block.repeats is None else block.repeats[row]
             return PatternSums.of(cell, values, seen, weights, repeats)
 
-        sums = plan.condensed.total(summarise)
+        # Weighted stand-ins do not keep the counts of rows.
+        sums = (plan if plan.weighted else plan.condensed).total(summarise).merged()
         cell, seen = sums.groups
         by_cell = adder(cell, len(ranks))
         self._weight = by_cell @ sums.products[:, 0, 0]
@@ -133,7 +155,7 @@ def _ranked_helpers(plan: Plan, fits: Regressions, targets: Sequence[int]) -> tu
     if plan.unsupported is not None:
         used &= ~plan.unsupported.any(axis=1)
     helpers = np.flatnonzero(used.any(axis=0))
-    used, needs = used[:, helpers], plan.layout.needs()[helpers]
+    used, needs = used[:, helpers], plan.layout.needs[helpers]
     moved = fits.coefficients * (fits.near.mean - fits.far.mean)[:, :, None]
     # A column's dummies and terms come and go together.
     together = (needs[:, None] == needs).all(axis=-1)

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.rows import Table
+from pandas_cam._core.table import Table
 from pandas_cam._typing import Array
 
 Inputs: TypeAlias = Array | pd.DataFrame

@@ -1,5 +1,6 @@
 """Small matrix tools. All of them work on stacks and ignore the columns' units."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ COLLINEAR = 1e-10
 ALONE = 0.999
 # Without a bound, one row of leverage near 1 would make up the whole variance.
 MAX_LEVERAGE = 0.8
+# The most entries in a product of thin matrices, and multiplications in OpenBLAS's small kernel.
+_THIN, _SMALL = 1024, 10**6
 
 
 def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
@@ -30,7 +33,9 @@ def diagonal(matrix: Array) -> Array:
 
 
 def inner(left: Array, right: Array) -> Array:
-    return (left * right).sum(axis=-1)
+    if min(left.shape[-1:] + right.shape[-1:]) < 64:
+        return (left * right).sum(axis=-1)
+    return (left[..., None, :] @ right[..., None])[..., 0, 0]
 
 
 def outer(left: Array, right: Array) -> Array:
@@ -39,10 +44,15 @@ def outer(left: Array, right: Array) -> Array:
 
 def cross(left: Array, right: Array) -> Array:
     """Sums of products along the last axis, for every pair of rows."""
-    if left.ndim == 2 and 0 < len(right) < 6:
-        # BLAS is slow on very thin matrices, and quick on single vectors.
-        return np.array([left @ row for row in right]).T
-    return left @ right.swapaxes(-1, -2)
+    pairs = left.shape[-2] * right.shape[-2]
+    if not 1 < pairs <= _THIN:
+        return left @ right.swapaxes(-1, -2)
+    # On thin matrices BLAS is several times slower if both are one array, or if they are long.
+    right, step = (right.copy() if right is left else right).swapaxes(-1, -2), _SMALL // pairs
+    found = left[..., :step] @ right[..., :step, :]
+    for start in range(step, left.shape[-1], step):
+        found += left[..., start : start + step] @ right[..., start : start + step, :]
+    return found
 
 
 def count_shared(left: Array, right: Array) -> Array:
@@ -76,6 +86,17 @@ def inverse_root(matrix: Array, ridge: Any = 0.0) -> Array:
     return vectors.swapaxes(-1, -2) * outer(inverse, scale)
 
 
+def inverse_or_nan(matrix: Array) -> Array:
+    with np.errstate(all="ignore"):
+        try:
+            return np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            sound = (np.abs(np.linalg.slogdet(matrix)[0]) == 1)[..., None, None]
+            return np.where(
+                sound, np.linalg.inv(np.where(sound, matrix, np.eye(matrix.shape[-1]))), np.nan
+            )
+
+
 def rank_of(root: Array) -> Array:
     return root.any(axis=-1).sum(axis=-1)
 
@@ -103,3 +124,28 @@ def symmetric_power(matrix: Array, power: float) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     kept = values > COLLINEAR
     return cross(vectors * (np.where(kept, values, 1.0) ** power * kept)[..., None, :], vectors)
+
+
+def square_root(products: Array) -> Array:
+    """A matrix whose ``cross`` with itself gives these products."""
+    spread = np.sqrt(np.maximum(diagonal(products), 0.0))
+    values, vectors = np.linalg.eigh(np.nan_to_num(divide(products, outer(spread, spread))))
+    return spread[..., None] * vectors * np.sqrt(values.clip(0))[..., None, :]
+
+
+def sum_by(labels: Array, count: int, values: Array) -> Array:
+    """Sums along the last axis for each of so many labels. The label ``count`` means none."""
+    flat = values.reshape(math.prod(values.shape[:-1]), len(labels))
+    if len(flat) <= 8:
+        sums = np.array([np.bincount(labels, each, count + 1) for each in flat], float)
+    else:
+        from scipy.sparse import csc_array
+
+        members = np.ones(len(labels)), labels, np.arange(len(labels) + 1)
+        sums = (csc_array(members, (count + 1, len(labels))) @ flat.T).T
+    return sums[:, :count].reshape(*values.shape[:-1], count)
+
+
+def expit(values: Array) -> Array:
+    """The logistic function, several times quicker than SciPy's."""
+    return 1 / (1 + np.exp(-np.maximum(values, -700.0)))

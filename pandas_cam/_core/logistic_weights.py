@@ -1,17 +1,24 @@
 """Inverse-probability weights for one pattern of gaps, from the logistic model that was named."""
 
-import warnings
+from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
-from pandas_cam._core.linalg import drop_constants, inverse_root
-from pandas_cam._core.reweighting import Reweighting, extreme_weights
+from pandas_cam._core.cross_products import CrossProducts
+from pandas_cam._core.linalg import cross, expit, inverse_root
+from pandas_cam._core.newton import newton
+from pandas_cam._core.ranges import Range
+from pandas_cam._core.repeated import Repeated
+from pandas_cam._core.reweighting import EXTREME_WEIGHT, Inputs, Reweighting, Terms, extreme_weights
+from pandas_cam._core.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._typing import Array
 
 # Keeps weights finite when the model separates the rows.
 _FLOOR = 1e-8
+# As in statsmodels. A level whose rows are all complete has no finite slope to wait for.
+_DEVIANCE_TOLERANCE = 1e-8
+
 SEPARATED = (
     "The propensity columns tell complete from incomplete rows without fail, so no complete row "
     "can stand in for the others. Drop the column that decides it."
@@ -19,44 +26,81 @@ SEPARATED = (
 
 
 def logistic_weights(
-    complete: Array, covariates: Array, weights: Array, columns: Array, doubly_robust: bool
+    rows: Rows, inputs: Inputs, share: float, columns: Array, doubly_robust: bool
 ) -> Reweighting:
-    design = _orthonormal(covariates)
-    chance = _logistic(complete, design, weights / weights.mean())
-    root = inverse_root((design.T * weights * chance * (1 - chance)) @ design)
-    # Incomplete rows count too: a tiny chance there means that no complete row is like them.
-    worst = complete.mean() / chance.min()
-    if not doubly_robust:
-        worst = max(worst, (1 - complete.mean()) / (1 - chance[~complete].max()))
-    return Reweighting(
-        near=weights * complete / chance,
-        far=weights if doubly_robust else weights * ~complete / (1 - chance),
-        columns=columns,
-        influence=design * (weights * (complete - chance))[:, None] @ root.T @ root,
-        near_slope=design * (chance - 1)[:, None],
-        far_slope=None if doubly_robust else design * chance[:, None],
-        notes=extreme_weights(worst, "propensity"),
-    )
+    """``share`` of the rows are complete."""
+    named = slice(inputs.width, inputs.width + inputs.named)
 
+    def survey(chunk: Chunk) -> tuple[Any, ...]:
+        weights, values = inputs.weights(chunk), np.array(chunk.covariates[named])
+        values = values.reshape(inputs.named, len(weights))
+        values = values if weights.all() else values[:, weights > 0]
+        spread = CrossProducts.of(values[:, 0], values - values[:, :1]) if values.shape[1] else None
+        return spread, weights.sum(), weights @ inputs.complete(chunk)
 
-def _orthonormal(covariates: Array) -> Array:
-    """An intercept and uncorrelated columns that span the covariates."""
-    centred = covariates - covariates[0]
-    squares = (centred**2).sum(axis=0)
-    centred -= centred.mean(axis=0)
-    root = inverse_root(drop_constants(centred.T @ centred, squares))
-    scaled = centred @ root[root.any(axis=1)].T * np.sqrt(len(centred))
-    return np.column_stack([np.ones(len(scaled)), scaled])
+    spread, weight, complete_weight = rows.total(survey)
+    assert spread is not None
+    root = inverse_root(spread.scatter)
+    root, mean_weight = root[root.any(axis=1)] * np.sqrt(spread.size), weight / spread.size
 
+    def parts(chunk: Chunk) -> tuple[Array, Array, Array]:
+        """An intercept and uncorrelated terms that span the covariates; the response; weights."""
+        weights = inputs.weights(chunk)
+        centred = (
+            np.array(chunk.covariates[named]).reshape(inputs.named, len(weights))
+            - spread.mean[:, None]
+        )
+        design = np.ones((1 + len(root), len(weights)))
+        np.matmul(root, centred if weights.all() else np.nan_to_num(centred), out=design[1:])
+        return design, inputs.complete(chunk), weights
 
-def _logistic(complete: Array, design: Array, weights: Array) -> Array:
-    from statsmodels.genmod.families import Binomial
-    from statsmodels.genmod.generalized_linear_model import GLM
+    fitting = Repeated(rows, lambda chunk: [parts(chunk)])
 
-    # Separation is reported below, in words that suit this use.
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        fit = GLM(complete.astype(float), design, Binomial(), var_weights=weights).fit()
-    chance = expit(design @ fit.params)
-    if np.abs(chance - complete).max() < 1e-4:
+    def equations(slopes: Array) -> tuple[Array, Array]:
+        def summarise(design: Array, complete: Array, weights: Array) -> tuple[Array, Array]:
+            chance = expit(slopes @ design)
+            information = cross(design * (weights * chance * (1 - chance)), design)
+            return design @ (weights * (complete - chance)), information
+
+        score, information = fitting.total(summarise)
+        return score / mean_weight, information / mean_weight
+
+    start = np.eye(1 + len(root))[0] * np.log(complete_weight / (weight - complete_weight))
+    if np.isnan(slopes := newton(equations, start, _DEVIANCE_TOLERANCE)).any():
         raise NotEstimableError(SEPARATED)
-    return np.clip(chance, _FLOOR, 1 - _FLOOR)
+
+    def chances(design: Array) -> Array:
+        return expit(slopes @ design).clip(_FLOOR, 1 - _FLOOR)
+
+    def check(design: Array, complete: Array, weights: Array) -> tuple[Any, ...]:
+        chance, inside = chances(design), weights > 0
+        information = cross(design * (weights * chance * (1 - chance)), design)
+        return information, *(
+            Range.of(chance.compress(side & inside)) for side in (complete, ~complete)
+        )
+
+    information, of_complete, of_others = fitting.total(check)
+    if max(1 - of_complete.low, of_others.high) < 1e-4:
+        raise NotEstimableError(SEPARATED)
+    # Incomplete rows count too: a tiny chance there means that no complete row is like them.
+    worst = share / min(of_complete.low, of_others.low)
+    if not doubly_robust:
+        worst = max(worst, (1 - share) / (1 - of_others.high))
+
+    def sides(chunk: Chunk) -> tuple[Array, Array]:
+        design, complete, weights = parts(chunk)
+        chance = chances(design)
+        far = weights if doubly_robust else weights * ~complete / (1 - chance)
+        return weights * complete / chance, far
+
+    def terms(chunk: Chunk) -> Terms:
+        design, complete, weights = parts(chunk)
+        chance = chances(design)
+        far_slope = None if doubly_robust else design * chance
+        return Terms(design * (weights * (complete - chance)), design * (chance - 1), far_slope)
+
+    inverse, notes = (
+        inverse_root(information),
+        extreme_weights(worst > EXTREME_WEIGHT, "propensity"),
+    )
+    return Reweighting(inputs, sides, columns, terms, inverse.T @ inverse, notes=notes)

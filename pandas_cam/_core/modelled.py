@@ -23,6 +23,8 @@ class Modelled(NamedTuple):
     # The slopes (cell, 1) that the helpers took from the baseline rows.
     rank: Array
     notes: tuple[str, ...] = ()
+    # The plan that has the variables which its influence reads, if it added any.
+    widened: Plan | None = None
 
 
 # A statistic's estimate under the joint model in some cells, or None if there is none.

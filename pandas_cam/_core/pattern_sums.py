@@ -1,5 +1,6 @@
 """Each pattern's cross-products, which are all that a Gaussian likelihood needs of the rows."""
 
+import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -34,7 +35,9 @@ def adder(members: Array, count: int, weights: Array | float = 1.0) -> "csr_arra
 
 
 def add_up(by: "csr_array", values: Array) -> Array:
-    return (by @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    return (by @ values.reshape(len(values), math.prod(values.shape[1:]))).reshape(
+        -1, *values.shape[1:]
+    )
 
 
 class PatternSums:

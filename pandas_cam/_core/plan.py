@@ -1,23 +1,29 @@
 """The first pass over the rows: who is in the baseline, and who is compared with whom."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from pandas_cam._core.allowance import too_few
-from pandas_cam._core.blocks import Block, Blocker, row_weights, without_gaps
+from pandas_cam._core.blocks import Block, Blocker, baseline_weights, without_gaps
 from pandas_cam._core.census import Census, pattern_labels
 from pandas_cam._core.condense import condense
-from pandas_cam._core.design import Design, Fit
+from pandas_cam._core.design import Counts, Design, Fit
 from pandas_cam._core.fences import fence
+from pandas_cam._core.filling import fill_helpers
+from pandas_cam._core.layout import Layout, Variable
 from pandas_cam._core.linalg import apply, divide
-from pandas_cam._core.response import fill_helpers, reweight, taking_part
+from pandas_cam._core.repeated import Repeated
+from pandas_cam._core.response import reweight
 from pandas_cam._core.reweighting import Reweighting
-from pandas_cam._core.rows import Chunk, Layout, Rows, Summary, Table, add, is_one_block
+from pandas_cam._core.rows import Chunk, Rows, add
 from pandas_cam._core.sets import Sets, choose_sets
+from pandas_cam._core.survey import Survey
+from pandas_cam._core.table import Table
 from pandas_cam._core.wild import Finding
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._options import Options
@@ -35,16 +41,21 @@ class Plan:
     reweighting: Reweighting | None
     # Baseline rows without which a cell has no estimate.
     needed: int
-    stand_ins: Chunk | None = None
+    # Whether a row can have a weight other than 0 and 1.
+    weighted: bool
+    # What the design has counted in the baseline.
+    counts: Counts | None = None
     # Whether the variables already include a learner's predictions.
     cross_fitted: bool = False
     # The rows before a response model had the helpers' gaps filled.
-    unfilled: Table | None = None
-    # The rows before the helpers' long tails were clipped, and what is wild in each column.
-    unclipped: Rows | None = None
+    unfilled: Rows | None = None
+    # Whether the helpers' long tails were clipped, and what is wild in each column.
+    clipped: bool = False
     wild: dict[Hashable, Finding] = field(default_factory=dict)
     # The features (cell, slot, variable) that are collinear on the baseline rows alone.
     unsupported: Array | None = None
+    # The cells of a batch that need other steps than the rest, and so wait for another batch.
+    postponed: Array | bool = False
     notes: tuple[str, ...] = ()
     # Why the incomplete rows cannot be used, if it is not just their number.
     reason: str = ""
@@ -52,9 +63,8 @@ class Plan:
     @property
     def condensed(self) -> "Plan":
         """The same plan, on stand-in rows if it has them. Exact for sums up to quadratics."""
-        if self.stand_ins is None:
-            return self
-        return replace(self, rows=self.stand_ins, stand_ins=None)
+        found = condense(self.rows, len(self.layout.labels))
+        return self if found is None else replace(self, rows=found.weighted)
 
     @property
     def table(self) -> Table:
@@ -68,35 +78,27 @@ class Plan:
         return self.rows.design.independent and self.reweighting is None
 
     @property
-    def weighted(self) -> bool:
-        """Whether a row can have a weight other than 0 and 1."""
-        carried = isinstance(self.rows, Table) and self.rows.weights is not None
-        return carried or self.options.weights is not None or self.reweighting is not None
-
-    @property
     def doubly_robust(self) -> bool:
         """Whether the weighted baseline is compared with all rows, and not with the others."""
         return self.reweighting is not None and self.options.doubly_robust
 
-    def design(self, parameters: int = 1) -> Design:
-        """The rows' design, fitted to the baseline."""
-        design = self.rows.design
-        weights = np.ones(()) if design.independent else self.whole.base
-        return design.fitted(self.sets.n_baseline[:, None].astype(float), parameters, weights)
+    def design(self, parameters: Array | int = 1, design: Design | None = None) -> Design:
+        """The rows' design, or a variant with the same labels, fitted to the baseline."""
+        rows = self.sets.n_baseline[:, None].astype(float)
+        return (design or self.rows.design).fitted(rows, parameters, self.counts)
 
-    @property
-    def sample_weights(self) -> Array:
-        """Each row's sampling weight, gaps or not."""
-        table = self.table
-        return table.design.inside(len(table)) * (1.0 if table.weights is None else table.weights)
+    def with_design(self, design: Survey) -> "Plan":
+        """The plan for the same table, with other labels."""
+        table = replace(self.table, design=design)
+        return replace(self, rows=table, counts=design.count(table.chunk(), self.whole.base))
 
-    def allowance(self, design: Design, *fits: Fit) -> tuple[Array, Array]:
+    def allowance(self, design: Design, *views: Any) -> tuple[Array, Array]:
         """Degrees of freedom and a factor on the standard error, by (cell, output).
 
-        Of several views of who carries the estimate, the one with the widest interval counts.
+        Of the sums for several views of who carries the estimate, the widest interval counts.
         """
         found = np.broadcast_arrays(
-            *(v for fit in fits or self._rough_fits() for v in design.allowance(fit))
+            *(v for sums in views or self._rough_views(design) for v in design.allowance(sums))
         )
         dfs, scales = np.array(found[::2]), np.array(found[1::2])
         widest = (stdtrit(np.clip(dfs, 1, 1e12), 0.975) * scales).argmax(axis=0)[None]
@@ -107,18 +109,23 @@ class Plan:
             return np.where(few, df, design.df), np.where(few, scale, 1.0)
         return df, scale
 
-    def _rough_fits(self) -> list[Fit]:
+    def _rough_views(self, design: Design) -> tuple[Any, ...]:
         """For a statistic without influences: the last own column's mean, and all the rows'."""
-        if self.rows.design.independent:
-            return [Fit.of_mean(np.ones((1, 1)), np.zeros((1, 1, 1)))]
-        block = self.whole
-        influences = block.values[:, self.layout.own[-1:]] * block.base[:, None]
-        everyone = np.maximum(block.base, block.far.max(axis=1, initial=0.0))
-        return [Fit.of_mean(weights, influences) for weights in (block.base, everyone)]
+        if design.independent:
+            return (None,)
+        last = self.layout.own[-1:]
 
-    def total_influence(self, near: Array, far: Array) -> Array:
-        """Influences from both sides, with what each row does through the response model."""
-        return near + far if self.reweighting is None else self.reweighting.adjust(near, far)
+        def carriers(block: Block) -> Array:
+            return np.array([block.base, np.maximum(block.base, block.far.max(axis=1, initial=0))])
+
+        totals = self.total(lambda block: carriers(block).sum(axis=-1, keepdims=True))
+
+        def summarise(block: Block) -> tuple[Any, ...]:
+            influences = block.values[:, last] * block.base[:, None]
+            fits = (Fit.of_mean(weights, influences) for weights in carriers(block) / totals)
+            return tuple(design.fit_sums(fit, block, closed=False) for fit in fits)
+
+        return self.total(summarise)
 
     @property
     def own_labels(self) -> list[Hashable]:
@@ -129,26 +136,42 @@ class Plan:
         return pattern_labels(self.sets.patterns, self.layout.labels)
 
     @cached_property
+    def blocker(self) -> Blocker:
+        return Blocker(self.sets, self.centre)
+
+    @cached_property
     def whole(self) -> Block:
         """All rows as one block."""
-        chunk = self.rows if isinstance(self.rows, Chunk) else self.table.chunk()
-        return Blocker(self.sets, self.centre, self.reweighting).whole(chunk)
+        return self.blocker.whole(self.rows.only_chunk or self.table.chunk())
 
-    def total(self, summarise: Callable[[Block], Summary]) -> Summary:
-        """Add up a summary over all blocks. It may go to workers, so it must hold no plan."""
-        if is_one_block(self.rows):
-            return summarise(self.whole)
-        blocker = Blocker(self.sets, self.centre, self.reweighting)
+    @cached_property
+    def _blocks(self) -> list[Block] | None:
+        """Those of a lone chunk, which are kept. Sorting pays only if it has several cells."""
+        if (chunk := self.rows.only_chunk) is None:
+            return None
+        return [self.whole] if chunk.cells == 1 else list(self.blocker.pieces(chunk))
+
+    def total(self, summarise: Callable[[Block], Any]) -> Any:
+        """Add up a summary, or None, over all blocks. It may go to workers, so it holds no plan."""
+        if self._blocks is not None:
+            return reduce(add, map(summarise, self._blocks))
+        blocker = self.blocker
         return self.rows.total(lambda chunk: reduce(add, map(summarise, blocker.pieces(chunk))))
+
+    def repeated(self, prepare: Callable[[Block], tuple[Array, ...] | None]) -> Repeated:
+        """For many passes over the same few arrays, which are prepared from the blocks."""
+        blocker, blocks = self.blocker, self._blocks
+        if blocks is not None:
+            return Repeated(self.rows, lambda chunk: map(prepare, blocks))
+        return Repeated(self.rows, lambda chunk: map(prepare, blocker.pieces(chunk)))
 
     @cached_property
     def real_rows(self) -> Array:
         """Which rows of the table take any part."""
+        chunk, width = self.table.chunk(), len(self.layout.labels)
         if self.reweighting is not None:
-            return taking_part(self.table)
-        return np.asarray(
-            ~np.isnan(self.table.chunk().values[0, : len(self.layout.labels)]).all(axis=0)
-        )
+            return self.reweighting.inputs.weights(chunk) > 0
+        return np.asarray(~np.isnan(chunk.values[0, :width]).all(axis=0))
 
     def keep(self, slots: Array) -> "Plan":
         """The plan with only these of its sets."""
@@ -157,20 +180,27 @@ class Plan:
             return self
         return replace(self, sets=replace(self.sets, active=active))
 
-    def extend(self, table: Table) -> "Plan":
-        """The plan for the same rows with more variables."""
-        padding = len(table.arrays) - self.centre.shape[1]
-        centre = np.pad(self.centre, ((0, 0), (0, padding)))
-        unclipped, unsupported = self.unclipped, self.unsupported
-        if isinstance(unclipped, Table):
-            added = table.arrays[len(unclipped.arrays) :]
-            unclipped = replace(table, arrays=[*unclipped.arrays, *added])
-        if unsupported is not None:
-            unsupported = np.pad(unsupported, ((0, 0), (0, 0), (0, padding)))
+    def extend(self, variables: Sequence[Variable], arrays: Sequence[Any]) -> "Plan":
+        """The plan for the same table with more variables."""
+        return self._widened(variables, self.table.extend(variables, arrays))
+
+    def derive(self, variables: Sequence[Variable], compute: Callable[[Chunk], Array]) -> "Plan":
+        """The same for any rows. Which values are NaN must depend on a row's pattern alone."""
+        if not variables:
+            return self
+        return self._widened(variables, self.rows.mapped(lambda p: p.derive(variables, compute)))
+
+    def _widened(self, variables: Sequence[Variable], rows: Rows) -> "Plan":
+        more, unsupported = (0, len(variables)), self.unsupported
         return replace(
-            self, rows=table, layout=table.layout, centre=centre, stand_ins=None,
-            unclipped=unclipped, unsupported=unsupported,
-        )  # fmt: skip
+            self,
+            rows=rows,
+            layout=self.layout.extend(variables),
+            centre=np.pad(self.centre, ((0, 0), more)),
+            unsupported=None
+            if unsupported is None
+            else np.pad(unsupported, ((0, 0), (0, 0), more)),
+        )
 
 
 def make_plan(
@@ -180,24 +210,11 @@ def make_plan(
     width = len(layout.labels)
     required = list(range(width)) if options.classic else layout.own
     reweighting = unfilled = None
-    rows, unclipped, wild = fence(rows, layout, options)
-    if options.response is not None:
-        assert isinstance(rows, Table)
-        if reweighting := reweight(rows, required, options):
-            rows, unfilled, unclipped = fill_helpers(rows, reweighting.columns), rows, None
-
-    def survey(chunk: Chunk) -> tuple[Census, Array, Array]:
-        values, seen = without_gaps(chunk.values)
-        base = row_weights(chunk, seen[:, required], reweighting)[0]
-        if chunk.repeats is not None:
-            base = base * chunk.repeats
-        census = Census.of(seen[:, :width], chunk.repeats)
-        return census, apply(values, base), apply(seen.astype(float), base)
-
-    stand_ins = None
-    if options.weights is None and options.response is None:
-        stand_ins = condense(rows, width)
-    census, sums, weight = (stand_ins or rows).total(survey)
+    rows, clipped, wild = fence(rows, layout, options)
+    if options.response is not None and (found := reweight(rows, layout, required, options)):
+        unfilled, clipped, (rows, reweighting) = rows, False, found
+        rows = fill_helpers(rows, layout, reweighting)
+    census, sums, weight, counts = _survey(rows, width, required)
     alike = None if reweighting is None else reweighting.columns
     sets = choose_sets(*census.table(), layout, options, order, alike)
     if len(sets.n_baseline) == 1 and sets.n_baseline[0] < needed:
@@ -210,9 +227,35 @@ def make_plan(
         )
     centre = divide(sums, weight)
     return Plan(
-        rows, layout, options, sets, centre, reweighting, needed, stand_ins,
-        unfilled=unfilled, unclipped=unclipped, wild=wild,
+        rows, layout, options, sets, centre, reweighting, needed,
+        options.weights is not None or reweighting is not None, counts,
+        unfilled=unfilled, clipped=clipped, wild=wild,
     )  # fmt: skip
+
+
+def _survey(rows: Rows, width: int, required: list[int]) -> tuple[Census, Array, Array, Any]:
+    """The patterns, each variable's sum and weight in the baseline, and the design's counts."""
+    design = rows.design
+
+    def census(chunk: Chunk) -> Census:
+        return Census.of(~np.isnan(chunk.values[:, :width]), chunk.repeats)
+
+    def sums(chunk: Chunk) -> tuple[Array, Array]:
+        (values, seen), own = without_gaps(chunk.values), baseline_weights(chunk, required)
+        own = own if chunk.repeats is None else own * chunk.repeats
+        return apply(values, own), apply(seen.astype(float), own)
+
+    def counts(chunk: Chunk) -> Counts | None:
+        return (
+            design.count(chunk, baseline_weights(chunk, required))
+            if isinstance(design, Survey)
+            else None
+        )
+
+    if (stand_ins := condense(rows, width)) is None:
+        return rows.total(lambda chunk: (census(chunk), *sums(chunk), counts(chunk)))
+    counted = rows.total(counts) if isinstance(design, Survey) else None
+    return census(stand_ins.plain), *sums(stand_ins.weighted), counted
 
 
 def fixed_gamma(plan: Plan) -> Array | None:

@@ -11,6 +11,7 @@ from pandas_cam._core.blocks import Block
 from pandas_cam._core.collinear import Sides, stray_note, suspects, unsupported
 from pandas_cam._core.crossfit import cross_fit
 from pandas_cam._core.flexible import fit_flexible
+from pandas_cam._core.layout import FEATURE_ROLES
 from pandas_cam._core.linalg import (
     ALONE,
     apply,
@@ -23,7 +24,6 @@ from pandas_cam._core.linalg import (
     rank_of,
 )
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import FEATURE_ROLES
 from pandas_cam._core.sets import observes, rows_to_fit
 from pandas_cam._typing import Array
 
@@ -58,7 +58,7 @@ class Regressions:
     def predict(self, block: Block) -> Array:
         """Predictions of shape (cell, slot, target, row)."""
         cells, slots, targets, width = self.coefficients.shape
-        flat = self.coefficients.reshape(cells, slots * targets, width) @ block.values
+        flat = self.coefficients.reshape(cells, slots * targets, width) @ block.values[:, :width]
         predicted = flat.reshape(cells, slots, targets, block.values.shape[2])
         predicted += self.intercepts[..., None]
         return predicted
@@ -98,9 +98,8 @@ class Regressions:
             predicted = np.where(blind, self.near.mean[:, :, self.targets, None], predicted)
         return predicted
 
-    def tied(self, block: Block) -> Array:
+    def tied(self, predicted: Array) -> Array:
         """Predictions rounded so that rows with equal features tie exactly, for ranks."""
-        predicted = self.predict(block)
         step = 1e-9 * np.sqrt(self.target_variance)[..., None]
         return np.where(self.known[..., None], predicted, np.round(divide(predicted, step)) * step)
 
@@ -112,7 +111,7 @@ def features_by_set(plan: Plan) -> tuple[Array, Array]:
     roles = np.array([variable.role for variable in layout.variables])
     features = available & np.array([role in FEATURE_ROLES for role in roles])
     if (roles == "tied").any():
-        features |= available & observes(columns, layout.needs()) & (roles == "tied")
+        features |= available & observes(columns, layout.needs) & (roles == "tied")
     if plan.unsupported is not None:
         features &= ~plan.unsupported
     return available, features
@@ -224,7 +223,7 @@ def _supported(
         left_out[:, slot, own], shifted[:, slot, own] = unsupported(sides, helpers[own], derived)
     if not left_out.any():
         return None
-    strayed = (shifted.any(axis=(0, 1)) @ layout.needs()) & ~layout.mask(layout.own)
+    strayed = (shifted.any(axis=(0, 1)) @ layout.needs) & ~layout.mask(layout.own)
     notes = [stray_note(list(compress(layout.labels, strayed)))] * bool(strayed.any())
     left_out |= False if plan.unsupported is None else plan.unsupported
     return replace(plan, unsupported=left_out, notes=(*plan.notes, *notes))

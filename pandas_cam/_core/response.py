@@ -1,15 +1,21 @@
 """The response model: each row's chance of being in the baseline, whether known or fitted."""
 
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
-from pandas_cam._core.balancing_weights import balancing_weights
+from pandas_cam._core.balancing_weights import Gaps, balancing_weights
+from pandas_cam._core.blocks import without_gaps
+from pandas_cam._core.census import Census
 from pandas_cam._core.gap_order import steps_to
-from pandas_cam._core.linalg import cross, divide, inverse_root
+from pandas_cam._core.layout import FEATURE_ROLES, Layout
+from pandas_cam._core.linalg import cross, divide
 from pandas_cam._core.logistic_weights import logistic_weights
-from pandas_cam._core.reweighting import Reweighting, extreme_weights
-from pandas_cam._core.rows import FEATURE_ROLES, Table
+from pandas_cam._core.ranges import Range, Scatter
+from pandas_cam._core.reweighting import EXTREME_WEIGHT, Inputs, Reweighting, extreme_weights
+from pandas_cam._core.rows import Chunk, Rows
+from pandas_cam._core.table import Table
 from pandas_cam._errors import CamError, listing
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
@@ -18,130 +24,155 @@ from pandas_cam._typing import Array
 _IMPLAUSIBLE = 3.29
 
 
-def taking_part(table: Table) -> Array:
-    """The rows that have a weight, and a value in some column or covariate."""
-    assert table.covariates is not None
-    rows = np.asarray(~np.isnan(table.covariates).all(axis=1))
-    for column in table.arrays[: len(table.layout.labels)]:
-        rows |= ~np.isnan(column[:])
-    return rows if table.weights is None else rows & (table.weights > 0)
+def reweight(
+    rows: Rows, layout: Layout, required: list[int], options: Options
+) -> tuple[Rows, Reweighting] | None:
+    """The rows with their weights; None if all or none of them have the ``required`` columns."""
+    width, features = len(layout.labels), layout.with_role(*FEATURE_ROLES, "input")
+    # The model has the features of φ_m besides the covariates, which makes it doubly robust.
+    features = features if options.probability is None else []
 
+    def with_inputs(table: Table) -> Table:
+        more = [table.arrays[i] for i in features]
+        return replace(table, covariates=[*table.arrays[:width], *(table.covariates or ()), *more])
 
-def reweight(table: Table, required: list[int], options: Options) -> Reweighting | None:
-    """Weights for the rows with the ``required`` columns; None if all rows or none have them."""
-    rows = taking_part(table)
-    table = table.take(rows.nonzero()[0])
-    values = table.chunk().values[0]
-    seen = ~np.isnan(values[: len(table.layout.labels)])
-    complete = np.asarray(seen[required].all(axis=0))
+    def survey(chunk: Chunk) -> tuple[Census, float, Array]:
+        weights = Inputs(width, required, len(chunk.covariates) - width - len(features)).weights(
+            chunk
+        )
+        inside = slice(None) if weights.all() else weights > 0
+        seen = np.array([~np.isnan(each[inside]) for each in chunk.covariates])
+        return (
+            Census.of(seen[None]),
+            weights.sum(),
+            _unlike([c[inside] for c in chunk.covariates[width:]]),
+        )
+
+    rows = rows.mapped(with_inputs)
+    census, weight, unlike = rows.total(survey)
+    patterns, (counts,) = census.table()
+    seen, inputs = patterns.T, Inputs(width, required, len(unlike) - len(features))
+    complete, gapless = seen[required].all(axis=0), np.asarray(seen.all(axis=1))
     if complete.all() or not complete.any():
         return None
-
-    assert table.covariates is not None
-    weights = np.ones(len(table)) if table.weights is None else table.weights
-    gapless = np.asarray(seen.all(axis=1))
-    one_pattern = (seen[~gapless] == complete).all() and not np.isnan(table.covariates).any()
+    one_pattern = (seen[:width][~gapless[:width]] == complete).all()
+    one_pattern &= gapless[width : width + inputs.named].all()
+    share = counts @ complete / counts.sum()
     if options.probability is not None:
-        found = _known(table, seen, complete, weights, options)
+        found = _known(rows, inputs, share, seen[:width] @ ~complete, options)
     elif one_pattern and options.propensity is not ...:
-        found = logistic_weights(
-            complete, table.covariates, weights, gapless, options.doubly_robust
-        )
+        found = logistic_weights(rows, inputs, share, gapless[:width], options.doubly_robust)
     else:
-        found = _stepwise(table, values, required, weights, options)
-        if unused := int((complete & (found.near == 0)).sum()):
-            found = replace(found, notes=(*found.notes, _returned_note(unused, table, required)))
+        kept = np.flatnonzero(np.append([True] * width, ~np.tril(~unlike, -1).any(axis=1)))
+        gaps = Gaps(kept, seen[kept], counts, weight / counts.sum())
+        found = _stepwise(rows, layout, inputs, gaps, options)
     # Only a helper's gaps may be filled, and only for the pooled method's own φ_m.
-    fillable = ~table.layout.mask(required) & options.doubly_robust
-    return replace(found, columns=found.columns & (gapless | fillable)).among(rows)
+    columns = found.columns & (gapless[:width] | (~layout.mask(required) & options.doubly_robust))
+    found = replace(found, columns=columns, patterns=patterns[:, :width])
+
+    def with_sides(table: Table) -> Table:
+        near, far = table.computed(lambda chunk: [found.sides(chunk)])
+        return replace(table, sides=(near, far))
+
+    return rows.mapped(with_sides), found
+
+
+def _unlike(variables: list[Array]) -> Array:
+    """Which pairs differ in some row. Such masks add up."""
+    kinds: list[int] = []
+    sums = [each.view(np.int64).sum() for each in variables]
+    for i, own in enumerate(variables):
+        alike = (k for k in set(kinds) if sums[k] == sums[i])
+        bits = own.view(np.int64)
+        kinds.append(
+            next((k for k in alike if np.array_equal(variables[k].view(np.int64), bits)), i)
+        )
+    return np.not_equal.outer(kinds, kinds)
 
 
 def _stepwise(
-    table: Table, values: Array, required: list[int], weights: Array, options: Options
+    rows: Rows, layout: Layout, inputs: Inputs, gaps: Gaps, options: Options
 ) -> Reweighting:
-    """The model has the features of φ_m besides the covariates, which makes it doubly robust."""
-    assert table.covariates is not None
-    layout, width = table.layout, len(table.layout.labels)
-    features = {each.tobytes(): each for each in table.covariates.T}
-    covariates = len(features)
-    features |= {values[i].tobytes(): values[i] for i in layout.with_role(*FEATURE_ROLES, "input")}
-    # A category's codes are no feature, so the columns themselves give only their gaps.
-    stacked = np.concatenate([values[:width] * 0, list(features.values())])
-    given = np.isin(np.arange(len(stacked)), width + np.arange(covariates))
-    flexible = options.propensity is ...
-    steps = steps_to(stacked, required, given & (not flexible))
+    places = np.arange(gaps.covariates.max() + 1)
+    named = (inputs.width <= places) & (places < inputs.width + inputs.named)
+    flexible, given = options.propensity is ..., named[gaps.covariates]
+    links = cache(partial(_links, rows, inputs, gaps))
+    steps = steps_to(gaps.seen, gaps.counts, inputs.required, given & (not flexible), links)
     if not flexible and not (steps[-1].earlier & given).any():
         raise CamError(
             f"The gaps cannot depend on propensity={options.propensity!r}, which is missing where "
             "they are. Name columns that the incomplete rows observe. For gaps that depend on the "
             "missing value itself, see shift= on mean."
         )
-    return balancing_weights(
-        stacked, steps, weights, steps[0].earlier[:width],
-        bends=given & flexible, doubly_robust=options.doubly_robust,
-    )  # fmt: skip
+    found = balancing_weights(rows, inputs, gaps, steps, named & flexible, options.doubly_robust)
+    passing = gaps.seen[[step.variable for step in steps]].all(axis=0)
+    if unused := gaps.counts @ (gaps.seen[inputs.required].all(axis=0) & ~passing):
+        labels = listing(layout.labels[i] for i in inputs.required)
+        return replace(found, notes=(*found.notes, _returned_note(int(unused), labels)))
+    return found
 
 
-def _returned_note(count: int, table: Table, required: list[int]) -> str:
+def _links(rows: Rows, inputs: Inputs, gaps: Gaps) -> Array:
+    """The χ² for a link between each variable and each other one's being observed."""
+    covariates = gaps.covariates
+
+    def values(chunk: Chunk) -> Array:
+        return np.array([chunk.covariates[i] for i in covariates])[:, inputs.weights(chunk) > 0]
+
+    scatter = rows.total(lambda chunk: Scatter.of(values(chunk)))
+
+    def products(chunk: Chunk) -> Array:
+        centred, seen = without_gaps(values(chunk) - scatter.mean[:, None])
+        return cross(centred, seen.astype(float))
+
+    share = divide(gaps.seen * gaps.counts @ gaps.seen.T, scatter.count[:, None])
+    found = divide(rows.total(products) ** 2, scatter.squares[:, None] * share * (1 - share))
+    return found * (covariates >= inputs.width)[:, None]
+
+
+def _returned_note(count: int, labels: str) -> str:
     return (
-        f"{count} row(s) have {listing(table.layout.labels[i] for i in required)} but lack a "
+        f"{count} row(s) have {labels} but lack a "
         "column without which hardly any row does. They are too few to stand for the others, "
         "so propensity= counts them as incomplete. To keep them, leave that column out."
     )
 
 
 def _known(
-    table: Table, seen: Array, complete: Array, weights: Array, options: Options
+    rows: Rows, inputs: Inputs, share: float, shared: Array, options: Options
 ) -> Reweighting:
-    assert table.covariates is not None
-    chance = table.covariates[:, 0]
-    surprise = weights * (complete / chance - 1)
+    """``share`` of the rows are complete, and the ``shared`` columns are in some of the others."""
+    width, doubly_robust = inputs.width, options.doubly_robust
 
-    def agree(rows: Array) -> Array:
-        """Whether as many of these rows are complete as their chances say."""
-        return np.abs(rows @ surprise) <= _IMPLAUSIBLE * np.sqrt(
-            rows @ (weights**2 * (1 / chance - 1))
-        )
+    def parts(chunk: Chunk) -> tuple[Array, Array, Array]:
+        weights = inputs.weights(chunk)
+        return weights, inputs.complete(chunk), np.where(weights > 0, chunk.covariates[width], 1.0)
 
-    notes = extreme_weights(complete.mean() / chance.min(), "probability")
-    if (~complete & (chance == 1)).any() or (
-        table.design.clusters is None and not agree(chance > 0)
-    ):
+    def survey(chunk: Chunk) -> tuple[Array, Array, Range]:
+        weights, complete, chance = parts(chunk)
+        inside, certain = weights > 0, chance == 1
+        subsets = np.array([*map(np.isnan, chunk.covariates[:width]), inside], float)
+        terms = np.array([weights * (complete / chance - 1), weights**2 * (1 / chance - 1)])
+        counts = [each @ subsets[-1] for each in (chance, certain, complete, complete & certain)]
+        return cross(terms, subsets), np.array(counts), Range.of(chance)
+
+    (surprise, variance), (expected, certain, complete, both), chances = rows.total(survey)
+    # Whether the chances fit the count of complete rows: among those without each column, and all.
+    agree = np.abs(surprise) <= _IMPLAUSIBLE * np.sqrt(variance)
+    notes = extreme_weights(bool(share / chances.low > EXTREME_WEIGHT), "probability")
+    if both < certain or (options.cluster is None and not options.serial and not agree[-1]):
         notes += (
             f"probability={options.probability!r} does not fit the gaps: it expects "
-            f"{chance.sum():.0f} complete rows, with {(chance == 1).sum()} certain, and there are "
-            f"{complete.sum()}, with {(complete & (chance == 1)).sum()} of those. It must hold "
+            f"{expected:.0f} complete rows, with {certain:.0f} certain, and there are "
+            f"{complete:.0f}, with {both:.0f} of those. It must hold "
             "each row's chance of being complete. If rows were also lost otherwise, use "
             "propensity=.",
         )
+
+    def sides(chunk: Chunk) -> tuple[Array, Array]:
+        weights, complete, chance = parts(chunk)
+        far = weights if doubly_robust else divide(weights * ~complete, 1 - chance)
+        return weights * complete / chance, far
+
     # A helper that was measured because its row was chosen says nothing about the other rows.
-    columns = agree(~seen) & (seen & ~complete).any(axis=1)
-    far = weights if options.doubly_robust else divide(weights * ~complete, 1 - chance)
-    nothing = np.zeros((len(chance), 0))
-    return Reweighting(weights * complete / chance, far, columns, nothing, nothing, notes=notes)
-
-
-def fill_helpers(table: Table, columns: Array) -> Table:
-    """Put predictions in the gaps of these columns, so that one φ_m serves every row.
-
-    They come from these columns alone, so the response model makes both sides alike in them too.
-    """
-    layout, rows = table.layout, taking_part(table)
-    inside = np.flatnonzero((layout.needs() <= columns).all(axis=1)).tolist()
-    values = table.chunk().values[0, inside][:, rows]
-    seen = ~np.isnan(values)
-    if seen.all():
-        return table
-    weights = (1.0 if table.weights is None else table.weights[rows]) * seen
-    means = divide(np.nansum(values * weights, axis=1), weights.sum(axis=1))
-    centred = np.where(seen, values - means[:, None], 0.0)
-    usable = np.array([bool(layout.variables[i].role) for i in inside])
-    arrays = list(table.arrays)
-    for position in np.flatnonzero(~seen.all(axis=1)):
-        sources = usable & usable[position] & (seen & ~seen[position]).any(axis=1)
-        design = np.vstack([np.ones(rows.sum()), centred[sources]])
-        root = inverse_root(cross(design * weights[position], design))
-        slopes = root.T @ root @ (design @ (weights[position] * centred[position]))
-        arrays[inside[position]] = filled = np.full(len(rows), np.nan)
-        filled[rows] = np.where(seen[position], values[position], means[position] + slopes @ design)
-    return replace(table, arrays=arrays)
+    return Reweighting(inputs, sides, agree[:-1] & shared, notes=notes)

@@ -1,67 +1,94 @@
 """Row weights under which the baseline stands for all rows, and the cost of having fitted them."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from pandas_cam._core.linalg import cross
+from pandas_cam._core.rows import Chunk
 from pandas_cam._typing import Array
 
 # A weight this many times its side's average is extreme.
 EXTREME_WEIGHT = 20
 
 
-@dataclass(frozen=True)
-class Reweighting:
-    """Arrays have the rows on their first axis."""
+class Inputs(NamedTuple):
+    """A chunk's covariates under a response model: its columns with their gaps, then the rest."""
 
-    near: Array
-    far: Array
-    # The columns that a control may read: those on which the two sides are alike.
-    columns: Array
-    # Each row's influence on the weights' coefficients, (row, coefficient).
-    influence: Array
-    # How each side's log weight moves with those coefficients; None if it does not.
+    width: int
+    required: list[int]
+    # How many of the rest the caller named. The others are the features of φ_m.
+    named: int
+
+    def weights(self, chunk: Chunk) -> Array:
+        """The sampling weights, with 0 for a row that has no column and no covariate."""
+        empty = np.ones(len(chunk.covariates[0]), bool)
+        for values in chunk.covariates[: self.width + self.named][::-1]:
+            empty &= np.isnan(values)
+            if not empty.any():
+                break
+        return ~empty * (1.0 if chunk.weights is None else chunk.weights[0])
+
+    def complete(self, chunk: Chunk) -> Array:
+        return ~np.any([np.isnan(chunk.covariates[i]) for i in self.required], axis=0)
+
+
+class Terms(NamedTuple):
+    """What some rows have to do with the weights' coefficients, as (coefficient, row)."""
+
+    # Their terms in the estimating equations.
+    scores: Array
+    # How each side's log weight moves with the coefficients; None if it does not.
     near_slope: Array
     far_slope: Array | None = None
-    # Each row's leverage in the fit, and the influences of the pseudo-rows of a prior.
+    # Each row's leverage in the fit.
     leverage: Array | None = None
+
+    def gradient(self, near: Array, far: Array) -> Array:
+        """That of statistics with these influences on either side."""
+        gradient = cross(near, self.near_slope)
+        return gradient if self.far_slope is None else gradient + cross(far, self.far_slope)
+
+    def restored(self, influences: Array) -> Array:
+        """With what each row's leverage hides of its influence."""
+        return influences if self.leverage is None else influences / np.sqrt(1 - self.leverage)
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    inputs: Inputs
+    # Gives each row's weight in the baseline and on the far side.
+    sides: Callable[[Chunk], tuple[Array, Array]]
+    # The columns that a control may read: those on which the two sides are alike.
+    columns: Array
+    # For fitted weights: the rows' terms, and what takes the scores to the coefficients' errors.
+    terms: Callable[[Chunk], Terms] | None = None
+    inverse: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    # The precision of a prior on each coefficient.
     prior: Array | None = None
     notes: tuple[str, ...] = ()
+    # The patterns (pattern, column) of the rows that take part.
+    patterns: Array = field(default_factory=lambda: np.ones((0, 0), bool))
 
-    def among(self, rows: Array) -> Self:
-        """The same, for a table in which only these ``rows`` take part."""
+    def adjust(self, chunk: Chunk, influences: Array, gradient: Array) -> Array:
+        """Influences, with what each row does through the fitted weights."""
+        if self.terms is None:
+            return influences
+        terms = self.terms(chunk)
+        return terms.restored(influences + gradient @ self.inverse @ terms.scores)
 
-        def padded(values: Array | None) -> Array | None:
-            if values is None or rows.all():
-                return values
-            found = np.zeros((len(rows), *values.shape[1:]))
-            found[rows] = values
-            return found
-
-        names = "near", "far", "influence", "near_slope", "far_slope", "leverage"
-        return replace(self, **{name: padded(getattr(self, name)) for name in names})  # type: ignore[arg-type]
-
-    def _gradient(self, near: Array, far: Array) -> Array:
-        gradient = near @ self.near_slope
-        return gradient if self.far_slope is None else gradient + far @ self.far_slope
-
-    def adjust(self, near: Array, far: Array) -> Array:
-        """Per-row influences, with what each row does through the fitted weights."""
-        total = near + far + self._gradient(near, far) @ self.influence.T
-        return total if self.leverage is None else total / np.sqrt(1 - self.leverage)
-
-    def slack(self, near: Array, far: Array) -> Array | float:
-        """The covariance of the imbalance that the prior leaves in these contrasts."""
+    def slack(self, gradient: Array) -> Array | float:
+        """The covariance of the imbalance that the prior leaves in contrasts with this gradient."""
         if self.prior is None:
             return 0.0
-        return cross(*[self._gradient(near, far) @ self.prior.T] * 2)
+        return cross(*[gradient @ self.inverse * self.prior] * 2)
 
 
-def extreme_weights(worst: float, option: str) -> tuple[str, ...]:
-    """The warning for weights of up to ``worst`` times their side's average, if there is one."""
-    if worst <= EXTREME_WEIGHT:
+def extreme_weights(extreme: bool, option: str) -> tuple[str, ...]:
+    """The warning for extreme weights, if there are any."""
+    if not extreme:
         return ()
     simplify = "Simplify the propensity model, or keep" if option == "propensity" else "Keep"
     return (

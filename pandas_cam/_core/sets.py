@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pandas_cam._core.census import distinct, pattern_order
+from pandas_cam._core.layout import FEATURE_ROLES, Layout
 from pandas_cam._core.linalg import count_shared
-from pandas_cam._core.rows import FEATURE_ROLES, Layout
 from pandas_cam._errors import CamError, listing
 from pandas_cam._options import Options
 from pandas_cam._typing import Array

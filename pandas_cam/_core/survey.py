@@ -3,16 +3,18 @@
 With unit totals t, the covariance is Σ_h (1 - f_h) n_h/(n_h - 1) Σ_u (t_u - t̄_h)(t_u - t̄_h)'.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from pandas_cam._core.allowance import Units, allowance
-from pandas_cam._core.design import Design, Fit, Scores
-from pandas_cam._core.linalg import ROUNDING, divide
+from pandas_cam._core.allowance import FitSums, Units, allowance, fit_sums
+from pandas_cam._core.blocks import Block
+from pandas_cam._core.design import Counts, Design, Fit
+from pandas_cam._core.linalg import ROUNDING, cross, divide, sum_by
+from pandas_cam._core.rows import Chunk
+from pandas_cam._core.scores import Scores, WithinStrata
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._typing import Array
 
@@ -24,6 +26,8 @@ class Survey(Design):
     strata: Array
     # Each row's count of the units in its stratum's population.
     population: Array | None = None
+    # How many rows each one stands for, where only the distinct ones are at hand.
+    repeats: Array | None = None
     # For messages: each of cluster, strata and fpc that was given, and the strata's names.
     given: dict[str, str]
     names: list[Any]
@@ -33,6 +37,11 @@ class Survey(Design):
     # Once fitted: the share of rows that are complete, and how far gaps come in whole units.
     complete: float = 1.0
     pair_ratio: float = 1.0
+    # The baseline's share of all rows' weight.
+    base_share: float = 1.0
+
+    # What was worked out from the rows, which a copy with the same rows shares.
+    memo: dict[str, Array] = field(default_factory=dict)
 
     independent = False
 
@@ -49,12 +58,46 @@ class Survey(Design):
     def finite(self) -> bool:
         return self.population is not None
 
-    def inside(self, rows: int) -> Array:
-        return self.units >= 0
-
     def take(self, rows: Array | slice) -> Self:
-        population = None if self.population is None else self.population[rows]
-        return replace(self, units=self.units[rows], population=population)
+        population, repeats = (a if a is None else a[rows] for a in (self.population, self.repeats))
+        return replace(
+            self, units=self.units[rows], population=population, repeats=repeats, memo={}
+        )
+
+    @property
+    def _present(self) -> Array:
+        """The clusters that these rows belong to."""
+        if "present" not in self.memo:
+            if len(self.strata) > 4 * len(self.units):
+                found = np.unique(self.units)
+            else:
+                found = np.flatnonzero(np.bincount(self.units + 1)) - 1
+            self.memo["present"] = found[found >= 0]
+        return self.memo["present"]
+
+    @property
+    def labels(self) -> Array:
+        """Each row's place among the clusters that are present, or else its stratum."""
+        if "labels" not in self.memo:
+            if "cluster" not in self.given:
+                found = self.strata[self.units] if len(self.strata) else self.units
+            elif len(self._present) == len(self.strata):
+                found = self.units
+            else:
+                found = self._present.searchsorted(self.units)
+            outside = self.units.min(initial=0) < 0
+            self.memo["labels"] = (
+                np.where(self.units < 0, self.label_count, found) if outside else found
+            )
+        return self.memo["labels"]
+
+    @property
+    def label_count(self) -> int:
+        return len(self._present if "cluster" in self.given else self.names)
+
+    @property
+    def _cluster_strata(self) -> Array | None:
+        return self.strata[self._present] if "cluster" in self.given else None
 
     def for_domains(self, size: int) -> Self:
         return replace(self._counted(), size=size)
@@ -63,7 +106,10 @@ class Survey(Design):
         """With each stratum's sample and population, which must bear a variance."""
         if self.sampled is not None:
             return self
-        sampled = np.bincount(self.strata[self.grouped.ids], minlength=len(self.names))
+        if (strata := self._cluster_strata) is None:
+            sampled = np.bincount(self.labels, self.repeats, len(self.names) + 1)[:-1].astype(int)
+        else:
+            sampled = np.bincount(strata, minlength=len(self.names))
         fraction = np.zeros(len(sampled))
         if self.population is not None:
             fraction = divide(sampled, self._population_by_stratum(sampled))
@@ -100,15 +146,17 @@ class Survey(Design):
         names = listing(self.names[i] for i in strata.nonzero()[0])
         return f"the stratum {names} of {self.given['strata']}"
 
-    @cached_property
-    def grouped(self) -> Units:
-        inside = (self.units >= 0).nonzero()[0]
-        codes, ids = pd.factorize(self.units[inside])
-        return Units(ids, codes, inside, len(self.units), self.strata)
+    def count(self, chunk: Chunk, base: Array) -> Counts:
+        assert chunk.labels is not None
+        rows = np.bincount(chunk.labels, minlength=self.label_count)[: self.label_count]
+        complete = sum_by(chunk.labels, self.label_count, base[0] > 0)
+        weights = (base.sum(), chunk.sample_weights.sum()) if self.finite else (1.0, 1.0)
+        return Counts(complete, rows, *weights)
 
-    def fitted(self, rows: Array, parameters: int, weights: Array) -> Self:
-        complete = self.grouped.totals((weights[0] > 0) * 1.0)
-        count = np.count_nonzero(complete)
+    def fitted(self, rows: Array, parameters: Array | int, counts: Counts | None) -> Self:
+        assert counts is not None
+        complete, sizes, strata = counts.complete, counts.rows, self._cluster_strata
+        count = int(complete.sum()) if strata is None else np.count_nonzero(complete)
         if count < 2 and "cluster" in self.given:
             raise NotEstimableError(
                 f"The complete rows all have one value of cluster={self.given['cluster']}. "
@@ -120,12 +168,14 @@ class Survey(Design):
             sampled = design.sampled if self.size or self.centred else np.array([count])
             factor = divide(rows - 1, rows - parameters)
             return replace(design, sampled=sampled, factor=factor, df=0 * rows + count - 1)
-        sizes = self.grouped.totals(np.ones(len(self.units)))
-        share = complete.sum() / sizes.sum()
-        both = divide(complete @ (complete - 1), sizes @ (sizes - 1))
+        share, both = complete.sum() / sizes.sum(), np.zeros(())
+        if strata is not None:
+            both = divide(complete @ (complete - 1), sizes @ (sizes - 1))
+        present = np.count_nonzero(sizes) if strata is None else len(np.unique(strata))
         return replace(
             design,
-            df=0 * rows + max(count - len(np.unique(self.strata[self.grouped.ids])), 1),
+            df=0 * rows + max(count - present, 1),
+            base_share=counts.base_weight / counts.weight,
             complete=share,
             pair_ratio=float(np.clip(divide(share**2, both, fill=1.0), share, 1.0)),
         )
@@ -145,39 +195,84 @@ class Survey(Design):
         unsampled = 1 - self.fraction * (1.0 if gaps_counted else self.complete)
         return unsampled * divide(self.sampled, self.sampled - 1)
 
-    def gap_layers(self, surprise: Array, chance: Array) -> Array:
+    def gap_layers(self, block: Block, own: Array, base: Array) -> Array:
         """Layers whose squares, by unit and by row, sum to the variance given the sample.
 
-        ``surprise`` is a complete row's influence less what it would have been without gaps.
+        ``own`` are some influences, and ``base`` those on the baseline.
         """
         assert isinstance(self.fraction, np.ndarray)
-        share = self.fraction[self.strata[np.maximum(self.units, 0)]]
+        strata = self._cluster_strata
+        share = np.append(self.fraction if strata is None else self.fraction[strata], 0.0)
+        everyone = block.pick(block.chunk.sample_weights[None])
+        chance = divide(everyone * self.base_share, block.base)[:, None]
+        # Without gaps, a complete row's influence would be its baseline one times its chance.
+        surprise = own * (block.base[:, None] > 0) - chance * base
         # The incomplete rows' surprises go unseen, so the complete ones stand in for them.
-        rows = surprise * np.sqrt(divide(share, (1 - chance) * (chance < 1 - ROUNDING)))
+        rows = surprise * np.sqrt(
+            divide(share[block.labels], (1 - chance) * (chance < 1 - ROUNDING))
+        )
         by_unit = float(divide(1 - self.pair_ratio, 1 - self.complete))
         return np.array([rows * np.sqrt(by_unit), rows * np.sqrt(max(1 - by_unit, 0.0))])
 
-    def allowance(self, fit: Fit) -> tuple[Array, Array]:
+    def as_units(self) -> Units:
         assert self.sampled is not None
-        df, scale = allowance(fit, self.grouped, self.sampled, self.multipliers())
+        return Units(self._cluster_strata, self.sampled, self.multipliers())
+
+    def fit_sums(self, fit: Fit, block: Block, closed: bool) -> FitSums:
+        return fit_sums(fit, block.labels, self.as_units(), closed)
+
+    def allowance(self, sums: FitSums) -> tuple[Array, Array]:
+        df, scale = allowance(sums, self.as_units())
         return np.where(np.isnan(df), self.df, df), scale / np.sqrt(self.factor)
+
+    def gather(self, influences: Array, labels: Array | None, gaps: Array | None = None) -> Any:
+        assert labels is not None
+        if "cluster" not in self.given:
+            within = WithinStrata.of(influences, labels, self.multipliers(gaps is not None))
+            return within, None, None if gaps is None else cross(gaps, gaps).sum(axis=0)
+        totals = partial(sum_by, labels, self.label_count)
+        if gaps is None:
+            return totals(influences), None, None
+        return totals(influences), totals(gaps[0]), cross(gaps[1], gaps[1])
+
+    def scores_from(self, gathered: Any, cell: int = 0) -> Scores:
+        totals, gap_totals, gap_products = gathered
+        if "cluster" not in self.given:
+            more = 0.0 if gap_products is None else gap_products
+            return totals.scores(self.sampled, cell, more).times(self.factor)
+        parts = self._of_units(self._present, totals, gap_totals)
+        parts += [] if gap_products is None else [Scores.of_products(gap_products, cell)]
+        return Scores.joined(*parts).times(self.factor)
 
     def scores(
         self, influences: Array, gaps: Array | None = None, rows: Array | None = None
     ) -> Scores:
+        clustered, inside = "cluster" in self.given, self.units >= 0
+
+        def totals(values: Array) -> Array:
+            return (
+                sum_by(self.labels, self.label_count, values) if clustered else values[..., inside]
+            )
+
+        ids = self._present if clustered else self.units[inside]
+        parts = self._of_units(ids, totals(influences), None if gaps is None else totals(gaps[0]))
+        if gaps is not None:
+            parts.append(
+                Scores(3 * (np.arange(len(inside)) if rows is None else rows) + 2, gaps[1])
+            )
+        return Scores.joined(*parts).times(self.factor)
+
+    def _of_units(self, ids: Array, totals: Array, gaps: Array | None) -> list[Scores]:
+        """From these units' totals. Each kind of total has its own range of ids."""
         assert self.sampled is not None
-        units, root = self.grouped, np.sqrt(self.multipliers(gaps is not None))
-        totals = units.totals(influences) * root[units.strata]
-        # Each kind of total has its own range of ids.
-        parts = [(3 * units.ids, totals)]
+        strata = self.strata[ids]
+        totals = totals * np.sqrt(self.multipliers(gaps is not None))[strata]
+        parts = [Scores(3 * ids, totals)]
         if self.stratified or self.centred:
             # A stratum that is all here is centred at once, which keeps a large mean's digits.
-            sampled = self.sampled[units.present]
-            means, whole = units.by_stratum(totals) / sampled, np.bincount(units.local) == sampled
-            totals -= (means * whole)[..., units.local]
-            parts.append((-1 - units.present[~whole], (means * np.sqrt(sampled))[..., ~whole]))
-        if gaps is not None:
-            rows = np.arange(len(self.units)) if rows is None else rows
-            parts += [(3 * units.ids + 1, units.totals(gaps[0])), (3 * rows + 2, gaps[1])]
-        ids, values = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-        return Scores(ids, values * np.sqrt(self.factor)[..., None])
+            count = np.bincount(strata, minlength=len(self.sampled))
+            means = divide(sum_by(strata, len(count), totals), self.sampled)
+            totals -= (means * (count == self.sampled))[..., strata]
+            part = np.flatnonzero((count != self.sampled) & (count > 0))
+            parts.append(Scores(-1 - part, (means * np.sqrt(self.sampled))[..., part]))
+        return parts + ([] if gaps is None else [Scores(3 * ids + 1, gaps)])

@@ -1,20 +1,21 @@
 """From influences and a design to standard errors, intervals and p-values."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
-from typing import NamedTuple, cast
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from pandas_cam._core.allowance import row_allowance, row_sums
-from pandas_cam._core.blocks import Block, Blocker
-from pandas_cam._core.design import Design, Fit, Scores
+from pandas_cam._core.blocks import Block
+from pandas_cam._core.design import Design, Fit
+from pandas_cam._core.gathering import Gatherer
 from pandas_cam._core.influence import RowInfluence
 from pandas_cam._core.linalg import cross, diagonal, divide
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import Chunk, Rows, Table, add
+from pandas_cam._core.rare_levels import row_allowance, row_sums
+from pandas_cam._core.row_influences import Influences, Part
+from pandas_cam._core.rows import Chunk
+from pandas_cam._core.scores import Scores
 from pandas_cam._core.tails import Tails, higher_sums
 from pandas_cam._typing import Array
 
@@ -22,6 +23,7 @@ from pandas_cam._typing import Array
 _MAX_DF = 1e12
 # With fewer degrees of freedom, the usual interval for a rare level covers about 90% or less.
 _RARE_LEVEL_DF = 10
+_MAX_UNIT_VALUES = 2**22
 
 
 class Spread(NamedTuple):
@@ -45,62 +47,6 @@ class Spread(NamedTuple):
         return self._replace(se=self.se * np.abs(factor))
 
 
-@dataclass(frozen=True)
-class Influences:
-    """Each row's influence on the estimates and on the baseline, worked out when it is asked for.
-
-    They are right up to a positive factor for each output, so they give correlations.
-    """
-
-    rows: Rows
-    design: Design
-    # Gives (layer, estimate or baseline, cell, output, row). Layers after the first are the gaps'.
-    of: Callable[[Chunk], Array]
-
-    def by_row(self, limit: int | None = None) -> Array:
-        """For rows in memory; with a ``limit``, for about so many of the first."""
-        if not isinstance(self.rows, Table):
-            return self.rows.total(self.of)
-        spans = (span for span in self.rows.spans() if limit is None or span.start < limit)
-        return np.concatenate([self.of(self.rows.chunk(span)) for span in spans], axis=-1)
-
-    def scores_of(self, layers: Array, rows: Array | None = None) -> Scores:
-        return _scores(self.design, layers, rows)
-
-    def mapped(self, matrix: Array) -> "Influences":
-        of = self.of
-        return replace(self, of=lambda chunk: matrix @ of(chunk))
-
-    @staticmethod
-    def stacked(parts: Sequence["Influences"]) -> "Influences":
-        """The outputs of several on the same rows in memory, where each has its own variables."""
-        tables = cast(list[Table], [part.rows for part in parts])
-
-        def of(chunk: Chunk) -> Array:
-            each = zip(parts, tables, strict=True)
-            return np.concatenate(
-                [part.of(table.chunk(chunk.span)) for part, table in each], axis=-2
-            )
-
-        return replace(parts[0], of=of)
-
-
-def streamed_products(
-    tables: Sequence[Table], functions: Sequence[Callable[[Chunk], Array]]
-) -> Array:
-    """The covariance (2, output, output) of several statistics of the same independent rows."""
-
-    def of(span: slice) -> Array:
-        parts = [f(table.chunk(span))[0, :, 0] for table, f in zip(tables, functions, strict=True)]
-        return cross(*[np.concatenate(parts, axis=1)] * 2)
-
-    return reduce(add, map(of, tables[0].spans()))
-
-
-def _scores(design: Design, layers: Array, rows: Array | None = None) -> Scores:
-    return design.scores(layers[0], layers[1:] if len(layers) > 1 else None, rows)
-
-
 class Measured(NamedTuple):
     spread: Spread
     cc_spread: Spread
@@ -120,21 +66,19 @@ def measure(
     skewness = np.zeros(())
     if plan.streams:
         covariance, df, sums, tails = _by_blocks(plan, design, influence, df_used)
-        blocker, root = Blocker(plan.sets, plan.centre, None), np.sqrt(np.maximum(design.factor, 0))
+        blocker, root = plan.blocker, np.sqrt(np.maximum(design.factor, 0))
 
         def of(chunk: Chunk) -> Array:
             near, far, base = influence(blocker.whole(chunk))
             return np.array([[near * root[..., None] + far, base * root[..., None]]])
 
-        influences = Influences(plan.rows, replace(design, factor=1.0), of)
+        influences = Influences(replace(design, factor=1.0), (Part(plan.rows, of),))
         cc_df, skewness = np.broadcast_to(design.df, df.shape), tails.skewness
         scale = tails.widening if influence.is_mean else np.ones(df.shape)
     else:
-        layers, fits = _by_row(plan, design, influence)
-        covariance = _scores(design, layers).covariance()
-        influences = Influences(plan.rows, design, lambda chunk: layers[..., chunk.span])
-        sums = row_sums(fits[-1]) if len(fits) > 1 else None
-        df, scale = plan.allowance(design, *fits)
+        covariance, influences, views, sums = _by_design(plan, design, influence)
+        df, scale = plan.allowance(design, *views)
+        df, scale = (np.broadcast_to(each, covariance.shape[1:3]) for each in (df, scale))
         cc_df = df
     if plan.options.classic and plan.streams and plan.options.weights is None:
         df = cc_df = np.full(df.shape, np.inf)
@@ -144,9 +88,11 @@ def measure(
         own_df, own_scale, alone = row_allowance(sums)
         few = (own_df < _RARE_LEVEL_DF) & design.independent & (not plan.options.classic)
         # Without a rare level, the intervals stay those of statsmodels.
-        few &= (few & influence.levels).any()
+        few &= (few & influence.levels).any(axis=1, keepdims=True)
         df, cc_df = (np.where(few, np.minimum(own_df, each), each) for each in (df, cc_df))
-        scale = np.where(few, np.maximum(own_scale / np.sqrt(design.factor), 1.0), scale)
+        scale = np.where(
+            few, np.maximum(divide(own_scale, np.sqrt(np.abs(design.factor))), 1.0), scale
+        )
     covariance[0] += unseen
     se, cc_se = np.sqrt(np.maximum(diagonal(covariance), 0.0))
     spreads = Spread(se, df, scale), Spread(cc_se, cc_df, scale)
@@ -182,18 +128,51 @@ def _by_blocks(
     return np.array([near + far, base]), df, None if influence.levels is None else sums, tails
 
 
-def _by_row(plan: Plan, design: Design, influence: RowInfluence) -> tuple[Array, list[Fit]]:
-    block = plan.whole
-    near, far, base = influence(block, inflate_far=True)
-    fits = [Fit.of_mean(influence.carriers(block), near + far)]
-    if influence.levels is not None:
-        fits.append(influence.fit(block, base))
-    both = np.array([plan.total_influence(near, far), plan.total_influence(base, 0 * base)])
-    if not design.finite:
-        return both[None], fits
-    # Without gaps, a complete row's influence would be its baseline one times its chance.
-    everyone = plan.sample_weights
-    chance = divide(everyone / everyone.sum(), block.base / block.base.sum())[:, None]
-    own = np.array([near + far, base]) * (block.base[:, None] > 0)
-    gaps = design.gap_layers(own - chance * base, chance)
-    return np.concatenate([both[None], gaps]), fits
+def _by_design(
+    plan: Plan, design: Design, influence: RowInfluence
+) -> tuple[Array, Influences, tuple[Any, ...], Array | None]:
+    """Also the design's sums for its allowance, and a regression's for its rare levels."""
+    reweighting, blocker, levels = plan.reweighting, plan.blocker, influence.levels
+    gatherer = Gatherer(design, reweighting)
+    # A regression's totals by unit grow with the square of its terms, unless one block has all.
+    closed = plan.rows.only_chunk is not None
+    closed |= plan.rows.in_memory and design.label_count * influence.terms**2 > _MAX_UNIT_VALUES
+
+    def layers(block: Block) -> tuple[Array, Array, Array | None]:
+        """Near, far and the gaps' influences, with the baseline's outputs after the estimate's."""
+        near, far, base = influence(block, inflate_far=True)
+        near, far = np.hstack([near, base]), np.hstack([far, np.zeros(base.shape)])
+        if not design.finite:
+            return near, far, None
+        return near, far, design.gap_layers(block, near + far, np.hstack([base, base]))
+
+    def summarise(block: Block) -> tuple[Any, ...]:
+        near, far, gaps = layers(block)
+        outputs, fits, sums = near.shape[1] // 2, [], None
+        if not design.independent:
+            own = near[:, :outputs] + far[:, :outputs]
+            fits.append(Fit.of_mean(influence.carriers(block), own))
+        if levels is not None:
+            fits.append(influence.fit(block, near[:, outputs:]))
+            sums = row_sums(fits[-1])
+        views = tuple(design.fit_sums(fit, block, closed) for fit in fits)
+        return gatherer(block, near, far, gaps), views, sums
+
+    gathered, views, sums = summarise(plan.whole) if closed else plan.total(summarise)
+    gradient = gathered.gradient
+
+    def of(chunk: Chunk) -> Array:
+        near, far, gaps = layers(blocker.whole(chunk))
+        total = near + far
+        if reweighting is not None:
+            total = reweighting.adjust(chunk, total, gradient)
+        return _apart(total[None] if gaps is None else np.concatenate([total[None], gaps]))
+
+    ids, values = gatherer.scores(gathered)
+    covariance = Scores(ids, _apart(values)).covariance()
+    return covariance, Influences(design, (Part(plan.rows, of),)), views, sums
+
+
+def _apart(values: Array) -> Array:
+    """The estimate's outputs and the baseline's, along an axis before the cells."""
+    return np.stack(np.split(values, 2, axis=-2), axis=-4)

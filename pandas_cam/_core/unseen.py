@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pandas_cam._core.condense import condense
 from pandas_cam._core.contrasts import Moments, tally
 from pandas_cam._core.controls import Controls
 from pandas_cam._core.influence import Baseline
@@ -26,10 +25,9 @@ def unseen_covariance(
     covariance = np.zeros((*gain.shape, gain.shape[-1]))
     if plan.options.classic or not gain.any():
         return covariance
-    if plan.unclipped is not None:
+    if plan.clipped:
         # The truth may lie anywhere up to the line's own step, but no further than the gain.
-        stand_ins = plan.stand_ins and condense(plan.unclipped, len(plan.layout.labels))
-        unclipped = replace(plan, rows=plan.unclipped, stand_ins=stand_ins)
+        unclipped = replace(plan, rows=plan.rows.mapped(lambda part: part.unclipped()))
         contrast = tally(unclipped, baseline.influence, controls).contrast
         withheld = inner(gamma, contrast - moments.contrast).clip(-np.sqrt(gain), np.sqrt(gain))
         covariance += outer(withheld, withheld)

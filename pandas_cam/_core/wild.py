@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pandas_cam._core.layout import Layout
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.ranges import Range, Scatter
-from pandas_cam._core.rows import Chunk, Layout, Rows
+from pandas_cam._core.rows import Chunk, Rows
 from pandas_cam._typing import Array
 
 # Wild values are at most this share of a column, and at least this many of the others' ranges from

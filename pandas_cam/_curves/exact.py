@@ -35,7 +35,7 @@ def spans(size: int, step: int) -> Iterator[slice]:
 
 
 def term_values(
-    model: Model, drawn: Drawn, rows: slice, points: Sequence[Array]
+    model: Model, drawn: Drawn, rows: Array | slice, points: Sequence[Array]
 ) -> Callable[[int], Array]:
     """Each term's values (row, point) at scattered points, computed once and on demand."""
     # Factors that always occur together are evaluated together, which saves exponentials.
@@ -49,7 +49,7 @@ def term_values(
     @cache
     def values(term: int) -> Array:
         parts = [joint(terms) for terms in bundles if term in terms]
-        shape = len(range(drawn.size)[rows]), len(points[0])
+        shape = len(range(drawn.size)[rows] if isinstance(rows, slice) else rows), len(points[0])
         return reduce(np.multiply, parts) if parts else np.ones(shape)
 
     return values

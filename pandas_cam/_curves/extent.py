@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.condense import condense
+from pandas_cam._core.condense import unweighted
+from pandas_cam._core.layout import Layout
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.ranges import Range, Scatter
-from pandas_cam._core.rows import Chunk, Layout, Rows
+from pandas_cam._core.rows import Chunk, Rows
 from pandas_cam._typing import Array
 
 
@@ -19,7 +20,7 @@ def observed_range(rows: Rows, layout: Layout, columns: list[int]) -> tuple[Rang
     def summarise(chunk: Chunk) -> Scatter:
         return Scatter.of(chunk.values[0, columns], chunk.repeats)
 
-    found = (condense(rows, len(layout.labels)) or rows).total(summarise)
+    found = unweighted(rows, len(layout.labels)).total(summarise)
     return found.ends, found.count
 
 

@@ -11,14 +11,14 @@ from pandas_cam._core.blocks import Block
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.uncertainty import Spread
 from pandas_cam._curves.binned import Binning, Lattice
-from pandas_cam._curves.exact import Sum, coefficients, exact_sums, spans, term_values
+from pandas_cam._curves.by_unit import ByUnit, Piece
+from pandas_cam._curves.exact import Sum, exact_sums
 from pandas_cam._curves.points import Points
 from pandas_cam._curves.terms import Model, TermGroup
 from pandas_cam._typing import Array
 
 # Above this many rows, grids go through binning.
 MAX_EXACT_ROWS = 5000
-_INFLUENCE_VALUES = 1 << 19
 
 
 class Atom(NamedTuple):
@@ -104,41 +104,32 @@ class Smoother:
             self._binned |= zip(wanted, self.plan.total(binned), strict=True)
         return lattice.convolve({r: self._binned[b] for r, b in binnings.items()}, points.values)
 
-    def variance(
-        self, influence: dict[Atom, Array], sums: dict[Sum, Array], points: Points
+    def variances(
+        self, influences: list[dict[Atom, Array]], sums: dict[Sum, Array], points: Points
     ) -> Array:
-        """The sum over units of (Σ multiplier × atom)², for multipliers that vary by point."""
+        """For each, the sum over units of (Σ multiplier × atom)². Multipliers vary by point."""
         if not self.plan.streams:
-            return self._variance_by_unit(influence, points)
-        total = np.zeros(points.shape)
-        for a, b in combinations_with_replacement(influence, 2):
-            if a.side == b.side:
-                total += (1 + (a != b)) * influence[a] * (influence[b] * sums[self.request(a, b)])
-        return np.maximum(total, 0.0) * np.ravel(self._design.factor)[0]
+            return self._by_unit(influences, points)
+        totals = np.zeros((len(influences), *points.shape))
+        for total, own in zip(totals, influences, strict=True):
+            for a, b in combinations_with_replacement(own, 2):
+                if a.side == b.side:
+                    total += (1 + (a != b)) * own[a] * (own[b] * sums[self.request(a, b)])
+        return np.maximum(totals, 0.0) * np.ravel(self._design.factor)[0]
 
-    def _variance_by_unit(self, influence: dict[Atom, Array], points: Points) -> Array:
-        """Clusters and fitted propensities need each row's influence, a few points at a time."""
-        block, flat = self.plan.whole, points.scattered().values
-        sides, size = self.model.draw(block, self._sides), block.base.shape[1]
-        multipliers = {
-            atom: np.broadcast_to(m, points.shape).ravel() for atom, m in influence.items()
-        }
-        total = np.zeros(len(flat[0]))
-        for columns in spans(len(total), _INFLUENCE_VALUES // size):
-            at = [axis[columns] for axis in flat]
-            near, far = np.zeros((2, size, len(at[0])))
-            for side, drawn in enumerate(sides):
-                values = term_values(self.model, drawn, slice(None), at)
-                part = np.zeros((drawn.size, len(at[0])))
-                for atom in (atom for atom in influence if atom.side == side):
-                    weights = coefficients(drawn, Sum(side, (), (atom.term,), atom.power))
-                    piece = np.outer(weights, multipliers[atom][columns])
-                    part += piece * values(atom.term) if atom.kernel else piece
-                (far if side else near)[drawn.rows] += part
-            total[columns] = self._design.scores(
-                self.plan.total_influence(near.T, far.T)
-            ).variance()
-        return total.reshape(points.shape)
+    def _by_unit(self, influences: list[dict[Atom, Array]], points: Points) -> Array:
+        block, pieces = self.plan.whole, []
+        drawn = self.model.draw_all(block, self._sides[0].terms)
+        for atom in dict.fromkeys(atom for own in influences for atom in own):
+            side = block.far if atom.side else block.near
+            own = side[0, atom.term - 1] if atom.term else block.base[0]
+            own = own * drawn.response**atom.power if drawn.response is not None else own
+            found = np.array(
+                [np.broadcast_to(each.get(atom, 0.0), points.shape) for each in influences]
+            )
+            pieces.append(Piece((atom.term,) * atom.kernel, own, found, bool(atom.side)))
+        by_unit = ByUnit(self.model, drawn, block.chunk, self._design)
+        return by_unit.variance(pieces, points, self.plan.reweighting)
 
     @cached_property
     def allowance(self) -> tuple[Array, Array]:

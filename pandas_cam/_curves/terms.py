@@ -99,6 +99,12 @@ class Model:
         predicted = None if self.fits is None else self.predictions(block)
         return [self._draw(block, side, predicted) for side in sides]
 
+    def draw_all(self, block: Block, terms: tuple[int, ...]) -> Drawn:
+        """Every row, whichever side it is on."""
+        ones = np.broadcast_to(1.0, block.base.shape)
+        predicted = None if self.fits is None else self.predictions(block)
+        return self._draw(block._replace(base=ones), TermGroup(True, terms), predicted)
+
     def _draw(self, block: Block, side: TermGroup, predicted: Array | None) -> Drawn:
         if not (block.has_near if side.near else block.has_far):
             return Drawn(slice(0), 0, {}, {}, None)
@@ -117,7 +123,7 @@ class Model:
         response = None if self.response is None else values[self.response, rows]
         return Drawn(rows, len(weights[side.terms[0]]), weights, centres, response)
 
-    def evaluate(self, factor: Factor, drawn: Drawn, rows: slice, points: Array) -> Array:
+    def evaluate(self, factor: Factor, drawn: Drawn, rows: Array | slice, points: Array) -> Array:
         """A factor's values, (row, point)."""
         column, slot = factor
         distance = drawn.centres[factor][rows, None] - points
@@ -134,7 +140,7 @@ class Model:
         return values
 
     def evaluate_jointly(
-        self, factors: list[Factor], drawn: Drawn, rows: slice, points: Sequence[Array]
+        self, factors: list[Factor], drawn: Drawn, rows: Array | slice, points: Sequence[Array]
     ) -> Array:
         """The product of several factors at scattered points, (row, point)."""
         from scipy.spatial.distance import cdist

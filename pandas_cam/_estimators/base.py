@@ -1,13 +1,16 @@
 """What the rest of the package needs to know about a statistic."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.layout import Layout
 from pandas_cam._core.names import Axis
 from pandas_cam._core.plan import Plan, make_plan
-from pandas_cam._core.rows import Layout, Rows, Table
+from pandas_cam._core.rows import Rows
+from pandas_cam._core.table import Table
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
@@ -19,6 +22,8 @@ class Statistic(ABC):
     order, needed = 1, 2
     # Whether ``estimate`` takes many cells at once.
     batches = False
+    # The most rows in such a cell. With any limit, it needs all of a batch's rows at once.
+    batch_rows = math.inf
     # Whether sums over blocks of rows are all that it needs, so that it runs on Dask.
     streams = False
     # Whether its own columns must be numbers.
@@ -29,8 +34,8 @@ class Statistic(ABC):
     is_total = False
     # What it gives besides the usual fields.
     more_fields: tuple[str, ...] = ()
-    # Whether to report progress through the cells: always, never, or (None) in a long run.
-    progress: bool | None = False
+    # Whether to report progress: always, never, or (None) in a long run.
+    progress: bool | None = None
     # A regression formula whose response and terms it wants among the variables.
     formula: str | None = None
     # Rows at which it wants that formula's terms, for predictions.

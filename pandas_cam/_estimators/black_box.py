@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.rows import Table
+from pandas_cam._core.table import Table
 from pandas_cam._errors import CamError
 from pandas_cam._typing import Array
 

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from pandas_cam._core.dependence import bonferroni, predictions_differ, predictions_pvalues
 from pandas_cam._core.design import Design
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.layout import Layout
 from pandas_cam._core.names import Axis, coordinate
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.refits import refit_influences
@@ -19,8 +20,9 @@ from pandas_cam._core.regressions import Regressions, fit_regressions
 from pandas_cam._core.replicates import Replicated, correct_by_replicates
 from pandas_cam._core.resampling import as_survey, resamples, unit_pool
 from pandas_cam._core.response import reweight
-from pandas_cam._core.rows import Layout, Rows, Table, canonical_order
+from pandas_cam._core.rows import Rows, canonical_order
 from pandas_cam._core.survey import Survey
+from pandas_cam._core.table import Table
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.black_box import Evaluator, Function, call, frame_of
@@ -88,8 +90,6 @@ class General(Statistic):
             # Groups share their draws of the units, which is what makes them covary.
             self._pool = unit_pool(rows.design, canonical_order(rows.chunk().values[0]))
             self._draws_seed = np.random.SeedSequence(options.seed).spawn(1)[0]
-        # Among groups, progress counts the groups.
-        self._show_replicates = self.progress if cells == 1 else False
 
     def estimate(self, plan: Plan) -> Estimates:
         options, learnable = plan.options, plan.sets.active.any()
@@ -132,8 +132,10 @@ class General(Statistic):
         tilted = None
         if fits is not None and predictions_differ(plan, fits):
             tilted = TiltedFunction(plan, fits, own, evaluate)
+        if isinstance(survey := as_survey(plan.table.design), Survey):
+            plan = plan.with_design(survey)
         (design, draws), replicates, refits = self._draws(plan, order, rng), [], []
-        for _ in steps(self._replicates, "bootstrap", self._show_replicates):
+        for _ in steps(self._replicates, "bootstrap"):
             drawn = next(draws)
             weights, counts = _row_weights(plan, drawn), np.bincount(drawn, minlength=len(real))
             replicates.append(statistics(drawn, *weights, REPLICATE_SUBSAMPLES * subsample))
@@ -162,8 +164,7 @@ class General(Statistic):
     def _draws(
         self, plan: Plan, order: Array, rng: np.random.Generator
     ) -> tuple[Design, Iterator[Array]]:
-        table = replace(plan.table, design=as_survey(plan.table.design))
-        design, pool = replace(plan, rows=table).design(), None
+        table, design, pool = plan.table, plan.design(), None
         if isinstance(design, Survey) and design.size:
             pool, rng = self._pool, np.random.default_rng(self._draws_seed)
         elif isinstance(design, Survey):
@@ -234,10 +235,12 @@ def _row_weights(plan: Plan, rows: Array) -> tuple[Array, Array]:
     if plan.unfilled is not None:
         required = plan.sets.required.nonzero()[0].tolist()
         try:
-            refit = reweight(plan.unfilled.take(rows), required, plan.options)
+            refit = reweight(
+                cast(Table, plan.unfilled).take(rows), plan.layout, required, plan.options
+            )
         except CamError:
             refit = None
         if refit is not None:
-            return refit.near, refit.far
+            return cast(tuple[Array, Array], cast(Table, refit[0]).sides)
     weights = np.ones(len(rows)) if table.weights is None else table.weights[rows]
     return weights, weights

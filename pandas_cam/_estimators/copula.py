@@ -1,5 +1,9 @@
-"""A quantile's controls: P(below it | prediction) under a Gaussian copula, safe from skew."""
+"""A quantile's controls: P(below it | prediction) under a Gaussian copula, safe from skew.
 
+A control depends on the class of a row's prediction alone, so it is worked out by class.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,76 +11,226 @@ from scipy.special import ndtr, ndtri
 
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.controls import Controls
-from pandas_cam._core.linalg import divide
+from pandas_cam._core.linalg import ROUNDING, divide, inner
 from pandas_cam._core.plan import Plan
+from pandas_cam._core.ranks import MAX_EXACT_ROWS, Sizes, exact_classes, middle_ranks, rank
 from pandas_cam._core.regressions import Regressions
+from pandas_cam._curves.kernels import normal_density
+from pandas_cam._estimators.sample import ranks_at_once
 from pandas_cam._typing import Array
 
 _MAX_CORRELATION = 0.998
+# A step of Halley's method leaves an error of about its cube. This one is in units of the noise.
+_LAST_STEP, _MAX_STEPS = 3e-4, 100
+
+# Takes a block and its predictions to places (cell, slot, row) in a flat table (cell, slot, class).
+Locate = Callable[[Block, Array], Array]
 
 
 @dataclass(frozen=True)
 class Copula:
-    """Each slot's line (slot, row) through the column's normal scores, and the noise about it."""
+    """Each slot's line through the column's normal scores, and the noise about it.
+
+    Arrays are (cell, slot, class), or have 1 for the last.
+    """
 
     fits: Regressions
+    locate: Locate
+    # The predictions' normal scores, and each side's weight in their classes.
+    scores: Array
+    near: Array
+    far: Array
     line: Array
     noise: Array
     # The line's slope in the prediction, as if that were normal.
     rate: Array
-    # The normal scores (1, row) of each active slot's predictions.
-    scores: dict[int, Array]
 
     @classmethod
-    def fitted(cls, plan: Plan, fits: Regressions, column: Array) -> "Copula":
-        block = plan.whole
-        predicted = fits.tied(block)[0, :, 0]
-        line, noise = np.zeros_like(predicted), np.ones((len(predicted), 1))
-        rate, scores = np.zeros_like(noise), {}
-        for slot in plan.sets.active[0].nonzero()[0]:
-            near = block.near[0, slot] > 0
-            rows = near | (block.far[0, slot] > 0)
-            line[slot, rows] = _normal_scores(predicted[slot, rows])
-            scores[slot] = line[[slot]]
-            pair = line[slot, near], _normal_scores(column[near])
-            covariance = np.cov(pair, aweights=block.near[0, slot, near], bias=True)
-            spread = np.sqrt(covariance[0, 0] * covariance[1, 1]) * (np.ptp(pair, axis=1).min() > 0)
-            correlation = np.clip(
-                divide(covariance[0, 1], spread), -_MAX_CORRELATION, _MAX_CORRELATION
-            )
-            line[slot] *= correlation
-            noise[slot] = np.sqrt(1 - correlation**2)
-            rate[slot] = divide(correlation, predicted[slot, rows].std())
-        return cls(fits, line, noise, rate, scores)
+    def fitted(
+        cls, plan: Plan, fits: Regressions, own_classes: Callable[[Block], Array], own_counts: Array
+    ) -> "Copula":
+        """The column's own classes (cell, row) have these counts in the baseline."""
+        locate, counts = _ranked_predictions(plan, fits)
+        scores, own_scores = _normal_scores(counts), _own_scores(plan, own_classes, own_counts)
 
-    def on_near_rows(self, plan: Plan) -> "Copula":
+        def summarise(block: Block) -> tuple[Array | None, ...]:
+            predicted = fits.predict(block)
+            places, values = locate(block, predicted), predicted[:, :, 0]
+            near, far = (
+                _by_class(places, counts, side) if there else np.zeros(())
+                for side, there in [(block.near, block.has_near), (block.far, block.has_far)]
+            )
+            counted = values * (block.near + block.far > 0)
+            spread = np.array([counted.sum(axis=-1), inner(counted, values)])
+            if not block.has_near:
+                return near, far, spread, None
+            own = own_scores.take(_flat(own_classes(block)[:, None], own_scores))
+            weighted = own * block.near
+            sums = weighted.sum(axis=-1), inner(weighted, own), inner(weighted, scores.take(places))
+            return near, far, spread, np.array(sums)
+
+        near, far, spread, sums = plan.total(summarise)
+        weight = (near := near + np.zeros(counts.shape)).sum(axis=-1)
+        near, far = (
+            divide(side, side.sum(axis=-1, keepdims=True)) for side in (near, far + 0 * near)
+        )
+        own_mean, own_square, product = divide(
+            0 * spread[:1] + (sums if sums is not None else np.zeros((3, 1, 1))), weight
+        )
+        mean, square = inner(near, scores), inner(near, scores**2)
+        correlation = (
+            divide(
+                product - mean * own_mean,
+                _deviation(mean, square) * _deviation(own_mean, own_square),
+            ).clip(-_MAX_CORRELATION, _MAX_CORRELATION)[..., None]
+            * plan.sets.active[..., None]
+        )
+        rate = divide(correlation, _deviation(*divide(spread, counts.sum(axis=-1)))[..., None])
+        return cls(
+            fits, locate, scores, near, far, scores * correlation, np.sqrt(1 - correlation**2), rate
+        )
+
+    def on_near_rows(self) -> "Copula":
         """With the predictions' scores standardised where the column's are, if the sides differ."""
-        near = plan.whole.near[0]
-        shares = divide(near, near.sum(axis=1, keepdims=True))
-        centred = self.line - (self.line * shares).sum(axis=1, keepdims=True)
-        variance = (centred**2 * shares).sum(axis=1, keepdims=True)
-        stretch = np.sqrt(divide(1 - self.noise**2, variance))
+        centred = self.line - inner(self.line, self.near)[..., None]
+        stretch = np.sqrt(divide(1 - self.noise**2, inner(centred**2, self.near)[..., None]))
         return replace(self, line=centred * stretch, rate=self.rate * stretch)
 
-    def __call__(self, levels: Array) -> Controls:
-        """The controls for "below the quantile at these levels", for each level."""
+    def scores_of(self, block: Block, slots: Array) -> Array:
+        """Those of one slot in each cell, as (cell, 1, row)."""
+        places = self.locate(block, self.fits.predict(block))
+        return self.scores.take(places[np.arange(len(slots)), slots])[:, None]
 
-        def distance(block: Block) -> Array:
-            return ((ndtri(levels)[:, None, None] - self.line[:, block.span]) / self.noise)[None]
+    def _distance(self, scores: Array) -> Array:
+        """From normal scores (cell, level) to (level, cell, slot, class)."""
+        return (scores.T[..., None, None] - self.line) / self.noise
+
+    def __call__(self, levels: Array) -> Controls:
+        """The controls for "below the quantile at these levels" (cell, level)."""
+        distance, locate = self._distance(ndtri(levels)), self.locate
+        chances, slopes = ndtr(distance), normal_density(distance, 1.0) * (-self.rate / self.noise)
+
+        def look_up(table: Array, block: Block, predicted: Array) -> Array:
+            flat = table.reshape(len(table), self.line.size)
+            return flat.take(locate(block, predicted), axis=1, mode="wrap").swapaxes(0, 1)
 
         def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
-            density = np.exp(-0.5 * distance(block) ** 2) / np.sqrt(2 * np.pi)
-            return -density * self.rate / self.noise * change[:, None, :, 0]
+            return look_up(slopes, block, predicted) * change[:, None, :, 0]
 
         return Controls(
-            lambda block, *_: ndtr(distance(block)),
+            lambda block, predicted, side: look_up(chances, block, predicted),
             self.fits.rank,
             self.fits,
             derivative,
             ranked=True,
         )
 
+    def contrast(self, levels: Array) -> Array:
+        """At one level (cell, 1), by (cell, slot)."""
+        return inner(ndtr(self._distance(ndtri(levels)))[0], self.near - self.far)
 
-def _normal_scores(values: Array) -> Array:
-    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return ndtri((counts.cumsum() - counts / 2) / len(values))[which]
+    def invert(self, gamma: Array, targets: Array) -> Array:
+        """The baseline's levels (cell, level) where the corrected distribution meets these."""
+        weights = gamma[..., None] * (self.near - self.far)
+        solved = (targets <= 0) | (targets >= 1) | ~gamma.any(axis=1, keepdims=True)
+        found, score = targets.clip(0, 1), ndtri(np.where(solved, 0.5, targets))
+        # No level that a float can hold lies beyond these normal scores.
+        low, high = np.full(score.shape, -40.0), np.full(score.shape, 40.0)
+        enough = _LAST_STEP * self.noise.min(axis=1, initial=1.0)
+        for _ in range(_MAX_STEPS):
+            if solved.all():
+                break
+            distance, own = self._distance(score), normal_density(score, 1.0)
+            density = normal_density(distance, 1.0)
+            excess = ndtr(score) - inner(ndtr(distance), weights).sum(axis=-1).T - targets
+            slope = own - inner(density, weights / self.noise).sum(axis=-1).T
+            bend = inner(density * distance, weights / self.noise**2).sum(axis=-1).T - own * score
+            low, high = np.where(excess < 0, score, low), np.where(excess < 0, high, score)
+            with np.errstate(all="ignore"):
+                halley = score - excess / (slope - excess * bend / (2 * slope))
+                sound = (low <= halley) & (halley <= high) & (np.abs(excess * bend) < slope**2)
+                done = (sound & (np.abs(halley - score) < enough)) | (high - low < 1e-11)
+            halfway = np.clip((low + high) / 2, score - 1, score + 1)
+            score = np.where(sound, halley, halfway)
+            found, solved = np.where(solved, found, ndtr(score)), solved | done
+        return found
+
+
+def _normal_scores(counts: Array) -> Array:
+    return ndtri(middle_ranks(counts))
+
+
+def _deviation(mean: Array, square: Array) -> Array:
+    variance = square - mean**2
+    return np.sqrt(np.where(variance > ROUNDING * square, variance, 0.0))
+
+
+def _flat(classes: Array, table: Array) -> Array:
+    """The places of classes (cell, slot, row) in a table (cell, slot, class)."""
+    cells, slots, size = table.shape
+    return (
+        classes
+        if cells * slots == 1
+        else classes + size * np.arange(cells * slots).reshape(cells, slots, 1)
+    )
+
+
+def _by_class(places: Array, table: Array, weights: Array) -> Array:
+    return np.bincount(places.ravel(), weights.ravel(), table.size).reshape(table.shape)
+
+
+def _ranked_predictions(plan: Plan, fits: Regressions) -> tuple[Locate, Array]:
+    """Their classes among each slot's rows on both sides, and the rows in those."""
+    rows = plan.sets.n_near + plan.sets.n_far
+    if ranks_at_once(plan):
+        block = plan.whole
+        classes, counts = exact_classes(
+            fits.tied(fits.predict(block))[:, :, 0], block.near + block.far > 0
+        )
+        places = _flat(classes, counts).swapaxes(0, 1).copy()
+
+        def of_cells(block: Block, predicted: Array) -> Array:
+            found = [block.among_all(each) for each in places]
+            return np.stack(found, axis=1) if found else np.zeros(block.near.shape, int)
+
+        return of_cells, counts
+    # Where classes are wide, rounding cannot part equal predictions.
+    tied = fits.tied if rows.min(initial=np.inf) <= MAX_EXACT_ROWS else np.asarray
+
+    def values(block: Block) -> list[Array]:
+        predicted, counted = tied(fits.predict(block))[0, :, 0], (block.near + block.far)[0] > 0
+        return [p if c.all() else p.compress(c) for p, c in zip(predicted, counted, strict=True)]
+
+    centres, scales = (
+        fits.near.mean[0, :, fits.targets[0]],
+        np.sqrt(fits.predicted_variance[0, :, 0]),
+    )
+    ranks = rank(
+        plan.total, values, list(map(Sizes, rows[0] * plan.sets.active[0], centres, scales))
+    )
+    counts = np.zeros((1, len(ranks), max((len(each.counts) for each in ranks), default=1)))
+    for out, each in zip(counts[0], ranks, strict=True):
+        out[: len(each.counts)] = each.counts
+
+    def locate(block: Block, predicted: Array) -> Array:
+        classes = np.empty(block.near.shape, np.intp)
+        for out, each, own in zip(classes[0], ranks, tied(predicted)[0, :, 0], strict=True):
+            out[:] = each.classes(own)
+        return _flat(classes, counts)
+
+    return locate, counts
+
+
+def _own_scores(plan: Plan, classes: Callable[[Block], Array], counts: Array) -> Array:
+    """The column's normal scores (cell, slot, class) among each slot's near rows."""
+    sets = plan.sets
+    table = np.broadcast_to(counts[:, None], (*sets.active.shape, counts.shape[1]))
+    if not (sets.active & (sets.n_near < sets.n_baseline[:, None])).any():
+        return _normal_scores(counts)[:, None].repeat(table.shape[1], axis=1)
+
+    def summarise(block: Block) -> Array | None:
+        if not block.has_near:
+            return None
+        return _by_class(_flat(classes(block)[:, None], table), table, block.near > 0)
+
+    return _normal_scores(plan.total(summarise))

@@ -1,7 +1,7 @@
 """What the density and the regression share: their arguments, grid and bandwidths."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,10 +10,12 @@ import pandas as pd
 
 from pandas_cam._core.correction import implied
 from pandas_cam._core.estimates import Estimates, efficiency, gather
+from pandas_cam._core.layout import Layout
 from pandas_cam._core.names import dimension_names
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.ranges import Range
-from pandas_cam._core.rows import Layout, Rows, Table
+from pandas_cam._core.rows import Chunk, Rows
+from pandas_cam._core.table import Table
 from pandas_cam._curves.assembly import Setup, set_up
 from pandas_cam._curves.extent import Extent, measure, observed_range
 from pandas_cam._curves.kernels import kernel_named
@@ -29,6 +31,8 @@ MAX_RESULT_POINTS = 2**25
 # whether they make a grid.
 Where = tuple[list[Array | int | None], bool]
 DEFAULT_GRID = 128
+# Gives the weights of a chunk's rows.
+Weigh = Callable[[Chunk], Array]
 
 
 class Curve(Statistic):
@@ -51,6 +55,10 @@ class Curve(Statistic):
     @property
     def needs_range(self) -> bool:
         return not all(isinstance(axis, np.ndarray) for axis in self._axes)
+
+    @property
+    def has_default_grid(self) -> bool:
+        return any(axis is None for axis in self._axes)
 
     def _parse_bandwidth(self, bandwidth: Any) -> str | Array:
         if isinstance(bandwidth, str) and bandwidth in (self.rule, "scott"):
@@ -150,17 +158,22 @@ class Curve(Statistic):
         return found
 
     @abstractmethod
-    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Array | None:
+    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Weigh | None:
         """Weights for the baseline rows, if the sides differ in a way that ``found`` misses."""
 
-    def _weight(self, found: Estimates, setup: Setup, extent: Extent, weights: Array) -> None:
+    def _weight(self, found: Estimates, setup: Setup, extent: Extent, weights: Weigh) -> None:
         """Put in the curve of the weighted baseline rows.
 
         The weights count as given, since their error is of smaller order than a kernel's.
         """
         plan, model = setup.smoother.plan, setup.smoother.model
-        table = replace(plan.table, weights=weights * plan.whole.base.sum() / weights.sum())
-        plan = replace(plan.keep(np.zeros((), bool)), rows=table, stand_ins=None)
+
+        def weighted(table: Table) -> Table:
+            return replace(table, weights=table.computed(lambda chunk: [[weights(chunk)]])[0])
+
+        plan = replace(
+            plan.keep(np.zeros((), bool)), rows=plan.rows.mapped(weighted), weighted=True
+        )
         setup = set_up(plan, self.kernel, model.bandwidth, extent, model.response, self.bounds)
         again = self._smooth(plan, extent, setup).fields
         fields = found.fields | {

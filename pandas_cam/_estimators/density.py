@@ -11,7 +11,7 @@ from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.modelled import unfitted_note
 from pandas_cam._core.plan import Plan, make_plan
-from pandas_cam._core.rows import Table
+from pandas_cam._core.table import Table
 from pandas_cam._core.tilt import Tilt
 from pandas_cam._curves.assembly import Setup
 from pandas_cam._curves.exact import Sum
@@ -22,9 +22,9 @@ from pandas_cam._curves.plugin import plugin_bandwidth
 from pandas_cam._curves.points import MAX_GRID_POINTS
 from pandas_cam._curves.resolution import LONGEST_STEP, MOST_POINTS, Need, resolving
 from pandas_cam._curves.smoother import Atom
-from pandas_cam._errors import NotEstimableError, listing
+from pandas_cam._errors import NotEstimableError
 from pandas_cam._estimators.base import unit_product
-from pandas_cam._estimators.curve import MAX_RESULT_POINTS, Curve, Where
+from pandas_cam._estimators.curve import MAX_RESULT_POINTS, Curve, Weigh, Where
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
@@ -60,7 +60,7 @@ class Density(Curve):
         return dict(zip(self.features, ends, strict=True))
 
     def preview(self, cells: Iterable[Table], options: Options) -> None:
-        if self._cells == 1 or all(axis is not None for axis in self._axes):
+        if self._cells == 1 or not self.has_default_grid:
             return
         found = []
         for table in cells:
@@ -109,22 +109,17 @@ class Density(Curve):
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
         return plugin_bandwidth(plan, plan.layout.own, extent)
 
-    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Array | None:
+    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Weigh | None:
         plan, fits = setup.smoother.plan, setup.smoother.model.fits
         if fits is None or not setup.differ or one_regression(plan)[0]:
-            return None
-        if not isinstance(plan.rows, Table):
-            found.notes.append(
-                f"The rows with gaps in {listing(self.columns)} differ from the rest, and a "
-                "density on Dask removes only part of that bias. Call .compute() first."
-            )
             return None
         tilt = Tilt(plan, fits, plan.layout.own)
         if not tilt.found:
             found.notes.append(unfitted_note(plan))
             return None
         found.notes += tilt.notes
-        return tilt.weights
+        weights, blocker, rows = tilt.weights, plan.blocker, plan.sets.n_baseline[0]
+        return lambda chunk: rows * weights(blocker.whole(chunk))
 
     def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Estimates:
         bandwidth = setup.smoother.model.bandwidth
@@ -135,7 +130,7 @@ class Density(Curve):
         sums = smoother.sums(requests, points)
         found = _correct(setup, extent, sums)
 
-        def standard_error(gamma: dict[int, Array]) -> Array:
+        def influences(gamma: dict[int, Array]) -> dict[Atom, Array]:
             influence = {}
             for atom in atoms:
                 if atom.term == 0 or atom.term - 1 in gamma:
@@ -146,9 +141,10 @@ class Density(Curve):
                     )
                     influence[atom] = sign / setup.weight(atom.side, atom.term)
                     influence[atom._replace(kernel=False)] = -influence[atom] * found.means[atom]
-            return np.sqrt(smoother.variance(influence, sums, points))
+            return influence
 
-        estimate, se, cc_se = found.estimate, standard_error(found.gamma), standard_error({})
+        variances = smoother.variances([influences(found.gamma), influences({})], sums, points)
+        estimate, (se, cc_se) = found.estimate, np.sqrt(variances)
         if not plan.options.classic and found.gamma:
             total = _integral(setup, extent)
             estimate, se = np.maximum(estimate, 0.0) / total, se / total

@@ -12,21 +12,22 @@ from pandas_cam._core.combinations import MAX_JOINT, combine
 from pandas_cam._core.correction import Correction, Derived, correct, derived_contrasts
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
-from pandas_cam._core.linalg import apply
+from pandas_cam._core.layout import Layout
+from pandas_cam._core.linalg import apply, cross
 from pandas_cam._core.modelled import ByModel
 from pandas_cam._core.names import Axis
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import Layout, Rows
+from pandas_cam._core.rows import Rows
 from pandas_cam._core.uncertainty import Spread
 from pandas_cam._errors import CamError, listing
 from pandas_cam._estimators.base import Statistic
-from pandas_cam._estimators.linear_fit import (
+from pandas_cam._estimators.families import (
     has_log_link,
     has_unbounded_weights,
     is_binomial,
-    make_basis,
     resolve_family,
 )
+from pandas_cam._estimators.linear_fit import make_basis
 from pandas_cam._estimators.linear_modelled import generalised_by_model, ordinary_by_model
 from pandas_cam._estimators.linear_scores import generalised, ordinary, predicted_scores, regressors
 from pandas_cam._estimators.user_controls import user_controls
@@ -35,7 +36,7 @@ from pandas_cam._typing import Array
 
 
 class LinearModel(Statistic):
-    numeric = False
+    numeric, streams = False, True
 
     def __init__(
         self,
@@ -50,7 +51,7 @@ class LinearModel(Statistic):
         self.formula = self.attrs["formula"] = formula
         self._family = None if family is None else resolve_family(family)
         self.at, self.more_fields = at, ("pvalue",) * (at is None)
-        self.streams = family is None
+        self.batches = family is None
         if self._family is not None:
             self.attrs["family"] = type(self._family).__name__
             self.attrs["link"] = type(self._family.link).__name__
@@ -69,6 +70,7 @@ class LinearModel(Statistic):
 
     def predict_at(self, terms: Array, axis: Axis, offset: Array) -> None:
         self._combinations, self.axis, self._offset = terms, axis, offset
+        self.batches &= len(terms) <= MAX_JOINT
         self.attrs["response"] = str(self.formula).partition("~")[0].strip()
 
     def estimate(self, plan: Plan) -> Estimates:
@@ -79,15 +81,19 @@ class LinearModel(Statistic):
             plan, fit = generalised(plan, basis, self._family)
         # Each output gets its own γ. On correlated coefficients those would differ in their
         # noise, which a prediction magnifies, so the default corrects uncorrelated ones.
-        options, coefficients = plan.options, fit.coefficients[None]
+        options, coefficients = plan.options, fit.coefficients
         rotated = not options.classic and options.controls is None and options.gamma is None
         outputs = basis.nearest if rotated else basis.back
-        back = basis.back @ basis.nearest.T if rotated else np.eye(len(outputs))
+        back = (
+            cross(basis.back, basis.nearest)
+            if rotated
+            else np.tile(np.eye(len(self._names)), (len(outputs), 1, 1))
+        )
         bread = outputs @ np.linalg.inv(fit.hessian)
 
         def combined(terms: Array) -> Derived:
             """From the steps in the outputs to these combinations of the coefficients."""
-            return lambda steps: ((coefficients + steps @ back.T) @ terms.T, (terms @ back)[None])
+            return lambda steps: ((coefficients + apply(back, steps)) @ terms.T, terms @ back)
 
         def influence(block: Block) -> Array:
             terms, residual, _ = fit.parts(block.values[:, fit.targets])
@@ -117,13 +123,14 @@ class LinearModel(Statistic):
             else:
                 found = correct(plan, replace(baseline, value=coefficients), controls)
             estimates = found.estimates()
-            estimates.fields["pvalue"] = found.spread.pvalue(found.estimate)
+            estimates.fields["pvalue"] = found.spread.pvalue(estimates.fields["estimate"])
         else:
             found = _predict(
                 lambda terms: correct(plan, baseline, controls, combined(terms)), self._combinations
             )
             estimates = found.estimates() if self._family is None else self._means(found)
-        self._flag(estimates, basis.identifies(self._combinations), np.ravel(found.alone))
+        enough = plan.sets.n_baseline[:, None] >= self.needed
+        self._flag(estimates, basis.identifies(self._combinations) | ~enough, found.alone & enough)
         return estimates
 
     def _means(self, linear: Correction) -> Estimates:
@@ -145,7 +152,8 @@ class LinearModel(Statistic):
         )
 
     def _flag(self, estimates: Estimates, identified: Array, alone: Array) -> None:
-        def named(which: Array) -> str:
+        def named(where: Array) -> str:
+            which = np.asarray(where.any(axis=0))
             if self.at is None:
                 return f"the terms {listing(self._names[which].tolist())}"
             return f"the points at positions {listing(which.nonzero()[0].tolist())}"
@@ -185,5 +193,5 @@ def _predict(at: Callable[[Array], Correction], terms: Array) -> Correction:
     return replace(
         found, estimate=estimate, spread=spread, cc_estimate=cc_estimate, cc_spread=cc_spread,
         mcar_pvalue=pvalue, gamma=gamma, contrast=contrast, covariance=None, influences=None,
-        alone=np.full(len(terms), np.any(found.alone)),
+        alone=np.full((1, len(terms)), np.any(found.alone)),
     )  # fmt: skip

@@ -1,210 +1,139 @@
-"""The complete-case fit of a regression, in coordinates where its terms are uncorrelated."""
+"""A regression's terms, in coordinates where they are uncorrelated on the complete rows."""
 
-import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.linalg import divide
+from pandas_cam._core.linalg import apply, correlation, cross, divide, outer, square_root
 from pandas_cam._core.plan import Plan
-from pandas_cam._errors import CamError, NotEstimableError
 from pandas_cam._typing import Array
 
 _COLLINEAR = 1e-9
-# A fit has converged once its slopes move by less than this part of the linear predictor.
-_TOLERANCE = 1e-8
+# Cross-products lose no digit that matters if their correlations' eigenvalues are above this.
+_WELL_APART = 1e-4
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Orthonormal combinations of the terms, and the way back to their coefficients."""
+    """Orthonormal combinations of the terms, and the way back to their coefficients.
+
+    Arrays are by cell. One that tells fewer apart than another has combinations of zeros.
+    """
 
     terms: list[int]
+    intercept: Array
     # What to add to the centred terms and response.
     offset: Array
-    response_offset: float
+    response_offset: Array
     whiten: Array
     back: Array
     # Directions (term, direction) of the coefficients that the data cannot see, with their
     # entries' sizes before any cancelled.
     unseen: Array
     unseen_size: Array
-    intercept: Array
-    # The triangular factor of the basis and the response.
+    # A few rows with the mean cross-products of the basis and the response.
     factor: Array
-    weight: float
+    weight: Array
     # Which terms, the intercept aside, are zeros and ones.
     indicators: Array
     # Takes the basis to the uncorrelated combinations that lie nearest to the centred terms.
     nearest: Array
 
+    @property
+    def live(self) -> Array:
+        return np.asarray(self.whiten.any(axis=-1))
+
+    @property
+    def rank(self) -> Array:
+        return self.live.sum(axis=1, keepdims=True)
+
     def identifies(self, combinations: Array) -> Array:
         """Whether no direction that the data cannot see would move each row's combination."""
         moved = np.abs(combinations @ self.unseen)
-        return np.asarray((moved <= 1e-7 * (np.abs(combinations) @ self.unseen_size)).all(axis=1))
+        return np.asarray((moved <= 1e-7 * (np.abs(combinations) @ self.unseen_size)).all(axis=-1))
 
     def of(self, centred_terms: Array) -> Array:
-        return self.whiten @ (centred_terms + self.offset[:, None])
+        """From values (cell, ..., term, row)."""
+        whiten, offset = (
+            by_cell(each, centred_terms) for each in (self.whiten, self.offset[..., None])
+        )
+        return whiten @ (centred_terms + offset)
+
+
+def by_cell(matrices: Array, like: Array) -> Array:
+    """Each cell's matrix, ready to meet each of its slots."""
+    return matrices[:, None] if like.ndim == 4 else matrices
 
 
 def make_basis(plan: Plan) -> Basis:
-    layout, centre = plan.layout, plan.centre[0]
+    layout = plan.layout
     terms, (response,) = layout.with_role("term"), layout.with_role("response")
     intercept = np.array([not layout.variables[i].needs for i in terms], float)
     # With an intercept the terms stay centred, so that a column near 1e9 keeps its digits.
-    offset = np.append(intercept, 0.0) if intercept.any() else centre[[*terms, response]]
-
-    def triangle(block: Block) -> tuple[_Triangle, float]:
-        rows = block.base[0].nonzero()[0]
-        values = block.values[0, [*terms, response]].take(rows, axis=1) + offset[:, None]
-        return _Triangle((values * np.sqrt(block.base[0, rows])).T), block.base.sum()
-
-    found, weight = plan.total(triangle)
-    factor = found.factor / np.sqrt(weight)
-    norms = np.linalg.norm(factor[:, :-1], axis=0)
-    scale = divide(1.0, norms, fill=1.0)
-    _, values, vectors = np.linalg.svd(factor[:, :-1] * scale)
-    rank = int((values > _COLLINEAR).sum())
-    whiten = vectors[:rank] * scale / values[:rank, None]
-    uncentre = np.eye(len(terms)) - np.outer(intercept, centre[terms] * (1 - intercept))
-    unseen = np.where(np.abs(vectors[rank:]) > 1e-7, vectors[rank:], 0.0).T * scale[:, None]
-    squares = norms**2 + centre[terms] ** 2 * intercept.any()
-    indicators = np.isclose(squares, centre[terms], 1e-9, 0) & (intercept == 0)
+    offset, centre = plan.centre[:, [*terms, response]], plan.centre[:, terms]
+    if intercept.any():
+        offset = np.broadcast_to(np.append(intercept, 0.0), offset.shape)
+    factor, weight = _factor(plan, [*terms, response], offset)
+    norms = np.linalg.norm(factor[..., :-1], axis=1)
+    scale = divide(1.0, norms, fill=1.0)[:, None]
+    _, values, vectors = np.linalg.svd(factor[..., :-1] * scale)
+    live = values[..., None] > _COLLINEAR
+    size = max(live.sum(axis=1).max(), 1)
+    whiten = divide(vectors * scale, values[..., None] * live)[:, :size]
+    uncentre = np.eye(len(terms)) - outer(intercept, centre * (1 - intercept))
+    unseen = (vectors * ((np.abs(vectors) > 1e-7) & ~live) * scale).swapaxes(1, 2)
+    squares = norms**2 + centre**2 * intercept.any()
     return Basis(
-        terms, offset[:-1], offset[-1], whiten, uncentre @ whiten.T,
-        uncentre @ unseen, np.abs(uncentre) @ np.abs(unseen), intercept,
-        np.column_stack([factor[:, :-1] @ whiten.T, factor[:, -1]]), weight, indicators,
-        vectors[:rank].T,
+        terms, intercept, offset[:, :-1], offset[:, -1], whiten, uncentre @ whiten.swapaxes(1, 2),
+        uncentre @ unseen, np.abs(uncentre) @ np.abs(unseen),
+        np.concatenate([factor[..., :-1] @ whiten.swapaxes(1, 2), factor[..., -1:]], axis=-1),
+        weight, np.isclose(squares, centre, 1e-9, 0) & (intercept == 0),
+        (vectors * live)[:, :size].swapaxes(1, 2),
     )  # fmt: skip
+
+
+def _factor(plan: Plan, variables: list[int], offset: Array) -> tuple[Array, Array]:
+    """Rows with the mean cross-products of these variables in the baseline, and its weight."""
+
+    def products(block: Block) -> tuple[Array, Array] | None:
+        if not block.has_near:
+            return None
+        values, base = block.values[:, variables] + offset[..., None], block.counted(block.base)
+        return cross(values * base[:, None], values), base.sum(axis=1)
+
+    def triangle(block: Block) -> _Triangle | None:
+        if not block.has_near:
+            return None
+        values = (block.values[:, variables] + offset[..., None]) * np.sqrt(block.base)[:, None]
+        return _Triangle(values.swapaxes(1, 2))
+
+    gram, weight = plan.condensed.total(products) or (
+        np.zeros((*offset.shape, len(variables))),
+        0 * offset[:, 0],
+    )
+    if np.linalg.eigvalsh(correlation(gram))[:, 0].min() > _WELL_APART:
+        factor = square_root(gram).swapaxes(1, 2)
+    else:
+        factor = (_Triangle(0 * gram) + plan.total(triangle)).factor
+    return divide(factor, np.sqrt(weight)[:, None, None]), weight
 
 
 class _Triangle:
     """The R of a QR decomposition. Those of two blocks add up to that of both."""
 
     def __init__(self, rows: Array) -> None:
-        self.factor = np.linalg.qr(rows, mode="r") if len(rows) else rows
+        self.factor = np.linalg.qr(rows, mode="r")
 
     def __add__(self, other: "_Triangle") -> "_Triangle":
-        return _Triangle(np.vstack([self.factor, other.factor]))
+        return _Triangle(np.concatenate([self.factor, other.factor], axis=1))
 
 
 def least_squares(basis: Basis) -> Array:
+    terms, response = basis.factor[..., :-1], basis.factor[..., -1]
+    if len(terms) > 1:
+        # statsmodels fits one model at a time; this is its solution, for a stack of cells.
+        return apply(np.linalg.pinv(terms), response)
     from statsmodels.regression.linear_model import OLS
 
-    return OLS(basis.factor[:, -1], basis.factor[:, :-1], hasconst=False).fit().params
-
-
-def resolve_family(family: Any) -> Any:
-    from statsmodels.genmod import families
-
-    named = {
-        "binomial": families.Binomial,
-        "logistic": families.Binomial,
-        "poisson": families.Poisson,
-        "gaussian": families.Gaussian,
-    }
-    if isinstance(family, str):
-        family = named.get(family.lower(), family)
-    if isinstance(family, type) and issubclass(family, families.Family):
-        family = family()
-    if not isinstance(family, families.Family):
-        raise CamError(
-            f"family must be one of {', '.join(map(repr, named))} or a statsmodels family, "
-            f"not {family!r}."
-        )
-    return family
-
-
-def is_binomial(family: Any) -> bool:
-    from statsmodels.genmod import families
-
-    return isinstance(family, families.Binomial)
-
-
-def has_log_link(family: Any) -> bool:
-    from statsmodels.genmod import families
-
-    return isinstance(family.link, families.links.Log)
-
-
-def has_unbounded_weights(family: Any) -> bool:
-    from statsmodels.genmod import families
-
-    return not isinstance(family, families.Binomial | families.Gaussian)
-
-
-def working_values(family: Any, predictor: Array, response: Array) -> tuple[Array, Array]:
-    """The residual by which a row's terms are multiplied in the score, and its weight."""
-    with np.errstate(all="ignore"):
-        mean, slope = family.link.inverse(predictor), family.link.inverse_deriv(predictor)
-    # Far out on a link's flat tail the slope can come out as inf/inf, where it is zero.
-    slope = np.where(np.isnan(slope) & ~np.isnan(predictor), 0.0, slope)
-    return (response - mean) * slope / family.variance(mean), slope**2 / family.variance(mean)
-
-
-def offset_and_trials(plan: Plan) -> tuple[Array, Array]:
-    """Each row's offset and its number of trials: 0 and 1 in a model without them."""
-    table = plan.table
-    offset, trials = (
-        next((table.arrays[i][:] for i in plan.layout.with_role(role)), np.full(len(table), usual))
-        for role, usual in [("offset", 0.0), ("trials", 1.0)]
-    )
-    return offset, trials
-
-
-def continued_mean(family: Any, predictor: Array, fitted: Array) -> Array:
-    """The mean, continued along its tangent beyond the range of the ``fitted`` predictors.
-
-    Under small slopes it is nearly a sum of the terms. Held flat, it would part from them only
-    where no complete row can show φ_m what that difference means.
-    """
-    inside = np.clip(predictor, fitted.min(), fitted.max())
-    with np.errstate(all="ignore"):
-        tangent = np.nan_to_num(family.link.inverse_deriv(inside)) * (predictor - inside)
-        return family.link.inverse(inside) + tangent
-
-
-def maximum_likelihood(
-    family: Any, name: str, response: Array, design: Array, weights: Array, offset: Array
-) -> tuple[Array, Array]:
-    """The slopes, and each row's weight in the observed Hessian."""
-    from statsmodels.genmod import families
-    from statsmodels.genmod.generalized_linear_model import GLM
-
-    binomial = is_binomial(family)
-    if binomial and (response.min() < 0 or response.max() > 1):
-        raise CamError(f"The outcome {name!r} must lie between 0 and 1 for the binomial family.")
-    if not isinstance(family, families.Gaussian) and response.min() < 0:
-        raise CamError(f"The outcome {name!r} has negative values, which this family rules out.")
-    failure = NotEstimableError(
-        f"The model for {name!r} has no finite fit on the complete rows; a term may predict the "
-        "outcome perfectly. Remove that term, or merge its rare levels.",
-        len(response),
-    )
-    # The checks below say more than statsmodels' warnings do.
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        try:
-            model = GLM(response, design, family, offset, var_weights=weights / weights.mean())
-            # The deviance grows with the counts, and so does its rounding; the slopes do not.
-            size = np.sqrt(np.mean(family.link(family.starting_mu(response)) ** 2))
-            fit = model.fit(tol_criterion="params", atol=_TOLERANCE * size)
-        except ValueError as error:
-            raise failure from error
-        fitted = fit.fittedvalues
-        curvature = fit.model.hessian_factor(fit.params, scale=1.0) / fit.model.iweights
-        information = np.linalg.eigvalsh((design.T * weights * family.weights(fitted)) @ design)
-    separated = binomial and np.abs(fitted - (response > 0.5)).max() < 1e-4
-    separated = separated and np.isin(response, (0, 1)).all()
-    # Large counts in one level say nothing against the small ones in another.
-    usual = (
-        min(information[-1], weights.sum()) if has_unbounded_weights(family) else information[-1]
-    )
-    if separated or not fit.converged or not information[0] > 1e-7 * usual:
-        raise failure
-    # Far out on a link's flat tail the curvature can come out as inf/inf, where it is zero.
-    curvature = np.where(np.isfinite(curvature), curvature, 0.0)
-    if np.linalg.matrix_rank(design.T * weights * curvature @ design) < design.shape[1]:
-        raise failure
-    return fit.params, curvature
+    return OLS(response[0], terms[0], hasconst=False).fit().params[None]

@@ -5,7 +5,7 @@ in place of whatever its set lacks of x and r.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,23 +13,21 @@ import numpy as np
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.controls import FAR, Controls, quadratic_controls
 from pandas_cam._core.influence import Regressors
-from pandas_cam._core.linalg import apply, cross, divide, inverse_root
+from pandas_cam._core.layout import Variable
+from pandas_cam._core.linalg import apply, cross, divide, inner, inverse_root
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import fit_regressions
-from pandas_cam._core.rows import Variable
-from pandas_cam._estimators.linear_fit import (
-    Basis,
-    continued_mean,
-    least_squares,
-    maximum_likelihood,
-    offset_and_trials,
-    working_values,
-)
+from pandas_cam._core.rows import Chunk
+from pandas_cam._estimators.families import continued_mean, working_values
+from pandas_cam._estimators.likelihood import Outcome, maximum_likelihood
+from pandas_cam._estimators.linear_fit import Basis, by_cell, least_squares
 from pandas_cam._typing import Array
 
 
 @dataclass(frozen=True)
 class Scored:
+    """The baseline's fit, by cell."""
+
     # The coefficients of the terms, and of the basis.
     coefficients: Array
     slopes: Array
@@ -37,7 +35,7 @@ class Scored:
     information: Array
     hessian: Array
     # The standard deviation of Pearson's residuals.
-    noise: float
+    noise: Array
     # The variables that a score is made of, and how to get from their values (..., variable,
     # row) to the terms in the basis, the working residual and the working weight.
     targets: list[int]
@@ -52,127 +50,136 @@ def ordinary(plan: Plan, basis: Basis) -> Scored:
 
     def parts(values: Array) -> tuple[Array, Array, Array]:
         terms = basis.of(values[..., :-1, :])
-        return terms, values[..., -1:, :] + basis.response_offset - slopes[None] @ terms, np.ones(1)
+        residual = values[..., -1:, :] - by_cell(slopes[:, None], values) @ terms
+        if not basis.intercept.any():
+            residual += by_cell(basis.response_offset[:, None, None], values)
+        return terms, residual, np.ones(1)
 
-    coefficients = basis.back @ slopes + basis.intercept * plan.centre[0, response]
-    unexplained = np.linalg.norm(basis.factor[:, -1] - basis.factor[:, :-1] @ slopes)
-    identity, noise = np.eye(len(slopes)), _noise(plan, basis, float(unexplained) ** 2)
+    coefficients = apply(basis.back, slopes) + basis.intercept * plan.centre[:, response, None]
+    unexplained = basis.factor[..., -1] - apply(basis.factor[..., :-1], slopes)
+    identity = np.tile(np.eye(slopes.shape[1]), (len(slopes), 1, 1))
+    noise = _noise(plan, basis, inner(unexplained, unexplained))
     return Scored(coefficients, slopes, identity, identity, noise, [*basis.terms, response], parts)
 
 
-def _noise(plan: Plan, basis: Basis, mean_square: float) -> float:
-    rows = plan.sets.n_baseline[0]
-    return float(np.sqrt(mean_square * rows / (rows - len(basis.whiten))))
+def _noise(plan: Plan, basis: Basis, mean_square: Array) -> Array:
+    rows = plan.sets.n_baseline
+    return np.sqrt(mean_square * rows / np.maximum(rows - basis.rank[:, 0], 1))
 
 
 def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
-    """Fit the model, and add its residual, weight and mean to the variables."""
-    layout, table, weights = plan.layout, plan.table, plan.whole.base[0]
-    (position,) = layout.with_role("response")
-    values, complete = table.chunk().values[0], weights > 0
-    terms, response = (
-        basis.of(values[basis.terms] - plan.centre[0, basis.terms, None]),
-        values[position],
+    """Fit the model in one cell, and add its residual, weight and mean to the variables."""
+    layout, centre, outcome, classic = (
+        plan.layout,
+        plan.centre,
+        Outcome.of(plan),
+        plan.options.classic,
     )
-    name = layout.variables[position].name
-    offset, trials = offset_and_trials(plan)
-    fitted = complete & (trials > 0)
-    slopes, curvature = maximum_likelihood(
-        family, name, response[fitted], terms.T[fitted], (weights * trials)[fitted], offset[fitted]
-    )
-
-    # Incomplete rows may lie beyond the range in which the link is safe.
-    unbounded = slopes @ terms + offset
-    linear = np.clip(unbounded, unbounded[complete].min(), unbounded[complete].max())
+    found = maximum_likelihood(plan, basis, family, lambda block: block.base[0])
+    slopes, fitted, first = found.slopes[None], found.fitted, len(layout.variables)
 
     def as_feature(predictor: Array) -> Array:
-        if not plan.options.classic:
-            return continued_mean(family, predictor, linear[complete])
+        if not classic:
+            return continued_mean(family, predictor, fitted)
         with np.errstate(all="ignore"):
-            return family.link.inverse(np.clip(predictor, np.nanmin(linear), np.nanmax(linear)))
+            return family.link.inverse(predictor.clip(fitted.low, fitted.high))
 
-    residual, weight = (each * trials for each in working_values(family, linear, response))
-    shares, own = weights[fitted] / weights.sum(), terms[:, fitted]
-    information, hessian = (
-        (own * shares * w) @ own.T for w in (weight[fitted], curvature * trials[fitted])
-    )
-    noise = _noise(plan, basis, shares @ divide(residual**2, weight)[fitted])
+    def working(chunk: Chunk) -> Array:
+        response, offset, trials = outcome.read(chunk.variable)
+        terms = np.stack([chunk.variable(i) - centre[:, i, None] for i in basis.terms], axis=1)
+        linear = slopes[0] @ basis.of(terms)[0] + offset
+        # Incomplete rows may lie beyond the range in which the link is safe.
+        residual, weight = working_values(family, linear.clip(fitted.low, fitted.high), response)
+        return np.array([[residual * trials, weight * trials, as_feature(linear)]])
 
     def needs(*roles: str) -> tuple[int, ...]:
-        return tuple(
-            sorted({n for i in layout.with_role(*roles) for n in layout.variables[i].needs})
-        )
+        return tuple(np.flatnonzero(layout.needs[layout.with_role(*roles)].any(axis=0)).tolist())
 
     added = [
         Variable("residual", tuple(layout.own)),
         Variable("weight", needs("term", "offset", "trials")),
         Variable("fitted mean", needs("term", "offset"), "feature"),
     ]
+    # Where a predictor is missing, the mean at its predicted value stands in as a feature:
+    # the residual is far from linear in the helpers when the link bends.
+    plan, fits = fit_regressions(plan.derive(added, working), [*basis.terms, *outcome.offset])
+    lacking, blocker = (
+        np.flatnonzero(plan.sets.active[0] & ~fits.known[0].all(axis=1)),
+        plan.blocker,
+    )
+
+    def guessed(chunk: Chunk) -> Array:
+        terms, offset = np.split(
+            fits.predict(blocker.whole(chunk))[:, lacking], [len(basis.terms)], 2
+        )
+        linear = slopes[0] @ basis.of(terms) + offset.sum(axis=2) + centre[0, outcome.offset].sum()
+        return as_feature(linear)
 
     def parts(values: Array) -> tuple[Array, Array, Array]:
         return basis.of(values[..., :-2, :]), values[..., -2:-1, :], values[..., -1:, :].clip(0)
 
-    targets = [*basis.terms, len(values), len(values) + 1]
-    fit = Scored(basis.back @ slopes, slopes, information, hessian, noise, targets, parts)
-    plan = plan.extend(table.extend(added, [residual, weight, as_feature(unbounded)]))
-
-    # Where a predictor is missing, the mean at its predicted value stands in as a feature:
-    # the residual is far from linear in the helpers when the link bends.
-    plan, fits = fit_regressions(plan, [*basis.terms, *layout.with_role("offset")])
-    lacking = np.flatnonzero(plan.sets.active[0] & ~fits.known[0].all(axis=1))
-    predicted, size = fits.predict(plan.whole)[0, lacking], len(basis.terms)
-    guesses = slopes @ basis.of(predicted[:, :size]) + predicted[:, size:].sum(axis=1)
-    guesses += plan.centre[0, layout.with_role("offset")].sum()
     added = [
         Variable("predicted mean", tuple(np.flatnonzero(plan.sets.observed[0, slot])), "tied")
         for slot in lacking
     ]
-    means = len(values) + 2, *range(len(plan.table.arrays), len(plan.table.arrays) + len(added))
-    plan = plan.extend(plan.table.extend(added, list(as_feature(guesses))))
-    return plan, replace(fit, means=means)
+    count = len(plan.layout.variables)
+    return plan.derive(added, guessed), Scored(
+        apply(basis.back, slopes), slopes, found.information[None] / basis.weight,
+        found.hessian[None] / basis.weight, _noise(plan, basis, found.squares / basis.weight),
+        [*basis.terms, first, first + 1], parts, (first + 2, *range(count, count + len(added))),
+    )  # fmt: skip
 
 
 def regressors(
     plan: Plan, basis: Basis, fit: Scored, outputs: Array, long_tailed: bool
 ) -> Regressors:
-    root = inverse_root(fit.information * basis.weight)
+    root = inverse_root(fit.information * basis.weight[:, None, None])
 
     def terms(block: Block) -> Array:
         own, _, weight = fit.parts(block.values[:, fit.targets])
-        return root @ own * np.sqrt(weight)
+        return root @ own * np.sqrt(weight) if fit.means else root @ own
 
     # A large count has a large working weight, bends the fit, and hides its own residual.
     # A design allows for that in the interval, and keeps the textbook's standard error.
     deleted = long_tailed and (plan.options.classic or plan.rows.design.independent)
-    return Regressors(terms, outputs @ root.T, basis.indicators, fit.noise, deleted)
+    return Regressors(
+        terms, outputs @ root.swapaxes(1, 2), basis.rank, basis.indicators, fit.noise, deleted
+    )
 
 
 def predicted_scores(
     plan: Plan, basis: Basis, fit: Scored, outputs: Array, long_tailed: bool
 ) -> tuple[Plan, Controls]:
-    """Controls for these ``outputs``, which are combinations (output, term) of the basis."""
+    """Controls for these ``outputs``, which are combinations (cell, output, term) of the basis."""
     plan, fits = fit_regressions(plan, fit.targets)
 
     def summarise(block: Block) -> tuple[Array, ...]:
         terms, residual, weight = fit.parts(fits.predict(block))
         sides = block.counted(block.near), block.counted(block.far)
         near, far = (cross(terms * weight * side[:, :, None], terms) for side in sides)
-        totals = block.counted(block.base).sum(), sides[1].max(axis=1, initial=0.0).sum()
-        return near, far, apply(terms * residual, sides[0]), *totals
+        totals = block.counted(block.base), sides[1].max(axis=1, initial=0.0)
+        return (
+            near,
+            far,
+            apply(terms * residual, sides[0]),
+            *(t.sum(axis=1)[:, None, None, None] for t in totals),
+        )
 
-    near, far, score, baseline, others = plan.condensed.total(summarise)
+    # A generalised model's weight makes these sums cubic.
+    near, far, score, baseline, others = (plan if fit.means else plan.condensed).total(summarise)
+    hessian, outputs = fit.hessian[:, None], outputs[:, None]
     near_weight, far_weight = fits.near.weight[..., None, None], fits.far.weight[..., None, None]
     centre = divide(score[..., None], near_weight)
     # The far rows' score is turned into coefficients with the Hessian of all rows. For a
     # missing outcome, least squares then gives exactly the fit to the filled-in data.
     share = divide(far_weight, others if plan.doubly_robust else baseline + others)
     gap = divide(far, far_weight) - divide(near, near_weight)
-    pooled, inverse = fit.hessian + share * gap, np.linalg.inv(fit.hessian)
+    pooled, inverse = hessian + share * gap, np.linalg.inv(hessian)
     sound = np.linalg.eigvals(inverse @ pooled).real.min(axis=-1, initial=1) > 0.1
-    far_bread = outputs @ np.linalg.inv(np.where(sound[..., None, None], pooled, fit.hessian))
+    far_bread = outputs @ np.linalg.inv(np.where(sound[..., None, None], pooled, hessian))
     near_bread = outputs @ inverse
     # How the contrasts move with the baseline's slopes, per unit of those slopes' score.
-    moved = far_bread @ gap @ inverse * near_weight / baseline
+    moved = far_bread @ gap @ inverse * divide(near_weight, baseline)
 
     def scores(predicted: Array) -> Array:
         terms, residual, _ = fit.parts(predicted)
@@ -190,9 +197,10 @@ def predicted_scores(
         found = moved @ (terms * residual)[:, None] + (far_bread - near_bread) @ scores(predicted)
         return found.swapaxes(1, 2)
 
-    origin = np.zeros(fits.coefficients.shape[2:])
+    origin = np.zeros((len(fit.slopes), *fits.coefficients.shape[2:]))
     if plan.layout.variables[fit.targets[-1]].role == "response":
-        origin[-1, basis.terms] = fit.coefficients
+        origin[:, -1, basis.terms] = fit.coefficients
+    has_terms = fits.known[..., : len(basis.terms)].all(axis=-1)
     return plan, quadratic_controls(
         fits,
         values,
@@ -200,7 +208,7 @@ def predicted_scores(
         through_baseline=through_baseline,
         origin=origin,
         # The model's own terms are already paid for in the baseline's degrees of freedom.
-        rank=np.maximum(fits.rank - len(basis.whiten) + 1, 1),
-        regression=bool(fits.known[plan.sets.active][:, : len(basis.terms)].all()),
+        rank=np.maximum(fits.rank - basis.rank + 1, 1),
+        regression=(has_terms | ~plan.sets.active).all(axis=1, keepdims=True),
         long_tailed=long_tailed,
     )

@@ -9,10 +9,12 @@ from pandas_cam._core.controls import linear_controls
 from pandas_cam._core.correction import Correction, correct
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.influence import Baseline
+from pandas_cam._core.layout import Layout
 from pandas_cam._core.linalg import ROUNDING, apply, divide, inner
 from pandas_cam._core.modelled import OfMoments
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.rows import Layout, Rows, Table
+from pandas_cam._core.rows import Rows
+from pandas_cam._core.table import Table
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._estimators.user_controls import choose_controls
 from pandas_cam._options import Options
@@ -31,11 +33,11 @@ class Mean(Statistic):
         return units[0]
 
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
-        if cells > 1 and isinstance(rows, Table):
-            column = rows.arrays[layout.own[0]]
-            self._can_be_binary = all(
-                _zeros_and_ones(column[span]) for span in (slice(1000), slice(None))
-            )
+        (own,) = layout.own
+        if isinstance(rows, Table) and _other_values(rows.arrays[own][:1000]):
+            self._can_be_binary = cells == 1
+        elif cells > 1:
+            self._can_be_binary = not rows.total(lambda chunk: _other_values(chunk.variable(own)))
 
     def estimate(self, plan: Plan) -> Estimates:
         plan, controls = choose_controls(plan, linear_controls)
@@ -67,8 +69,9 @@ def means_of(targets: list[int], baseline: Array, loadings: Array) -> OfMoments:
     return OfMoments(targets, lambda found: (baseline + apply(loadings, found[:, 0, 1:]), forms))
 
 
-def _zeros_and_ones(values: Array) -> bool:
-    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+def _other_values(values: Array) -> int:
+    """How many are neither 0, 1 nor a gap."""
+    return int(np.count_nonzero((values != 0) & (values != 1) & (values == values)))
 
 
 def _is_binary(plan: Plan, at_the_ends: bool) -> Array:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pandas_cam._core.plan import make_plan
 from pandas_cam._core.regressions import features_by_set, fit_regressions
-from pandas_cam._core.rows import Table
+from pandas_cam._core.table import Table
 from pandas_cam._errors import CamError
 from pandas_cam._options import Options
 

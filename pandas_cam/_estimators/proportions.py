@@ -23,7 +23,7 @@ from pandas_cam._typing import Array
 class Proportions(Statistic):
     """Each share is the mean of an indicator, with its own γ. They are then scaled to sum to 1."""
 
-    batches = counts_levels = True
+    batches = streams = counts_levels = True
     numeric = False
 
     def __init__(self, column: Hashable) -> None:

@@ -2,24 +2,26 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from pandas_cam._core.dependence import one_regression, predictions_differ
 from pandas_cam._core.estimates import Estimates
+from pandas_cam._core.layout import FEATURE_ROLES, Layout
 from pandas_cam._core.linalg import divide, inverse_root
 from pandas_cam._core.plan import Plan, make_plan
 from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._core.response import reweight
-from pandas_cam._core.rows import FEATURE_ROLES, Layout, Rows, Table
+from pandas_cam._core.rows import Rows
+from pandas_cam._core.table import Table
 from pandas_cam._curves.assembly import Setup
 from pandas_cam._curves.donors import find_donors
 from pandas_cam._curves.exact import Sum
 from pandas_cam._curves.extent import Extent
 from pandas_cam._curves.smoother import Atom, is_large
 from pandas_cam._curves.validation import Sample
-from pandas_cam._estimators.curve import Curve
+from pandas_cam._estimators.curve import Curve, Weigh
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
@@ -95,7 +97,7 @@ class Regression(Curve):
         sets = replace(plan.sets, wanted=plan.sets.wanted & useful.any(axis=1))
         return self.estimate(replace(plan, sets=sets).keep(useful))
 
-    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Array | None:
+    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Weigh | None:
         """Those of propensity=..., since the joint model would bend the curve toward a line."""
         if everyone is None:
             return None
@@ -107,17 +109,22 @@ class Regression(Curve):
             lacking = predictions_differ(plan, fits)
         if not lacking and (not setup.differ or one_regression(setup.smoother.plan)[0]):
             return None
-        values = everyone.chunk().values[0]
-        covariates = values[[*layout.own, *layout.with_role(*FEATURE_ROLES, "input")]].T
+        covariates = [
+            everyone.arrays[i] for i in (*layout.own, *layout.with_role(*FEATURE_ROLES, "input"))
+        ]
         weighted = reweight(
-            replace(everyone, covariates=covariates), layout.own, replace(options, propensity=...)
+            replace(everyone, covariates=covariates),
+            layout,
+            layout.own,
+            replace(options, propensity=...),
         )
         assert weighted is not None
-        if not lacking and not _moves_response(setup.smoother.plan, weighted.near):
+        weights = cast(tuple[Array, Array], cast(Table, weighted[0]).sides)[0]
+        if not lacking and not _moves_response(setup.smoother.plan, weights):
             return None
         if lacking:
             _add_pattern(found, ~layout.mask(layout.own[-1:]), absent)
-        return weighted.near
+        return lambda chunk: weights[chunk.span]
 
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
         return self._sample(plan).bandwidth(extent)
@@ -156,13 +163,15 @@ class Regression(Curve):
         isolated = mass * extent.rows < _ISOLATED * self.kernel.roughness ** len(features)
         concentration = divide(local.sum(_BASELINE, _BASELINE), total**2 * ~isolated, fill=1.0)
 
-        def standard_error(influence: dict[Atom, tuple[Array, Array]]) -> Array:
-            pieces: dict[Atom, Array] = {}
+        def pieces(influence: dict[Atom, tuple[Array, Array]]) -> dict[Atom, Array]:
+            found: dict[Atom, Array] = {}
             for atom, (multiplier, level) in influence.items():
-                pieces |= {atom._replace(power=1): multiplier, atom: -multiplier * level}
-            return np.sqrt(smoother.variance(pieces, sums, points) + noise * concentration**2)
+                found |= {atom._replace(power=1): multiplier, atom: -multiplier * level}
+            return found
 
-        se = standard_error(fit.influence)
+        both = fit.influence, {_BASELINE: (local.multiplier(_BASELINE, mass), baseline)}
+        variances = smoother.variances(list(map(pieces, both)), sums, points)
+        se, cc_se = np.sqrt(variances + noise * concentration**2)
         margin = smoother.margin(se, divide(1.0, concentration) + _NOISE_DF)
         offset = np.where(mass > 0, plan.centre[0, response], np.nan)
         blank = offset * 0
@@ -175,8 +184,7 @@ class Regression(Curve):
             ci_low=fit.estimate - margin + offset,
             ci_high=fit.estimate + margin + offset,
             cc_estimate=baseline + offset,
-            cc_se=standard_error({_BASELINE: (local.multiplier(_BASELINE, mass), baseline)})
-            + blank,
+            cc_se=cc_se + blank,
         )
 
 

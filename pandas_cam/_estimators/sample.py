@@ -1,61 +1,232 @@
-"""The quantile function of weighted rows."""
+"""The quantile function of the baseline rows, without sorting them all.
 
+The values are counted in ordered classes. A class with several values is split when a level
+falls into it, so every answer is exact.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block, baseline_weights
+from pandas_cam._core.condense import unweighted
 from pandas_cam._core.linalg import divide
+from pandas_cam._core.plan import Plan
+from pandas_cam._core.ranges import Scatter
+from pandas_cam._core.ranks import MAX_EXACT_ROWS, Sizes, exact_classes, rank
+from pandas_cam._core.rows import Chunk, Rows
+from pandas_cam._estimators.histogram import Histogram
 from pandas_cam._typing import Array
 
 # Weights whose common unit goes more often into the smallest are not counts of anything.
 _MOST_PARTS = 1000
+# A class with too many rows to list is split into so many.
+_SPLIT = 1024
 
 
+@dataclass(frozen=True)
+class _Lightest:
+    """The smallest distinct weights, which show their common unit. They add up."""
+
+    weights: Array
+
+    @classmethod
+    def of(cls, weights: Array) -> "_Lightest":
+        return cls(np.unique(weights[weights > 0])[:_MOST_PARTS])
+
+    def __add__(self, other: "_Lightest") -> "_Lightest":
+        return _Lightest.of(np.append(self.weights, other.weights))
+
+
+@dataclass(frozen=True)
 class Sample:
     """pandas' linear interpolation, on the rows repeated as often as their weights say.
 
     If not ``as_copies``, it interpolates between the middles of the rows' weights.
+    Levels and their values are (cell, level).
     """
 
-    def __init__(self, values: Array, weights: Array, as_copies: bool = True) -> None:
-        self.values, self.weights = values, weights
-        rows = (weights > 0).nonzero()[0]
-        rows = rows[np.lexsort((weights[rows], values[rows]))]
-        self.sorted, own = values[rows], weights[rows]
-        if as_copies and own.min() < own.max():
-            copies = own / _common_unit(own)
-            last = copies.cumsum() - 1
-            self._size, self._starts = last[-1] + 1, np.append(0.0, last[:-1] + 1) / last[-1]
-            knots = np.column_stack([self._starts, last / last[-1]]).ravel()
-            self._knots = np.maximum.accumulate(knots), self.sorted.repeat(2)
+    rows: Rows
+    # Gives one cell's values in a chunk, and their weights unless all are 1.
+    read: Callable[[Chunk], tuple[Array, Array | None]]
+    histogram: Histogram
+    # What one copy weighs, by (cell, 1).
+    unit: Array
+    as_copies: bool
+
+    @cached_property
+    def _last(self) -> Array:
+        return np.maximum(np.count_nonzero(self.histogram.count, axis=1, keepdims=True) - 1, 0)
+
+    @cached_property
+    def _places(self) -> tuple[Array, Array, Array]:
+        """Where each class's first and last rows lie, as levels; and the number of rows."""
+        histogram = self.histogram
+        weight = histogram.weight / self.unit
+        ends = weight.cumsum(axis=1)
+        if self.as_copies or histogram.lightest is None or histogram.heaviest is None:
+            starts, stops, size = ends - weight, ends - 1, ends[:, -1:]
         else:
-            middles = own.cumsum() - own / 2
-            self._size, self._starts = len(own), (middles - middles[0]) / (middles[-1] - middles[0])
-            self._knots = self._starts, self.sorted
-
-    def at(self, level: Any) -> Array:
-        return np.interp(level, *self._knots)
-
-    def bound(self, level: float, upper: bool) -> float:
-        """An interval's end: at rank n·level + 1/2, and outward to a real value among ties."""
-        level = (self._size * level - 0.5) / (self._size - 1)
-        last = len(self.sorted) - 2
-        below, found = (
-            int(np.clip(self._starts.searchsorted(level, "right") - 1, 0, last)),
-            self.at(level),
+            first, last = (
+                np.nan_to_num(w) / self.unit / 2 for w in (histogram.lightest, histogram.heaviest)
+            )
+            starts, stops = ends - weight + first - first[:, :1], ends - last - first[:, :1]
+            size = histogram.count.sum(axis=1, keepdims=True)
+        span = np.take_along_axis(stops, self._last, 1)
+        return (
+            np.where(histogram.count > 0, divide(starts, span), np.inf),
+            divide(stops, span),
+            size,
         )
-        tied = (np.diff(self.sorted[max(below - 1, 0) : below + 3]) == 0).any()
-        among_copies = len(self._knots[0]) > len(self.sorted) and found == self.sorted[below]
-        return float(self.sorted[below + upper] if tied and not among_copies else found)
 
-    def slope(self, start: float, stop: float) -> Array:
-        start, stop = max(start, 0.0), min(stop, 1.0)
+    def _locate(self, levels: Array) -> tuple[Array, Array]:
+        """The classes on either side of each level."""
+        reached = np.count_nonzero(self._places[0][:, None] <= levels[..., None], axis=-1)
+        return (reached - 1).clip(0), np.minimum(reached.clip(1), self._last)
+
+    def exact_at(self, levels: Array) -> Self:
+        """The sample that can answer for these levels."""
+        histogram = self.histogram
+        near = np.unique(self._locate(levels))
+        if not len(mixed := near[histogram.low[0, near] < histogram.high[0, near]]):
+            return self
+        low, high, read = histogram.low[0, mixed], histogram.high[0, mixed], self.read
+
+        def inside(chunk: Chunk) -> tuple[Array, Array | None]:
+            values, weights = read(chunk)
+            chosen = np.zeros(len(values), bool)
+            for start, stop in zip(low, high, strict=True):
+                chosen |= (start <= values) & (values <= stop)
+            return values[chosen], None if weights is None else weights[chosen]
+
+        def split(chunk: Chunk) -> Histogram:
+            values, weights = inside(chunk)
+            which = high.searchsorted(values)
+            part = (values - low[which]) / (high - low)[which] * (_SPLIT - 1)
+            return Histogram.of(
+                which * _SPLIT + part.astype(int), len(low) * _SPLIT, values, weights
+            )
+
+        if histogram.count[0, mixed].sum() > MAX_EXACT_ROWS:
+            finer = self.rows.total(split)
+        else:
+            parts = self.rows.total(lambda chunk: [inside(chunk)])
+            values, weights = (
+                None if each[0] is None else np.concatenate(each)
+                for each in zip(*parts, strict=True)
+            )
+            assert values is not None
+            distinct, classes = np.unique(values, return_inverse=True)
+            finer = Histogram.of(classes, len(distinct), values, weights)
+        return replace(self, histogram=histogram.with_finer(mixed, finer)).exact_at(levels)
+
+    def at(self, levels: Array) -> Array:
+        (below, above), (starts, stops, _) = self._locate(levels), self._places
+        low, stop = _take(below, self.histogram.low, stops)
+        high, start = _take(above, self.histogram.low, starts)
+        return low + divide(high - low, np.where(above > below, start - stop, 0.0)) * (
+            levels - stop
+        ).clip(0)
+
+    def outward(self, levels: Array) -> Array:
+        """Where an interval's end lies: at the rank n·level + 1/2."""
+        size = self._places[2]
+        return divide(size * levels - 0.5, size - 1)
+
+    def bound(self, levels: Array, upper: bool) -> Array:
+        """An interval's end, which among ties moves outward to a real value."""
+        below, above = self._locate(levels := self.outward(levels))
+        (first, low), (second, high) = (
+            _take(each, self.histogram.count, self.histogram.low) for each in (below, above)
+        )
+        found = self.at(levels)
+        return np.where(((first > 1) | (second > 1)) & (found > low), high if upper else low, found)
+
+    def slope(self, start: Array, stop: Array) -> Array:
         return divide(self.bound(stop, upper=True) - self.bound(start, upper=False), stop - start)
+
+    def up_to(self, levels: Array) -> tuple[Array, Array]:
+        """The largest value at or below each quantile, and the share of the weight up to it."""
+        below, above = self._locate(levels)
+        last = np.where(self.at(levels) < _take(above, self.histogram.low)[0], below, above)
+        # Everything lies at or below the maximum, which would leave no variance to measure.
+        last, totals = np.minimum(last, self._last - 1), self.histogram.weight.cumsum(axis=1)
+        value, weight = _take(last, self.histogram.high, totals)
+        return np.where(last < 0, -np.inf, value), divide(weight * (last >= 0), totals[:, -1:])
+
+    def rows_below(self, values: Array) -> Array:
+        return (
+            self.histogram.count[:, None] * (self.histogram.low[:, None] < values[..., None])
+        ).sum(axis=-1)
+
+
+def _take(classes: Array, *tables: Array) -> list[Array]:
+    return [np.take_along_axis(table, classes, 1) for table in tables]
+
+
+def ranks_at_once(plan: Plan) -> bool:
+    """Whether all the rows are sorted: those of small cells, or to keep the classic numbers."""
+    return plan.rows.cells > 1 or (plan.options.classic and plan.rows.in_memory)
+
+
+def baseline_sample(plan: Plan) -> tuple[Sample, Callable[[Block], Array], Array]:
+    """That of the own column. Also what gives a block's classes (cell, row), and their counts."""
+    (column,), required, weighted = (
+        plan.layout.own,
+        np.flatnonzero(plan.sets.required),
+        plan.weighted,
+    )
+
+    def read(chunk: Chunk) -> tuple[Array, Array | None]:
+        (weights,) = baseline_weights(chunk, required)
+        rows = np.flatnonzero(weights > 0)
+        return chunk.variable(column)[0].take(rows), weights.take(rows) if weighted else None
+
+    classes: Callable[[Block], Array]
+    if ranks_at_once(plan):
+        base, values = plan.whole.base, plan.whole.given(column)
+        codes, counts = exact_classes(values, base > 0)
+        histogram = Histogram.of_cells(codes, counts.shape[1], values, base, weighted)
+        lightest = [_Lightest.of(each) for each in base] if weighted else []
+
+        def classes(block: Block) -> Array:
+            return block.among_all(codes)
+    else:
+        ((ranked, counts),) = rank(plan.rows.total, lambda chunk: [read(chunk)[0]], [_sizes(plan)])
+
+        def summarise(chunk: Chunk) -> tuple[Histogram, Any]:
+            values, weights = read(chunk)
+            found = Histogram.of(ranked(values), counts.size, values, weights)
+            return found, None if weights is None else _Lightest.of(weights)
+
+        histogram, light = plan.rows.total(summarise)
+        histogram, lightest, counts = histogram.occupied(), [light] * weighted, counts[None]
+
+        def classes(block: Block) -> Array:
+            return ranked(block.given(column))
+
+    unit = np.array([_common_unit(each.weights) for each in lightest] or [1.0])[:, None]
+    return Sample(plan.rows, read, histogram, unit, not plan.options.classic), classes, counts
+
+
+def _sizes(plan: Plan) -> Sizes:
+    (column,), rows = plan.layout.own, plan.sets.n_baseline[0]
+    if rows <= MAX_EXACT_ROWS:
+        return Sizes(rows, 0.0, 0.0)
+    found = unweighted(plan.rows, len(plan.layout.labels)).total(
+        lambda chunk: Scatter.of(chunk.variable(column), chunk.repeats)
+    )
+    return Sizes(rows, found.mean[0], found.deviation[0])
 
 
 def _common_unit(weights: Array) -> float:
     """The largest weight of which all are whole multiples, or else the smallest of them."""
+    if not len(weights):
+        return 1.0
     smallest, parts = float(weights.min()), 1
     while parts <= _MOST_PARTS:
         ratios = weights * (parts / smallest)

@@ -8,17 +8,18 @@ import numpy as np
 from pandas_cam._core.estimates import Estimates, efficiency
 from pandas_cam._core.names import Axis
 from pandas_cam._core.plan import Plan
-from pandas_cam._core.uncertainty import Influences
+from pandas_cam._core.row_influences import Influences
+from pandas_cam._core.rows import Chunk
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.mean import Mean
-from pandas_cam._estimators.totals import rescaled_interval
+from pandas_cam._estimators.totals import added_variance, rescaled_interval
 from pandas_cam._typing import Array
 
 
 class ShiftedMean(Mean):
     """The mean plus the shift times the share of rows with a gap, which is itself an estimate."""
 
-    batches = streams = False
+    batches = False
     is_total = True
 
     def __init__(self, column: Hashable, shift: Any) -> None:
@@ -42,14 +43,17 @@ class ShiftedMean(Mean):
     def estimate(self, plan: Plan) -> Estimates:
         found, shifts = super().estimate(plan), self._shifts
         assert isinstance(found.influences, Influences)
-        weights = plan.sample_weights / plan.sample_weights.sum()
-        missing = np.isnan(plan.table.arrays[plan.layout.own[0]][:])
-        share, design = weights @ missing, found.influences.design
+        (own,) = plan.layout.own
 
-        layers = found.influences.by_row().repeat(len(shifts), axis=-2)
-        before = found.influences.scores_of(layers).variance()
-        layers[0] += np.outer(shifts, weights * (missing - share))
-        added = found.influences.scores_of(layers).variance() - before
+        def weigh(chunk: Chunk) -> Array:
+            """Each row's weight among all rows, and among those with a gap."""
+            weights = chunk.sample_weights
+            return np.array([weights, weights * np.isnan(chunk.variable(own)[0])])
+
+        size, missing = plan.rows.total(lambda chunk: weigh(chunk).sum(axis=1))
+        share, loadings = missing / size, np.column_stack([np.ones(len(shifts)), shifts])
+        both = found.influences.with_totals(lambda chunk: [-share, 1.0] @ weigh(chunk) / size)
+        added = added_variance(both, loadings)
 
         def for_each(values: Array) -> Array:
             return values.repeat(len(shifts), axis=1)
@@ -65,5 +69,5 @@ class ShiftedMean(Mean):
         }  # fmt: skip
         found.gamma, found.contrast = for_each(found.gamma), for_each(found.contrast)
         found.covariance = None
-        found.influences = Influences(plan.rows, design, lambda chunk: layers[..., chunk.span])
+        found.influences = both.mapped(loadings)
         return found

@@ -12,7 +12,10 @@ from pandas_cam._core.influence import Baseline
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.regressions import fit_regressions
-from pandas_cam._core.uncertainty import Influences, Spread
+from pandas_cam._core.row_influences import Influences
+from pandas_cam._core.rows import Chunk
+from pandas_cam._core.scores import Scores
+from pandas_cam._core.uncertainty import Spread
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic, unit_product
 from pandas_cam._estimators.mean import Mean, means_of
@@ -22,7 +25,7 @@ from pandas_cam._typing import Array
 class Sum(Mean):
     """The mean times the total weight of all rows, which is itself an estimate."""
 
-    batches = streams = False
+    batches = False
     is_total = True
 
     def __init__(self, column: Hashable) -> None:
@@ -30,23 +33,19 @@ class Sum(Mean):
         self.name = "sum"
 
     def estimate(self, plan: Plan) -> Estimates:
-        found, weights = super().estimate(plan), plan.sample_weights
+        found = super().estimate(plan)
         assert isinstance(found.influences, Influences)
-        mean, size = found.fields, weights.sum()
+        mean, (size, count) = found.fields, plan.rows.total(_weight_and_rows)
         means = np.array([mean["estimate"], mean["cc_estimate"]])
-        design = replace(plan.table.design, centred=True)
-        design = replace(plan, rows=replace(plan.table, design=design)).design()
+        design = plan.design(design=replace(plan.rows.design, centred=True))
+        loadings = np.stack([np.full(means.shape, size), means], axis=-1)
         if design.independent:
             # The mean's influences already hold its small-sample factor.
-            count = design.size or int(np.count_nonzero(weights))
+            count = design.size or count
             design = replace(design, size=count, factor=1.0)
-            weights = weights * np.sqrt(count / (count - 1))
-
-        layers = found.influences.by_row() * size
-        gaps = layers[1:] if design.finite else None
-        known_size = design.scores(layers[0], gaps).variance()
-        layers[0] += means[..., None] * weights
-        added = design.scores(layers[0], gaps).variance() - known_size
+            loadings[..., 1] *= np.sqrt(count / (count - 1))
+        both = replace(found.influences, design=design).with_totals(lambda c: c.sample_weights)
+        added = added_variance(both, loadings)
         errors = np.array([mean["se"], mean["cc_se"]]) * size
         se, cc_se = np.sqrt(np.maximum(errors**2 + added, 0.0))
 
@@ -59,8 +58,20 @@ class Sum(Mean):
         }  # fmt: skip
         found.contrast = found.contrast * size
         found.covariance = None
-        found.influences = Influences(plan.rows, design, lambda chunk: layers[..., chunk.span])
+        found.influences = both.mapped(loadings)
         return found
+
+
+def _weight_and_rows(chunk: Chunk) -> tuple[float, int]:
+    weights = chunk.sample_weights
+    return weights.sum(), int(np.count_nonzero(weights))
+
+
+def added_variance(both: Influences, loadings: Array) -> Array:
+    """What the second of two outputs adds to the variance of these combinations of them."""
+    ids, values = both.scores()
+    alone = loadings[..., :1] @ values[..., :1, :]
+    return Scores(ids, loadings @ values).variance() - Scores(ids, alone).variance()
 
 
 def rescaled_interval(

@@ -68,7 +68,8 @@ class UStatistic(Statistic):
 
         def by_model(plan: Plan, fits: Regressions, cells: Array) -> Modelled:
             tilt = Tilt(plan, fits, plan.layout.own)
-            return tilt.modelled(*weighted(tilt.weights))
+            value, terms = weighted(tilt.weights(plan.whole))
+            return tilt.modelled(value, lambda block: terms[:, block.span])
 
         value, terms = weighted(base)
         if plan.options.controls is not None:
@@ -88,7 +89,7 @@ class UStatistic(Statistic):
         own = plan.layout.own
         plan, fits = fit_regressions(plan, own, ranked=True)
         block = plan.whole
-        predicted = fits.tied(block)[0] + plan.centre[0, own, None]
+        predicted = fits.tied(fits.predict(block))[0] + plan.centre[0, own, None]
         filled = np.where(fits.known[0, :, :, None], actual, predicted)
         sources = {
             slot: (self._kernel, dict(zip(self.columns, filled[slot], strict=True)))

@@ -1,7 +1,7 @@
 """Rows split into cells: the groups of a frame, or the grid cells of a Dataset."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +9,8 @@ import numpy as np
 
 from pandas_cam._core.design import Design
 from pandas_cam._core.names import Axis
-from pandas_cam._core.rows import Table
+from pandas_cam._core.table import Table
 from pandas_cam._typing import Array
-
-# Rows in a batch of cells, padding included, times the variables.
-BATCH_VALUES = 131_072
 
 
 class Cells(ABC):
@@ -47,17 +44,6 @@ class Cells(ABC):
     def table(self, table: Table, cell: int, rows: Array, dependent: bool) -> Table:
         """One cell's rows. ``dependent`` says that the design has strata, clusters or times."""
         return table.take(rows)
-
-    def batches(self, variables: int) -> Iterator[Array]:
-        """Cells of similar size, so that little of a batch is padding."""
-        cells = np.argsort(-self.sizes, kind="stable")[: np.count_nonzero(self.sizes)]
-        start = 0
-        while start < len(cells):
-            # Each cell also holds square matrices, which outweigh a handful of rows.
-            length = max(self.sizes[cells[start]], 8 * variables)
-            stop = start + max(BATCH_VALUES // (length * variables), 1)
-            yield cells[start:stop]
-            start = stop
 
     def name(self, cell: int) -> Any:
         """The key values of a cell, for messages."""

@@ -1,7 +1,7 @@
 """What a response model reads: the columns in propensity=, or the chances in probability=."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,8 +45,8 @@ def covariate_columns(reader: Reader, options: Options, of_call: Sequence[Hashab
 
 def read_covariates(
     reader: Reader, covariates: Covariates, options: Options, real: Array
-) -> tuple[Array, Array]:
-    """The variables (row, variable), and the ``real`` rows with any others that have one."""
+) -> tuple[list[Any], Array]:
+    """The variables, and the ``real`` rows with any others that have one."""
     if options.probability is not None:
         return _chances(reader, options.probability, real)
     labels = covariates.labels if covariates.formula is None else covariates.formula.needs(reader)
@@ -56,12 +56,12 @@ def read_covariates(
         arrays = [column.values for column in covariates.formula.design(reader, intercept=True)[1:]]
     else:
         variables, effects = main_effects(columns, "feature")
-        arrays = [a[:] for v, a in zip(variables, effects, strict=True) if v.role]
+        arrays = [a for v, a in zip(variables, effects, strict=True) if v.role]
     real = real | np.any([present(column) for column in columns], axis=0)
-    return np.array(arrays, float).reshape(-1, len(real)).T, real
+    return arrays, real
 
 
-def _chances(reader: Reader, label: Hashable, real: Array) -> tuple[Array, Array]:
+def _chances(reader: Reader, label: Hashable, real: Array) -> tuple[list[Any], Array]:
     chances = read_numbers(reader, "probability", label, real)
     real = real | present(reader.column(label))
     if (wrong := real & ((chances <= 0) | (chances > 1))).any():
@@ -70,4 +70,4 @@ def _chances(reader: Reader, label: Hashable, real: Array) -> tuple[Array, Array
             f"row(s) have values such as {chances[wrong][0]:g}. Give each row's chance of being "
             "complete, and drop the rows that had none."
         )
-    return chances[:, None], real
+    return [chances], real

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pandas_cam._core.census import column_names
-from pandas_cam._core.rows import Variable
+from pandas_cam._core.layout import Variable
 from pandas_cam._input.columns import Column
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._errors import UnsupportedError
+from pandas_cam._input.columns import factorize
 from pandas_cam._input.factors import Factor
 from pandas_cam._input.reader import Reader
 
@@ -13,16 +14,26 @@ MAX_FACTOR_LEVELS = 200
 
 
 class Example:
-    """Rows with every level and kind of gap of the factors, and a value in each text column."""
+    """Rows with every level and kind of gap of the factors, and a value in each text column.
+
+    They have every value of the ``counted`` columns too, or else too many to count.
+    """
 
     def __init__(
-        self, frame: pd.DataFrame, factors: Sequence[Factor], texts: Sequence[Hashable]
+        self,
+        frame: pd.DataFrame,
+        factors: Sequence[Factor],
+        texts: Sequence[Hashable],
+        counted: Sequence[Hashable],
     ) -> None:
-        self._factors, self._texts = factors, texts
+        self._wanted = factors, texts, counted
         if not len(frame):
             self.frame = frame
             return
         reader, rows = Reader(frame), [frame[label].notna().to_numpy().argmax() for label in texts]
+        for label in counted:
+            codes = pd.Series(factorize(frame[label])[0])
+            rows += list(np.flatnonzero(~codes.duplicated())[:MAX_FACTOR_LEVELS])
         found = [factor.values(reader) for factor in factors]
         gaps = np.sum([values.gaps for values in found], axis=0)
         for factor, values in zip(factors, found, strict=True):
@@ -48,4 +59,4 @@ class Example:
         if not len(self.frame) or not len(other.frame):
             return self if len(self.frame) else other
         joined = pd.concat([self.frame, other.frame], ignore_index=True)
-        return Example(joined, self._factors, self._texts)
+        return Example(joined, *self._wanted)

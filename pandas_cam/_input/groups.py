@@ -15,6 +15,7 @@ from pandas_cam._input.columns import restore_dtype
 from pandas_cam._input.labels import is_label
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.times import numpy_times
+from pandas_cam._typing import Array
 
 MAX_CELLS = 5_000_000
 _ARRAYS = pd.Series | pd.Index | np.ndarray | pd.api.extensions.ExtensionArray | xr.DataArray
@@ -58,8 +59,15 @@ def combined(keys: Sequence[Key]) -> tuple[Any, Axis]:
 
 
 def group_cells(
-    reader: Reader, by: Any, level: Any, sort: bool, observed: bool, dropna: bool
+    reader: Reader,
+    by: Any,
+    level: Any,
+    sort: bool,
+    observed: bool,
+    dropna: bool,
+    repeats: Array | None = None,
 ) -> GroupCells:
+    """``repeats`` says how many rows each one stands for, if the frame has only the keys."""
     frame, keys, columns = reader.frame, [], []
     for given in _listed(frame, by, level):
         if isinstance(given, pd.Grouper) and given.freq is not None:
@@ -70,7 +78,12 @@ def group_cells(
         if _is_a_column(frame, given, keys[-1].label):
             columns.append(keys[-1].label)
     codes, axis = combined(keys)
-    if lost := int(frame[codes < 0].notna().any(axis=1).sum()) if codes.min() < 0 else 0:
+    lost = 0
+    if codes.min() < 0:
+        lost = int(
+            (frame[codes < 0].notna().any(axis=1) if repeats is None else repeats[codes < 0]).sum()
+        )
+    if lost:
         names = listing(key.name for key in keys)
         reader.notes.append(
             f"{lost} row(s) have no value for the group key {names} and are in no group. "

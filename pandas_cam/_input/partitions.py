@@ -1,157 +1,105 @@
-"""A Dask DataFrame as rows: every pass is a tree of per-partition summaries."""
+"""Some cells of a Dask DataFrame as rows. Requests that come together share one pass."""
 
-import copy
-from collections.abc import Callable, Hashable, Sequence
-from functools import partial, reduce
-from typing import Any, cast
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
 
-import dask
-import numpy as np
 import pandas as pd
 
-from pandas_cam._core.rows import INDEPENDENT, Chunk, Summary, Table, add
-from pandas_cam._core.uncertainty import Influences, streamed_products
-from pandas_cam._errors import UnsupportedError
-from pandas_cam._input.columns import MAX_LEVELS, check_levels, factorize, restore_dtype
-from pandas_cam._input.example import Example
-from pandas_cam._input.reader import Reader
-from pandas_cam._input.request import Request
-from pandas_cam._input.times import is_calendar
+from pandas_cam._core.design import Design
+from pandas_cam._core.rows import INDEPENDENT, Chunk, Rows, Summary
+from pandas_cam._core.table import Table
+from pandas_cam._input.cells import GroupCells
+from pandas_cam._input.lockstep import ask, together
+from pandas_cam._input.partition_keys import PartitionDesign, PartitionGroups
+from pandas_cam._input.partition_reader import PartitionReader
+from pandas_cam._input.passes import reduce_partitions
 from pandas_cam._typing import Array
 
-_FAN_IN = 8
-# Distinct values kept for each column: enough to list its levels, or to see too many.
-_SAMPLE = 2 * MAX_LEVELS
+
+class Reading(NamedTuple):
+    """How one statistic's rows come from a partition."""
+
+    read: PartitionReader
+    design: PartitionDesign | None = None
+    changes: tuple[Callable[[Any], Rows], ...] = ()
 
 
-def reduce_partitions(frame: Any, summarise: Callable[[pd.DataFrame], Summary]) -> Summary:
-    """One pass. Summaries merge in a fixed order, so a rerun gives the same digits."""
-    function = dask.delayed(summarise)
-    parts = [function(partition) for partition in frame.to_delayed()]
-    while len(parts) > 1:
-        groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
-        parts = [dask.delayed(_add_all)(*group) for group in groups]
-    return parts[0].compute()
+class _Request(NamedTuple):
+    # The cells, or None for all the rows.
+    cells: Array | None
+    readings: list[Reading]
+    summarise: Callable[[list[Chunk]], Any]
 
 
-def _add_all(*summaries: Any) -> Any:
-    return reduce(add, summaries)
+@dataclass
+class Partitions(Rows):
+    frame: Any
+    groups: PartitionGroups | None
+    reading: Reading
+    places: Array | None = None
+    design: Design = INDEPENDENT
+    memo: dict[str, Any] = field(default_factory=dict, init=False)
 
+    in_memory = False
 
-class _Values:
-    """Some distinct values of a column, and its category order while partitions agree on it."""
-
-    def __init__(self, values: pd.Series) -> None:
-        self.values = values
-
-    @classmethod
-    def of(cls, series: pd.Series) -> "_Values":
-        series = restore_dtype(series)
-        # A measured column fills the sample in its first rows, and hashing the rest is slow.
-        distinct = factorize(series.iloc[: 20 * _SAMPLE])[1]
-        if len(distinct) < _SAMPLE:
-            distinct = factorize(series)[1]
-        return cls(pd.Series(distinct[:_SAMPLE], name=series.name))
-
-    def __add__(self, other: "_Values") -> "_Values":
-        left, right = self.values, other.values
-        if left.empty or right.empty:
-            return other if left.empty else self
-        joined = pd.concat([left, right], ignore_index=True).drop_duplicates().iloc[:_SAMPLE]
-        if isinstance(left.dtype, pd.CategoricalDtype):
-            joined = joined.astype("category")
-        return _Values(joined)
-
-
-class Partitions:
-    design = INDEPENDENT
-
-    def __init__(self, frame: Any, request: Request, reader: Reader) -> None:
-        columns = request.all_columns(reader)
-        self._frame = frame[columns]
-        self.memo: dict[str, Any] = {}
-        meta = reader.frame[columns]
-        texts = [label for label in columns if meta[label].dtype.kind in "OU"]
-        factors = request.factors
-        # Plain columns of numbers mean the same in any partition.
-        coded = not all(f.expression.is_column and f.columns[0] not in texts for f in factors)
-        levels: dict[Hashable, list[Any]] = {}
-        example, dtypes = meta, {}
-        if texts or coded:
-
-            def sample(part: pd.DataFrame) -> tuple[Any, ...]:
-                return Example(part, factors, texts), *(_Values.of(part[label]) for label in texts)
-
-            rows, *found = reduce_partitions(self._frame, sample)
-            for label, each in zip(texts, found, strict=True):
-                dtype = each.values.dtype
-                if dtype.kind in "OU" and not is_calendar(each.values):
-                    levels[label], notes = check_levels(label, each.values.tolist(), dtype)
-                    dtypes[label] = dtype if isinstance(dtype, pd.CategoricalDtype) else object
-                    reader.notes += notes
-            example = _cast(rows.frame, dtypes)
-        self.example = Reader(example, levels)
-        table = request.read(self.example)
-        self.layout = table.layout
-        reader.notes += self.example.notes
-        self._read: Callable[[pd.DataFrame], Table] = partial(
-            _read, request, levels, (example, dtypes, table) if coded else None
-        )
-
-    @staticmethod
-    def products(frame: Any, parts: Sequence[Influences]) -> Array:
-        """One pass for the covariance of several statistics, each of its own columns."""
-        rows = cast(list[Partitions], [part.rows for part in parts])
-        readers = [(list(each._frame.columns), each._read) for each in rows]
-        functions = [part.of for part in parts]
-
-        def summarise(partition: pd.DataFrame) -> Array:
-            return streamed_products([read(partition[own]) for own, read in readers], functions)
-
-        used = list(dict.fromkeys(label for own, _ in readers for label in own))
-        return reduce_partitions(frame[used], summarise)
+    @property
+    def cells(self) -> int:
+        return 1 if self.places is None else len(self.places)
 
     def total(self, summarise: Callable[[Chunk], Summary]) -> Summary:
-        read = self._read
-        return reduce_partitions(self._frame, lambda part: read(part).total(summarise))
+        return self.beside([], lambda chunks: summarise(*chunks))
 
-    def clipped(self, low: Array, high: Array) -> "Partitions":
-        found, read = copy.copy(self), self._read
-        found.memo, found._read = {}, lambda part: read(part).clipped(low, high)
-        return found
+    def beside(
+        self, others: Sequence["Partitions"], summarise: Callable[[list[Chunk]], Summary]
+    ) -> Summary:
+        readings = [each.reading for each in (self, *others)]
+        return ask(self._serve, [_Request(self.places, readings, summarise)])[0]
+
+    def mapped(self, change: Callable[[Any], Rows]) -> "Partitions":
+        return replace(self, reading=self.reading._replace(changes=(*self.reading.changes, change)))
+
+    def each(self, task: Callable[[Any], Summary], items: Iterable[Any]) -> list[Summary]:
+        return together(self._serve, task, items)
+
+    def _serve(self, requests: list[_Request]) -> Sequence[Any]:
+        used: dict[Hashable, None] = dict.fromkeys(self.groups.columns if self.groups else ())
+        for read in {reading.read: None for each in requests for reading in each.readings}:
+            used |= dict.fromkeys(read.columns)
+        return reduce_partitions(self.frame[list(used)], partial(_visit, self.groups, requests))
 
 
-def _cast(frame: pd.DataFrame, dtypes: dict[Hashable, Any]) -> pd.DataFrame:
-    """With the categories that all the partitions share."""
-    frame = frame.copy(deep=False)
-    for label, dtype in dtypes.items():
-        values = restore_dtype(frame[label])
-        if isinstance(dtype, pd.CategoricalDtype):
-            values = values.astype("category").cat.set_categories(dtype.categories, dtype.ordered)
-        frame[label] = values.astype(dtype)
-    return frame
+def _visit(
+    groups: PartitionGroups | None, requests: list[_Request], partition: pd.DataFrame
+) -> tuple[Any, ...]:
+    """Each request's summary of one partition, or None if that has none of its rows."""
+    cells = None if groups is None else groups(partition)
+
+    @cache
+    def table(read: PartitionReader, design: PartitionDesign | None) -> Table:
+        found = read(partition)
+        return found if design is None else design.labelled(partition, found, cells)
+
+    def answer(request: _Request) -> Any:
+        if cells is not None and request.cells is not None and not cells.sizes[request.cells].any():
+            return None
+        parts = []
+        for read, design, changes in request.readings:
+            rows = _of_cells(table(read, design), design, cells, request.cells)
+            for change in changes:
+                rows = change(rows)
+            parts.append(rows)
+        return parts[0].beside(parts[1:], request.summarise)
+
+    return tuple(map(answer, requests))
 
 
-def _read(
-    request: Request,
-    levels: dict[Hashable, list[Any]],
-    example: tuple[pd.DataFrame, dict[Hashable, Any], Table] | None,
-    partition: pd.DataFrame,
-) -> Table:
-    if example is None:
-        return request.read(Reader(partition, levels))
-    # With the example rows in front, a formula meets every level in every partition. If the
-    # partition changes those rows' terms, the formula is not a function of one row.
-    frame, dtypes, expected = example
-    if partition.empty:
-        return expected.take(np.arange(0))
-    joined = pd.concat([frame, _cast(partition, dtypes)], ignore_index=True)
-    table = request.read(Reader(joined, levels))
-    if table.layout.variables != expected.layout.variables or not np.allclose(
-        table.chunk(slice(len(frame))).values, expected.chunk().values, 1e-6, 0, equal_nan=True
-    ):
-        raise UnsupportedError(
-            "On a Dask frame a formula's terms must depend on one row alone, and some term here "
-            "reads other rows. Compute it first, with ddf.assign(...)."
-        )
-    return table.take(slice(len(frame), None))
+def _of_cells(
+    table: Table, design: PartitionDesign | None, cells: GroupCells | None, places: Array | None
+) -> Rows:
+    if cells is not None and places is not None:
+        if len(rows := cells.rows(places)) > 1:
+            return table.batch(rows)
+        table = table.take(rows[0])
+    return table if design is None else design.in_cell(table, 0 if places is None else places[0])

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._core.rows import Layout, Rows, Table, Variable
+from pandas_cam._core.layout import Layout, Variable
+from pandas_cam._core.rows import Rows
+from pandas_cam._core.table import Table
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._input.columns import present, require_numeric
@@ -63,7 +65,8 @@ class Request:
             self.model = Formula(options.formula, reader, "model")
         self._siblings, self._covariates = siblings, Covariates([])
         self._arrange(reader, lambda formula: formula.columns)
-        self._read = [*self.labels, *self._sampled, *self._covariates.labels]
+        # The columns that become variables or covariates, as the design's need not.
+        self.variables = list(dict.fromkeys([*self.labels, *self._covariates.labels]))
         formulas = self.regression, self.model, self._covariates.formula
         self._formulas = [formula for formula in formulas if formula is not None]
         self.factors = [factor for formula in self._formulas for factor in formula.factors]
@@ -98,7 +101,9 @@ class Request:
 
     def all_columns(self, reader: Reader) -> list[Hashable]:
         """Every column of the frame that ``read`` will look at."""
-        return list({reader.position(label): label for label in self._read}.values())
+        return list(
+            {reader.position(label): label for label in self.variables + self._sampled}.values()
+        )
 
     def prepare(self, rows: Rows, layout: Layout, reader: Reader, cells: int) -> None:
         """Let the statistic settle what all cells share. ``reader`` has every level's rows."""

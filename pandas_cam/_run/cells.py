@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from pandas_cam._core.estimates import Estimates, blank, merge
-from pandas_cam._core.rows import Table
+from pandas_cam._core.layout import Layout
+from pandas_cam._core.rows import Rows
 from pandas_cam._errors import NotEstimableError
-from pandas_cam._estimators.base import Statistic
 from pandas_cam._input.cells import Cells
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
-from pandas_cam._options import Options
 from pandas_cam._progress import steps
+from pandas_cam._run.batches import batches
 from pandas_cam._run.serial_watch import SerialWatch
 from pandas_cam._run.support_watch import SupportWatch
 from pandas_cam._typing import Array
@@ -31,7 +31,7 @@ def estimate(
     request.prepare(table, table.layout, reader, 1 if cells is None else cells.count)
     watch, support = SerialWatch(reader.clock, options), SupportWatch(reader, options, cells)
     if cells is None:
-        found = _or_blank(statistic, table, options, lenient)
+        found = run_or_blank(request, table, table.layout, lenient)
         collect(found, np.zeros(1, int), None)
         watch.add(found, statistic, table, None)
         support.add(found, table, np.zeros(1, int), None)
@@ -42,39 +42,47 @@ def estimate(
 
     dependent = bool(options.dependence)
     table = replace(table, design=cells.shared_design(table, dependent))
-    filled = cells.sizes.nonzero()[0][:, None]
-    tables = (cells.table(table, cell[0], cells.rows(cell)[0], dependent) for cell in filled)
+    filled = np.flatnonzero(cells.sizes)
+    tables = (
+        cells.table(table, int(cell), cells.rows(np.array([cell]))[0], dependent) for cell in filled
+    )
     statistic.preview(tables, options)
-    alone = set(options.needing_all_rows) - ({"serial="} if cells.aligned else set())
-    if statistic.batches and not alone:
-        places = list(cells.batches(len(table.arrays)))
-    else:
-        places = list(filled)
-    parts = []
-    for step in steps(len(places), "groups", statistic.progress):
-        rows = cells.rows(places[step])
-        if len(rows) == 1:
-            own = cells.table(table, places[step][0], rows[0], dependent)
-            found = _or_blank(statistic, own, options, True)
-        else:
-            found = statistic.run(table.batch(rows), table.layout, options)
-        collect(found, places[step], cells.units(rows))
-        watch.add(found, statistic, table, rows)
-        support.add(found, table, places[step], rows)
-        found.covariance = found.influences = None
-        parts.append(found)
+    alone = options.cell_by_cell - ({"serial="} if cells.aligned else set())
+    most_rows = statistic.batch_rows if statistic.batches and not alone else 0
+    waiting, places, parts = filled, [], []
+    while len(waiting):
+        batched, waiting = (
+            list(batches(waiting, cells.sizes, len(table.arrays), most_rows)),
+            filled[:0],
+        )
+        for step in steps(len(batched), "batches of groups" if most_rows else "groups"):
+            rows = cells.rows(place := batched[step])
+            own = (
+                table.batch(rows)
+                if len(rows) > 1
+                else cells.table(table, place[0], rows[0], dependent)
+            )
+            found = run_or_blank(request, own, table.layout, lenient=True)
+            collect(found, place, cells.units(rows))
+            watch.add(found, statistic, table, rows)
+            support.add(found, table, place, rows)
+            found.covariance = found.influences = None
+            parts.append(found)
+            places.append(place)
+            waiting = np.append(waiting, place[np.flatnonzero(found.postponed)])
     merged = merge(parts, places, cells.count, request.labels)
     merged.notes += watch.notes() + support.notes()
     return merged
 
 
-def _or_blank(statistic: Statistic, table: Table, options: Options, lenient: bool) -> Estimates:
+def run_or_blank(request: Request, rows: Rows, layout: Layout, lenient: bool) -> Estimates:
+    statistic = request.statistic
     try:
-        return statistic.run(table, table.layout, options)
+        return statistic.run(rows, layout, request.options)
     except NotEstimableError as error:
         if not lenient:
             raise
-        found = blank(table.layout.labels, statistic.axis.size, error.rows)
+        found = blank(layout.labels, statistic.axis.size, error.rows)
         found.fields |= {name: found.fields["se"].copy() for name in statistic.more_fields}
         found.reason = str(error)
         return found

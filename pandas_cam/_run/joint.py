@@ -1,15 +1,15 @@
 """The covariance of all the estimates of a call, across groups, cells and columns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from pandas_cam._core.combinations import MAX_JOINT
-from pandas_cam._core.design import Scores
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import correlation, outer, symmetric_power
+from pandas_cam._core.row_influences import Influences
+from pandas_cam._core.scores import Scores
 from pandas_cam._core.serial import Serial
-from pandas_cam._core.uncertainty import Influences
 from pandas_cam._typing import Array
 
 
@@ -24,10 +24,14 @@ class Joint:
         self._outputs: dict[int, int] = {}
         self._blocks: list[tuple[Array, Array]] = []
         self._scores: list[tuple[Array, Scores]] = []
-        self._streams: list[tuple[Array, Influences]] = []
+        # By their first cell: parts whose rows can be gone through once, for all the variables.
+        self._streams: dict[int, list[tuple[Array, Influences]]] = {}
 
     def add(self, variable: int, found: Estimates, cells: Array, rows: Array | None) -> None:
-        """Take a part. ``rows`` (cell, row) names its rows, with -1 for padding."""
+        """Take a part. ``rows`` (cell, row) names its rows, with -1 for padding.
+
+        Without them, no row may lie in two cells.
+        """
         outputs, influences = found.gamma.shape[1], found.influences
         self._outputs[variable] = outputs
         fewest = sum(self._outputs.values()) + self._variables - len(self._outputs)
@@ -42,11 +46,13 @@ class Joint:
             self._wanted = False
         elif isinstance(influences, Scores):
             self._scores.append((places[0], influences._replace(values=influences.values[:, 0])))
-        elif rows is None and influences.design.independent and not influences.design.centred:
-            self._streams.append((places[0], influences))
+        elif rows is None:
+            self._streams.setdefault(int(cells[0]), []).append((places, influences))
         else:
             layers, design = influences.by_row(), influences.design
             for cell, place in enumerate(places):
+                if np.isnan(found.fields["se"][cell]).all():
+                    continue
                 own = slice(None) if rows is None else rows[cell] >= 0
                 ids = None if rows is None else rows[cell, own]
                 scores = influences.scores_of(layers[:, :, cell : cell + 1, :, own], ids)
@@ -55,26 +61,40 @@ class Joint:
                     values = _aligned(values, _own_covariance(found)[:, cell])
                 self._scores.append((place, Scores(scores.ids, values)))
 
-    def covariance(
-        self, found: Estimates, products: Callable[[Sequence[Influences]], Array]
-    ) -> Array | None:
+    def covariance(self, found: Estimates) -> Array | None:
         """That of the estimates and of the baseline, (2, estimate, estimate), if it is known."""
         if not self._wanted:
             return None
         se = np.array([found.fields[name].ravel() for name in ("se", "cc_se")])
         total = np.zeros((2, se.shape[1], se.shape[1]))
+        self._gather_streams()
         if self._scores:
             places, scores = zip(*self._scores, strict=True)
             self._blocks.append((np.concatenate(places), _products(scores)))
-        if self._streams:
-            places, influences = zip(*self._streams, strict=True)
-            self._blocks.append((np.concatenate(places), products(influences)))
         for place, block in self._blocks:
             total[:, place[:, None], place] = block
         ends = self._cells * np.cumsum(list(self._outputs.values()))
         by_variable = np.split(np.arange(ends[-1]), ends[:-1])
         order = np.hstack([each.reshape(self._cells, -1) for each in by_variable]).ravel()
         return correlation(total[:, order[:, None], order]) * outer(se, se)
+
+    def _gather_streams(self) -> None:
+        stacks = {
+            first: Influences.stacked([influences for _, influences in parts])
+            for first, parts in self._streams.items()
+        }
+        if not stacks:
+            return
+        rows = next(iter(stacks.values())).rows
+        found = rows.each(lambda first: stacks[first].scores(first), stacks)
+        for parts, (ids, values) in zip(self._streams.values(), found, strict=True):
+            places = np.hstack([places for places, _ in parts])
+            if len(places) == 1:
+                self._scores.append((places[0], Scores(ids, values[:, 0])))
+            else:
+                # Only cells that have nothing in common share a batch.
+                blocks = Scores(ids, values).covariance().swapaxes(0, 1)
+                self._blocks += zip(places, blocks, strict=True)
 
 
 def _own_covariance(found: Estimates) -> Array:
@@ -84,7 +104,7 @@ def _own_covariance(found: Estimates) -> Array:
     if found.covariance is not None:
         return found.covariance
     assert isinstance(found.influences, Influences)
-    return found.influences.scores_of(found.influences.by_row()).covariance()
+    return found.influences.scores().covariance()
 
 
 def _aligned(scores: Array, covariance: Array) -> Array:

@@ -4,23 +4,18 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from pandas_cam._core.census import Census, distinct
-from pandas_cam._core.names import Axis
 from pandas_cam._input.cells import Cells
 from pandas_cam._input.labels import as_labels
 from pandas_cam._input.reader import Reader
-from pandas_cam._results.labelled import patterns_dataset
 
 
-def count_patterns(reader: Reader, columns: Any, cells: Cells | None) -> xr.Dataset:
-    positions, shown = pattern_columns(reader, columns, [] if cells is None else cells.keys)
+def census_by_cell(reader: Reader, positions: Sequence[int], cells: Cells | None) -> Census:
     observed = np.array([reader.observed(position) for position in positions], bool)
     observed = observed.reshape(len(positions), len(reader.frame))
-    labels = list(reader.frame.columns[positions])
     if cells is None:
-        return patterns_dataset(*Census.of(observed[None]).table(), labels, shown, Axis({}, {}))
+        return Census.of(observed[None])
     codes = cells.codes
     inside = codes >= 0
     patterns, ids = distinct(observed[:, inside])
@@ -28,7 +23,7 @@ def count_patterns(reader: Reader, columns: Any, cells: Cells | None) -> xr.Data
     counts = np.bincount(codes[inside] * size + ids, minlength=cells.count * size)
     counts = counts.reshape(cells.count, size)
     seen = counts.any(axis=0)
-    return patterns_dataset(patterns[seen], counts[:, seen], labels, shown, cells.axis)
+    return Census([(patterns[seen], counts[:, seen])])
 
 
 def pattern_columns(

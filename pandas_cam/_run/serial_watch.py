@@ -3,9 +3,9 @@
 import numpy as np
 
 from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.rows import Table
+from pandas_cam._core.row_influences import Influences
 from pandas_cam._core.serial import harmful_correlation, lag_sums
-from pandas_cam._core.uncertainty import Influences
+from pandas_cam._core.table import Table
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._input.clock import Clock
 from pandas_cam._options import Options

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.rows import Table
+from pandas_cam._core.table import Table
 from pandas_cam._errors import listing
 from pandas_cam._input.cells import Cells
 from pandas_cam._input.reader import Reader

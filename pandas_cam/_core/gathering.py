@@ -1,0 +1,51 @@
+"""Take blocks of influences to scores in one pass, through the design and a response model."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pandas_cam._core.blocks import Block
+from pandas_cam._core.design import Design
+from pandas_cam._core.reweighting import Reweighting
+from pandas_cam._core.scores import Scores
+from pandas_cam._typing import Array
+
+
+class Gathered(NamedTuple):
+    by_design: Any
+    # How the outputs move with the response model's coefficients, if it has any.
+    gradient: Array | None
+
+
+@dataclass(frozen=True)
+class Gatherer:
+    """A row's pull through fitted weights needs a gradient that is known only after the pass.
+
+    So the weights' own scores are gathered as more outputs, and folded in at the end.
+    """
+
+    design: Design
+    reweighting: Reweighting | None
+
+    def __call__(
+        self, block: Block, near: Array, far: Array, gaps: Array | None = None
+    ) -> Gathered:
+        """For influences (cell, output, row) on either side."""
+        total = near + far if block.has_near and block.has_far else near if block.has_near else far
+        gradient = None
+        if self.reweighting is not None and self.reweighting.terms is not None:
+            terms = self.reweighting.terms(block.chunk)
+            gradient = terms.gradient(near, far)
+            total = terms.restored(np.concatenate([total, terms.scores[None]], axis=1))
+            more = (0, 0), (0, 0), (0, len(terms.scores)), (0, 0)
+            gaps = None if gaps is None else np.pad(gaps, more)
+        labels = None if self.design.independent else block.labels
+        return Gathered(self.design.gather(total, labels, gaps), gradient)
+
+    def scores(self, gathered: Gathered) -> Scores:
+        ids, values = self.design.scores_from(gathered.by_design)
+        if self.reweighting is None or gathered.gradient is None:
+            return Scores(ids, values)
+        own, fitted = np.split(values, [gathered.gradient.shape[1]], axis=1)
+        return Scores(ids, own + gathered.gradient @ self.reweighting.inverse @ fitted)

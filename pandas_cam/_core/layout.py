@@ -1,0 +1,72 @@
+"""What the variables of some rows mean."""
+
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pandas_cam._typing import Array
+
+FEATURE_ROLES = ("feature", "term", "response", "offset", "trials")
+
+
+class Variable(NamedTuple):
+    """A column, or numbers derived from columns: a dummy, a formula term, a prediction."""
+
+    name: str
+    needs: tuple[int, ...]
+    # "feature": enters every φ_m that observes its needs. "tied": only the φ_m with exactly
+    # those columns. "input": goes to a learner or the flexible model. "term", "response",
+    # "offset" and "trials": features that also make up the caller's regression. "level": an
+    # indicator to be counted.
+    role: str = ""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the variables mean. The first ones are the columns, in the frame's order."""
+
+    labels: tuple[Hashable, ...]
+    kinds: tuple[str, ...]
+    own: list[int]
+    variables: tuple[Variable, ...]
+    # The other columns, in the order that the caller named them.
+    helpers: tuple[int, ...] = ()
+
+    def mask(self, positions: Sequence[int]) -> Array:
+        mask = np.zeros(len(self.labels), bool)
+        mask[list(positions)] = True
+        return mask
+
+    def with_role(self, *roles: str) -> list[int]:
+        return [i for i, variable in enumerate(self.variables) if variable.role in roles]
+
+    @cached_property
+    def needs(self) -> Array:
+        """Which columns each variable needs, as (variable, column)."""
+        return np.array([self.mask(variable.needs) for variable in self.variables])
+
+    def available(self, columns: Array) -> Array:
+        """Which variables (..., variable) need only these columns (..., column)."""
+        return ~(~columns @ self.needs.T)
+
+    def from_helpers(self) -> Array:
+        """Which variables need some column besides the statistic's own."""
+        own = set(self.own)
+        return np.array([not own.issuperset(variable.needs) for variable in self.variables])
+
+    def measured(self) -> Array:
+        """Which variables need a column of numbers or times, and so have no bounds of their own."""
+        columns = {i for i, kind in enumerate(self.kinds) if kind in ("number", "time")}
+        return np.array([not columns.isdisjoint(variable.needs) for variable in self.variables])
+
+    def with_roles(self, positions: Collection[int], role: str) -> "Layout":
+        changed = (
+            v._replace(role=role) if i in positions else v for i, v in enumerate(self.variables)
+        )
+        return replace(self, variables=tuple(changed))
+
+    def extend(self, variables: Sequence[Variable]) -> "Layout":
+        return replace(self, variables=(*self.variables, *variables))
