@@ -42,7 +42,7 @@ def approx(expected, **tolerances):
 def assert_same(left, right, rtol=1e-8, fields=FIELDS):
     for name in fields:
         if name in left.coords or name in getattr(left, "data_vars", ()):
-            scale = np.nanmax(np.abs(right[name].values), initial=0)
+            scale = np.fmax.reduce(np.abs(right[name].values), axis=None, initial=0)
             np.testing.assert_allclose(left[name], right[name], rtol, rtol * scale, err_msg=name)
 
 

@@ -15,7 +15,6 @@ from sklearn.linear_model import LinearRegression
 from statsmodels.genmod.families import Binomial
 from support import CALLS, approx, assert_identity, assert_same, gaussian
 
-import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamWarning
 from pandas_cam._core import joint_model
 
@@ -280,11 +279,6 @@ def test_a_function_without_weights_gets_rows_repeated_in_proportion():
     expected = cam.std("y", aux=...)
     assert abs(found.estimate - expected.estimate) < 0.1 * expected.se
     assert found.se == approx(expected.se, rel=0.12)
-
-
-def test_a_density_on_dask_says_that_it_lacks_the_model():
-    with pytest.warns(CamWarning, match=r"Call \.compute\(\) first"):
-        WITH_ALL["density"](dd.from_pandas(at_random("dropout") + 3, 2).cam)
 
 
 def test_each_quantile_keeps_its_own_influences():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from support import approx, assert_identity, assert_same, gaussian, trimmed_mean
 
-from pandas_cam import CamError, CamWarning, _progress
+from pandas_cam import CamError, CamWarning
 
 
 def test_the_bootstrap_agrees_with_the_closed_form_mean():
@@ -66,17 +66,6 @@ def test_seeds_repeat_and_the_statistic_cannot_change_the_data():
     assert first.se != other.se
     assert first.cc_estimate == frame["y"].median()
     pd.testing.assert_frame_equal(frame, before)
-
-
-def test_only_long_runs_show_progress(capsys, monkeypatch):
-    def run(patience, **options):
-        monkeypatch.setattr(_progress, "PATIENCE_SECONDS", patience)
-        gaussian(50).cam.estimate(trimmed_mean, "y", n_boot=50, **options)
-        return capsys.readouterr().err
-
-    assert run(1e9) == run(0, progress=False) == ""
-    assert "bootstrap: 50/50" in run(0)
-    assert "bootstrap: 50/50" in run(1e9, progress=True)
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,7 @@ def test_leaving_out_the_fitted_models_fails(name, monkeypatch):
     frame = at_random()
     counted = error(name, frame, monkeypatch, gamma=0.5)
     monkeypatch.setattr(
-        fit_influence.FitInfluence, "__call__", lambda self, block, p: 0 * block.near[:, None]
+        fit_influence.FitInfluence, "__call__", lambda self, block: 0 * block.near[:, None]
     )
     assert error(name, frame, monkeypatch, gamma=0.5) > 2 * counted
 

@@ -1,14 +1,17 @@
 """The fast paths for many rows agree with the plain one, in little memory."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import xarray as xr
 from support import CALLS, approx, assert_same, gaussian
 
-from pandas_cam._core import fit_influence, influence, rows
+from pandas_cam import CamWarning
+from pandas_cam._core import balancing_weights, fit_influence, influence, ranks, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 
@@ -16,8 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 def plain(monkeypatch):
     """All rows in one block, and no large-sample shortcut."""
     for name in ("MIN_BLOCK_VALUES", "BLOCK_VALUES"):
-        monkeypatch.setattr(rows, name, 10**12)
-    for module in (fit_influence, influence):
+        monkeypatch.setattr(table, name, 10**12)
+    for module in (balancing_weights, fit_influence, influence):
         monkeypatch.setattr(module, "NEGLIGIBLE", 0.0)
 
 
@@ -25,7 +28,15 @@ def plain(monkeypatch):
     "name", ["mean", "var", "corr", "quantile", "ols", "glm", "density", "regress"]
 )
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "classic"}, {"weights": "w"}, {"cluster": "c"}], ids=str
+    "options",
+    [
+        {},
+        {"method": "classic"},
+        {"weights": "w"},
+        {"cluster": "c"},
+        {"strata": "w", "propensity": "b"},
+    ],
+    ids=str,
 )
 def test_blocks_agree_with_one_pass(name, options, monkeypatch):
     frame = gaussian(40_000, y=0.4, x=0.1, a=0.2).assign(
@@ -59,6 +70,76 @@ def test_columns_near_a_billion(at_random, monkeypatch):
     assert result.estimate - 1e9 == approx(expected, abs=1e-6)
     plain(monkeypatch)
     assert result.se == approx(frame.cam.mean("y", aux=["a", "b"]).se, rel=1e-3)
+
+
+LONG_TAILED = {
+    "normal": lambda rng, size: rng.normal(size=size),
+    "tied": lambda rng, size: rng.poisson(3, size) * 1.0,
+    "mostly zero": lambda rng, size: rng.lognormal(size=size) * (rng.random(size) < 0.3),
+    "no mean": lambda rng, size: rng.pareto(0.5, size),
+    "far apart": lambda rng, size: rng.normal(size=size) + 1e9 * (rng.random(size) < 0.4),
+}
+
+
+@pytest.mark.parametrize("kind", LONG_TAILED)
+@pytest.mark.filterwarnings("ignore:.*where the others lie")
+def test_the_baselines_quantiles_are_exact_without_a_sort(kind):
+    rng, levels = np.random.default_rng(0), [0.01, 0.3, 0.5, 0.9]
+    frame = pd.DataFrame({"y": LONG_TAILED[kind](rng, 60_001), "w": rng.integers(1, 4, 60_001)})
+    for weights, rows in (None, frame), ("w", frame.loc[frame.index.repeat(frame["w"])]):
+        found = frame.cam.quantile("y", levels, weights=weights).cc_estimate
+        np.testing.assert_allclose(found, rows["y"].quantile(levels), rtol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [np.asarray, np.round, lambda a: np.exp(6 * a)])
+@pytest.mark.parametrize("options", [{}, {"propensity": ...}, {"model": "flexible"}], ids=str)
+@pytest.mark.filterwarnings("ignore:.*where the others lie")
+def test_ranks_by_class_are_as_good_as_exact_ones(shape, options, monkeypatch):
+    frame = gaussian(40_000, y=0.5).assign(a=lambda f: shape(f["a"]))
+    call = frame.cam.mean if options else frame.cam.median
+    by_class = call("y", aux="a", **options)
+    monkeypatch.setattr(ranks, "MAX_EXACT_ROWS", 10**9)
+    exact = call("y", aux="a", **options)
+    assert abs(by_class.estimate - exact.estimate) < 0.02 * exact.se
+    assert by_class.se == approx(exact.se, rel=0.01)
+
+
+def test_without_closing_in_a_long_tail_hides_the_ranks(monkeypatch):
+    frame = gaussian(40_000, y=0.5).assign(a=lambda f: np.exp(6 * f["a"]))
+    with warnings.catch_warnings(action="ignore", category=CamWarning):
+        efficiency = frame.cam.median("y", aux="a").efficiency
+        monkeypatch.setattr(ranks, "_ZOOMS", 0)
+        assert frame.cam.median("y", aux="a").efficiency < efficiency - 0.05
+
+
+@pytest.mark.parametrize("name", ["quantile", "glm", "mean"])
+def test_row_order_and_units_change_nothing_among_many_rows(name):
+    frame = gaussian(40_000, y=0.5).assign(b=lambda f: np.exp(f["b"]))
+    options = {"propensity": ...} if name == "mean" else {}
+    other = frame.sample(frac=1, random_state=0).assign(a=lambda f: 7 - 1e3 * f["a"])
+    assert_same(CALLS[name](other.cam, **options), CALLS[name](frame.cam, **options), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda cam: cam.median("y", aux=["x", "a"]),
+        lambda cam: cam.mean("y", aux=["x", "a"], propensity=...),
+        lambda cam: cam.mean("y", aux=["x", "a"], model="flexible"),
+        lambda cam: cam.sum("y", aux="a", strata="s", cluster="c"),
+        lambda cam: cam.glm("high ~ x", "binomial", aux="a"),
+    ],
+    ids=["median", "propensity", "flexible", "design", "glm"],
+)
+def test_other_paths_need_less_than_twice_their_columns(call):
+    frame = gaussian(1_000_000, columns="yxa", y=0.5).assign(c=lambda f: f.index % 1000)
+    frame["s"], frame["high"] = frame["c"] % 20, np.sign(frame["y"]).clip(0)
+    call(frame[:2000].cam)
+    tracemalloc.start()
+    call(frame.cam)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * 3 * 8 * len(frame)
 
 
 @pytest.mark.parametrize("job", ["mean", "corr", "nullable", "groups", "field"])

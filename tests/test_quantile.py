@@ -1,10 +1,16 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from support import approx, assert_identity, gaussian
 
 from pandas_cam import CamError, CamWarning
-from pandas_cam._estimators.sample import Sample
+from pandas_cam._core.plan import make_plan
+from pandas_cam._estimators.quantile import Median
+from pandas_cam._estimators.sample import baseline_sample
+from pandas_cam._input.reader import Reader
+from pandas_cam._input.request import Request
+from pandas_cam._options import parse_options
 
 LEVELS = [0.1, 0.5, 0.75]
 
@@ -80,5 +86,9 @@ def test_a_row_with_most_of_the_weight_is_the_median():
 
 
 def test_an_end_among_a_rows_copies_is_that_row():
-    sample = Sample(np.array([0.0, 0, 1, 2, 3]), np.array([1.0, 1, 20, 1, 1]))
-    assert sample.bound(0.5, upper=True) == sample.bound(0.5, upper=False) == 1
+    frame = pd.DataFrame({"y": [0.0, 0, 1, 2, 3, 3], "w": [1, 1, 2000, 1, 1, 1]})
+    table = Request(
+        reader := Reader(frame), Median("y"), None, options := parse_options({"weights": "w"})
+    ).read(reader)
+    sample, half = baseline_sample(make_plan(table, table.layout, options))[0], np.full((1, 1), 0.5)
+    assert sample.bound(half, upper=True) == sample.bound(half, upper=False) == 1

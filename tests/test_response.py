@@ -13,7 +13,8 @@ from sklearn.linear_model import LinearRegression
 from support import CALLS, approx, assert_identity, assert_same, gaussian, scattered
 
 from pandas_cam import CamError, CamWarning, MissingnessWarning
-from pandas_cam._core.reweighting import Reweighting
+from pandas_cam._core import balancing_weights
+from pandas_cam._core.reweighting import Reweighting, Terms
 
 pytestmark = pytest.mark.filterwarnings("ignore:Extreme propensity weights")
 SEQUENTIAL = KINDS[:3]
@@ -80,10 +81,7 @@ def test_leverage_keeps_the_error_honest_with_many_helpers(monkeypatch):
         return np.sqrt(np.mean([r.se**2 for r in found]) / np.mean([r.estimate**2 for r in found]))
 
     counted = errors()
-    adjust = Reweighting.adjust
-    monkeypatch.setattr(
-        Reweighting, "adjust", lambda w, *s: adjust(w, *s) * np.sqrt(1 - w.leverage)
-    )
+    monkeypatch.setattr(Terms, "restored", lambda terms, influences: influences)
     assert errors() < counted - 0.02
     assert counted == pytest.approx(1, abs=0.15)
 
@@ -232,10 +230,11 @@ def test_the_bound_and_the_priors_variance_matter(monkeypatch):
     # One complete row lies among many incomplete ones, far from the rest.
     frame.loc[:199, "a"] += 8
     frame.loc[:199, "y"] = [0.0] + [np.nan] * 199
-    weights = []
-    among = Reweighting.among
+    weights, sides = [], balancing_weights._sides
     monkeypatch.setattr(
-        Reweighting, "among", lambda w, rows: weights.append(w.near) or among(w, rows)
+        balancing_weights,
+        "_sides",
+        lambda *given: weights.append(sides(*given)[0]) or sides(*given),
     )
     with warnings.catch_warnings(action="ignore", category=CamWarning):
         frame.cam.mean("y", aux="a", propensity=...)

@@ -1,13 +1,11 @@
 """shift= on mean, and its plot."""
 
-import dask.dataframe as dd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
 from support import approx, assert_identity, assert_same, gaussian, scattered
 
-import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError
 
 
@@ -57,5 +55,3 @@ def test_refusals():
     for shift in ("up", [], [np.nan], [[1]]):
         with pytest.raises(CamError, match="in the units of 'y'"):
             scattered().cam.mean("y", shift=shift)
-    with pytest.raises(CamError, match="shift="):
-        dd.from_pandas(scattered(), 2).cam.mean("y", shift=1)

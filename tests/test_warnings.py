@@ -43,7 +43,7 @@ def test_its_remedy_works_on_the_same_call(name, method):
 def test_it_says_what_must_come_first():
     frame = at_random("one pattern")
     calls = {
-        "call .compute()": lambda: dd.from_pandas(frame, 2).cam.mean("y", aux="a"),
+        "call .compute()": lambda: dd.from_pandas(frame, 2).cam.density("y", aux="a"),
         "leave out gamma=": lambda: frame.cam.mean("y", aux="a", gamma=0.5),
         "a parameter called weights": lambda: frame.cam.estimate(trimmed_mean, "y", "a", n_boot=50),
     }

@@ -38,6 +38,8 @@ from pandas_cam._run.patterns import census_by_cell, pattern_columns
 from pandas_cam._run.variables import side_by_side, variable_names
 from pandas_cam._run.wild_note import wild_notes
 
+_SMALL_FRAME = 10_000
+
 
 class Call(NamedTuple):
     """What was asked for. A container supplies only how to apply it to its rows."""
@@ -192,7 +194,7 @@ class Source:
         joint = Joint(
             cells.count if cells else 1, len(listed), separate, self._joint and not first.is_curve
         )
-        with reporting(first.name, False if self._quiet else first.progress):
+        with reporting(first.name, self._shows_progress(call)):
             parts = [
                 self.compute(requests[i], lenient, partial(joint.add, i))
                 for i in steps(len(requests), "columns")
@@ -221,6 +223,13 @@ class Source:
             result.attrs["design_df"] = found.design_df
         # A regression curve's degrees of freedom vary along it.
         return result.drop_vars(["ci_df", "ci_scale"]) if first.is_curve else result
+
+    def _shows_progress(self, call: Call) -> bool | None:
+        """Always, never, or (None) in a long run. Watching would slow a small, plain call."""
+        first = call.statistics[0]
+        small = 0 < self.reader.frame.size <= _SMALL_FRAME
+        quick = small and first.batches and not call.options.needing_all_rows
+        return False if self._quiet or quick else first.progress
 
     def _diagnose(
         self,

@@ -107,12 +107,15 @@ class FitSums:
 
 def fit_sums(fit: Fit, labels: Array, units: Units, closed: bool) -> FitSums:
     """One block's sums. It is ``closed`` if no unit has rows in another."""
-    weighted = fit.terms * fit.weights[:, None]
+    weighted = fit.weights[:, None] if fit.is_mean else fit.terms * fit.weights[:, None]
     # A row that is alone in its level has a borrowed residual, from which no fit was taken.
-    alone = np.einsum("gpn,gpn->gn", weighted, fit.terms) > ALONE
+    alone = (fit.weights if fit.is_mean else np.einsum("gpn,gpn->gn", weighted, fit.terms)) > ALONE
     fitted = fit.terms * ~alone[:, None] if alone.any() else fit.terms
     loadings = divide(fit.loadings, np.abs(fit.loadings).max(axis=-1, keepdims=True))
-    pulls = (loading[:, None] @ weighted for loading in loadings.swapaxes(0, 1))
+    pulls = (
+        weighted if fit.is_mean else loading[:, None] @ weighted
+        for loading in loadings.swapaxes(0, 1)
+    )
     by_row = cross(weighted, weighted)
     if units.strata is None:
         outputs = tuple(
@@ -121,9 +124,16 @@ def fit_sums(fit: Fit, labels: Array, units: Units, closed: bool) -> FitSums:
         )
         return FitSums(loadings, _Shared(by_row, None), outputs)
     totals = partial(sum_by, labels, len(units.strata))
-    shared = _Shared(by_row, totals(weighted))
+    shared = _Shared(by_row, sums := totals(weighted))
+    # In a mean every output has the weights as its pull.
+    of_mean = fit.is_mean and not alone.any()
+    pulled = (totals(weighted**2), sums) if of_mean else None
     by_unit = (
-        _ByUnit(totals(pull * weighted), totals(pull * fitted), totals(own), totals(own**2))
+        _ByUnit(
+            *(pulled or (totals(pull * weighted), totals(pull * fitted))),
+            totals(own),
+            totals(own**2),
+        )
         for pull, own in zip(pulls, fit.influences.swapaxes(0, 1)[:, :, None], strict=True)
     )
     return FitSums(

@@ -14,13 +14,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pandas_cam._core.gap_order import Step
-from pandas_cam._core.linalg import MAX_LEVERAGE, cross, divide, expit
+from pandas_cam._core.linalg import MAX_LEVERAGE, NEGLIGIBLE, cross, divide, expit
 from pandas_cam._core.logistic_weights import SEPARATED
 from pandas_cam._core.newton import newton
 from pandas_cam._core.ranges import Range
 from pandas_cam._core.repeated import Repeated
 from pandas_cam._core.response_features import Features, learn_features
-from pandas_cam._core.reweighting import EXTREME_WEIGHT, Inputs, Reweighting, Terms, extreme_weights
+from pandas_cam._core.reweighting import (
+    EXTREME_WEIGHT,
+    Equations,
+    Inputs,
+    Reweighting,
+    Terms,
+    extreme_weights,
+)
 from pandas_cam._core.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._typing import Array
@@ -72,12 +79,8 @@ class _Passage(NamedTuple):
         return self.staying * (1 + self.odds)
 
     @property
-    def scores(self) -> Array:
-        return self.design * (self.leaving - self.arriving)
-
-    @property
-    def slopes(self) -> Array:
-        return self.design * (self.rate / (-1 - self.odds))
+    def equations(self) -> Equations:
+        return Equations(self.design, self.leaving - self.arriving, self.rate / (-1 - self.odds))
 
 
 @dataclass(frozen=True)
@@ -110,21 +113,26 @@ class _Chain:
 
 def balancing_weights(
     rows: Rows, inputs: Inputs, gaps: Gaps, steps: Sequence[Step], bends: Array, doubly_robust: bool
-) -> Reweighting:
-    """``steps`` count the covariates as ``gaps`` does. Those marked in ``bends`` enter flexibly."""
+) -> tuple[Rows, Reweighting]:
+    """The weights, and the rows with any covariates that those have added.
+
+    ``steps`` count the covariates as ``gaps`` does. Those marked in ``bends`` enter flexibly.
+    """
     chain, reach = _Chain(inputs, gaps.mean_weight), np.ones(len(gaps.counts), bool)
     arrivals = []
     for variable, earlier in steps:
         if not gaps.seen[variable, reach].all():
             arrivals.append(int(gaps.counts @ reach))
-            features = _features(rows, chain, gaps, earlier, reach, bends)
+            rows, features = _features(rows, chain, gaps, earlier, reach, bends)
             fit = _fit(rows, chain, gaps.covariates[variable], features, arrivals[-1])
             chain = _Chain(inputs, gaps.mean_weight, (*chain.fits, fit))
             reach &= gaps.seen[variable]
-    jacobian, extreme = _check(rows, chain, arrivals, strict=not bends.any())
+    jacobian, extreme, effective = _check(rows, chain, arrivals, strict=not bends.any())
     ends = np.cumsum([0, *(fit.features.size for fit in chain.fits)])
     inverses = [np.linalg.inv(jacobian[a:b, a:b]) for a, b in pairwise(ends)]
-    return Reweighting(
+    # Leverage matters with few rows for each coefficient, or if a few have much of the weight.
+    inverses = inverses if extreme or len(jacobian) >= NEGLIGIBLE * effective else []
+    return rows, Reweighting(
         inputs, partial(_sides, chain, doubly_robust), steps[0].earlier[: inputs.width],
         partial(_terms, chain, inverses, doubly_robust), np.linalg.inv(jacobian),
         _priors(chain), extreme_weights(extreme, "propensity"),
@@ -133,12 +141,14 @@ def balancing_weights(
 
 def _features(
     rows: Rows, chain: _Chain, gaps: Gaps, earlier: Array, reach: Array, bends: Array
-) -> Features:
+) -> tuple[Rows, Features]:
     covariates, seen = gaps.covariates[earlier].tolist(), gaps.seen[earlier][:, reach]
     gappy = {own.tobytes(): i for i, own in zip(covariates, seen, strict=True) if not own.all()}
     # A category's codes are no feature, so the columns themselves give only their gaps.
     measured = [i for i in covariates if i >= chain.inputs.width]
-    return learn_features(rows, chain.at_risk, measured, bends, list(gappy.values()))
+    ranked = sum(each.ranks is not None for fit in chain.fits for each in fit.features.measured)
+    count = chain.inputs.size + ranked
+    return learn_features(rows, chain.at_risk, measured, bends, list(gappy.values()), count)
 
 
 def _prior(size: int) -> Array:
@@ -177,35 +187,39 @@ def _fit(rows: Rows, chain: _Chain, covariate: int, features: Features, arrivals
     return fit._replace(slopes=slopes)
 
 
-def _check(rows: Rows, chain: _Chain, arrivals: list[int], strict: bool) -> tuple[Array, bool]:
-    """The Jacobian of all the equations, and whether any weight is extreme."""
+def _check(
+    rows: Rows, chain: _Chain, arrivals: list[int], strict: bool
+) -> tuple[Array, bool, float]:
+    """The Jacobian of all the equations, whether a weight is extreme, and the effective rows."""
     # Below these predictors, a row calls for an extreme weight.
     limits = [-np.log(EXTREME_WEIGHT / max(fit.share, 1e-12) - 1) for fit in chain.fits]
     prior = _priors(chain)
 
-    def summarise(chunk: Chunk) -> tuple[Array, tuple[Any, ...]]:
+    def summarise(chunk: Chunk) -> tuple[Any, ...]:
         jacobian, start, found = np.zeros((len(prior), len(prior))), 0, []
         passages = chain.passages(chunk)
-        slopes = np.concatenate([each.slopes for each in passages[:-1]] or [passages[0].design[:0]])
-        for step, limit in zip(passages, limits, strict=True):
+        for count, (step, limit) in enumerate(zip(passages, limits, strict=True)):
             own, inside = slice(start, start + len(step.design)), step.arriving > 0
             jacobian[own, own] = cross(step.design * (step.staying * step.rate), step.design)
             if start:
                 # A step's equations move with the coefficients of the steps before it.
-                jacobian[own, :start] = -cross(step.scores, slopes[:start])
+                earlier = Terms([each.equations for each in passages[:count]])
+                scores = step.design * step.equations.residual
+                jacobian[own, :start] = -earlier.gradient(scores, scores)
             passed, failed = (step.predictor.compress(inside & s) for s in (step.seen, ~step.seen))
             odd = np.count_nonzero(inside & (step.predictor < limit))
             found.append((Range.of(passed), Range.of(failed), len(passed), odd))
             start = own.stop
-        return jacobian, tuple(found)
+        weights = passages[-1].leaving
+        return jacobian, tuple(found), weights.sum(), weights @ weights
 
-    (jacobian, steps), extreme = rows.total(summarise), False
+    (jacobian, steps, weight, squares), extreme = rows.total(summarise), False
     for (passed, failed, count, odd), limit, arrived in zip(steps, limits, arrivals, strict=True):
         if strict and min(count, arrived - count) >= _ROWS_TO_SEPARATE and passed.low > failed.high:
             raise NotEstimableError(SEPARATED)
         # A few odd rows with gaps cannot move the estimate far, but one heavy complete row can.
         extreme |= passed.low < limit or odd > _ODD_SHARE * arrived
-    return jacobian + np.diag(prior), extreme
+    return jacobian + np.diag(prior), extreme, weight**2 / squares
 
 
 def _sides(chain: _Chain, doubly_robust: bool, chunk: Chunk) -> tuple[Array, Array]:
@@ -217,18 +231,14 @@ def _sides(chain: _Chain, doubly_robust: bool, chunk: Chunk) -> tuple[Array, Arr
 
 
 def _terms(chain: _Chain, inverses: list[Array], doubly_robust: bool, chunk: Chunk) -> Terms:
-    passages, far_slope = chain.passages(chunk), None
-    scores, slopes = (
-        each[0] if len(each) == 1 else np.concatenate(each)
-        for each in ([step.scores for step in passages], [step.slopes for step in passages])
-    )
+    passages = chain.passages(chunk)
+    models, first = [step.equations for step in passages], passages[0]
     if not doubly_robust:
-        first, far_slope = passages[0], np.zeros(slopes.shape)
-        far_slope[: len(first.design)] = first.design * divide(
-            first.rate, first.odds * (1 + first.odds)
-        )
+        models[0] = models[0]._replace(far_rate=divide(first.rate, first.odds * (1 + first.odds)))
+    if not inverses:
+        return Terms(models)
     leverage = sum(
         np.einsum("kn,kn->n", inverse @ step.design, step.design) * step.staying * step.rate
         for step, inverse in zip(passages, inverses, strict=True)
     )
-    return Terms(scores, slopes, far_slope, np.minimum(leverage, MAX_LEVERAGE))
+    return Terms(models, np.minimum(leverage, MAX_LEVERAGE))

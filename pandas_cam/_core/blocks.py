@@ -4,23 +4,22 @@ Every contrast has two sides. *Near* rows are the baseline rows that observe its
 columns; *far* rows are the other rows that do.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pandas_cam._core.linalg import count_shared
 from pandas_cam._core.rows import Chunk
 from pandas_cam._core.sets import Sets
 from pandas_cam._core.sorting import Alike
 from pandas_cam._core.table import BLOCK_VALUES
 from pandas_cam._typing import Array
 
+Kept = TypeVar("Kept")
+
 _ONES = np.ones((1, BLOCK_VALUES // 2))
 _ONES.flags.writeable = False
-# With no more sets times columns, masks are quicker than a matrix product.
-_FEW_ENTRIES = 16
 
 
 class Block(NamedTuple):
@@ -39,16 +38,21 @@ class Block(NamedTuple):
     # Where the values are real, with one row if all share a pattern; and every row's weight.
     seen: Array = np.ones((1, 1, 1), bool)
     weights: Array = np.ones((1, 1))
+    # The design's label for each row, if it has any.
+    labels: Array = np.zeros(0, np.intp)
+    memo: dict[Any, Any] | None = None
+
+    def kept(self, compute: Callable[["Block"], Kept]) -> Kept:
+        """``compute(block)``, worked out once. The result must not be changed."""
+        assert self.memo is not None
+        if compute not in self.memo:
+            self.memo[compute] = compute(self)
+        return self.memo[compute]
 
     @property
     def span(self) -> slice | Array:
         """Its rows' positions in the table, for one cell."""
         return self.chunk.span if self.rows is None else self.rows + (self.chunk.span.start or 0)
-
-    @property
-    def labels(self) -> Array:
-        assert self.chunk.labels is not None
-        return self.pick(self.chunk.labels)
 
     def pick(self, values: Array) -> Array:
         """Its part of an array (cell, row) for the chunk."""
@@ -86,11 +90,14 @@ def row_weights(chunk: Chunk, complete: Array) -> tuple[Array, Array]:
     return complete * chunk.weights, ~complete * chunk.weights
 
 
+def complete_rows(chunk: Chunk, required: Iterable[int]) -> Array:
+    return ~reduce(np.logical_or, (np.isnan(chunk.variable(i)) for i in required))
+
+
 def baseline_weights(chunk: Chunk, required: Iterable[int]) -> Array:
-    """The first of those, from the columns that a baseline row must have."""
     if chunk.sides is not None:
         return chunk.sides[0]
-    complete = ~reduce(np.logical_or, (np.isnan(chunk.variable(i)) for i in required))
+    complete = complete_rows(chunk, required)
     return complete.astype(float) if chunk.weights is None else complete * chunk.weights
 
 
@@ -103,19 +110,19 @@ class Blocker:
 
     def __init__(self, sets: Sets, centre: Array) -> None:
         self._required, self._centre = sets.required, centre[..., None]
-        self._columns = sets.observed.astype(np.float32)
-        # No row reaches the count of an unused slot.
-        self._size = np.where(sets.active, self._columns.sum(axis=2), np.float32(-1))[..., None]
+        self._columns, self._unused = (
+            mask[..., None] * np.uint8(255) for mask in (sets.observed, ~sets.active)
+        )
+        self._size = sets.observed.sum(axis=2, keepdims=True)
         self._exact = sets.exact[..., None] if sets.exact.any() else None
 
     def _members(self, seen: Array) -> tuple[Array, Array]:
         """Which slots each row would count in, as a baseline row and as another row."""
         observed = seen[:, : len(self._required)]
-        if self._columns[0].size <= _FEW_ENTRIES:
-            lacking = self._columns[..., None].astype(bool) & ~observed[:, None]
-            near = ~lacking.any(axis=2) & (self._size >= 0)
-        else:
-            near = count_shared(self._columns, observed) == self._size
+        # Eight rows to a byte.
+        gaps = self._columns & ~np.packbits(observed, axis=-1)[:, None]
+        lacking = np.bitwise_or.reduce(gaps, axis=2) | self._unused
+        near = np.unpackbits(~lacking, axis=-1, count=observed.shape[-1]).view(bool)
         if self._exact is None:
             return near, near
         return near, near & (~self._exact | (observed.sum(axis=1)[:, None] == self._size))
@@ -135,7 +142,8 @@ class Blocker:
         near, far = self._members(seen)
         weights = np.broadcast_to(1.0 if chunk.weights is None else chunk.weights, base.shape)
         sides = near * base[:, None], far * other[:, None]
-        return Block(values, base, *sides, chunk, None, chunk.repeats, seen=seen, weights=weights)
+        block = Block(values, base, *sides, chunk, None, chunk.repeats, seen=seen, weights=weights)
+        return _finished(block)
 
     def pieces(self, chunk: Chunk) -> Iterator[Block]:
         """The same rows, sorted into blocks that each lie on one side, which halves the work."""
@@ -145,30 +153,31 @@ class Blocker:
             yield from self._of_cells(chunk)
         elif groups := chunk.by_pattern(len(self._required)):
             yield from (self._of_pattern(chunk, group) for group in groups)
-        elif not chunk.values.size:
+        elif not chunk.variable(0).size:
             yield self.whole(chunk)
         else:
-            gaps = np.isnan(chunk.values[0, self._required.nonzero()[0]]).any(axis=0)
-            sides = np.flatnonzero(~gaps), np.flatnonzero(gaps)
+            complete = complete_rows(chunk, self._required.nonzero()[0])[0]
+            sides = np.flatnonzero(complete), np.flatnonzero(~complete)
             yield from (self._of_side(chunk, rows) for rows in sides if len(rows))
 
     def _of_cells(self, chunk: Chunk) -> Iterator[Block]:
         """Each cell's complete rows, and its others. Both are padded with rows of no weight."""
-        complete = self._complete(chunk.values == chunk.values)
-        (cells, width, size), counts = chunk.values.shape, complete.sum(axis=1)
-        if 2 * np.ptp(counts) > size or not counts.max() or counts.min() == size:
+        complete = complete_rows(chunk, self._required.nonzero()[0])
+        (cells, width, size), counts = chunk.values.shape, np.count_nonzero(complete, axis=1)
+        if 2 * np.ptp(counts) > size or not np.any(counts) or np.all(counts == size):
             yield self.whole(chunk)
             return
-        order, first = np.argsort(~complete, axis=1, kind="stable"), np.arange(cells)[:, None]
-        for near, own in (True, order[:, : counts.max()]), (False, order[:, counts.min() :]):
-            rows, places = own + first * size, own + first * (size * width)
-            values = np.empty((cells, width, own.shape[1]))
-            for variable in range(width):
-                found = chunk.values.reshape(-1)[variable * size :].take(places, mode="wrap")
-                np.subtract(found, self._centre[:, variable], out=values[:, variable])
+        for near, inside, own in (True, complete, counts), (False, ~complete, size - counts):
+            real = np.arange(np.max(own)) < np.reshape(own, (-1, 1))
+            rows = np.zeros(real.shape, np.intp) + size * np.arange(cells)[:, None]
+            rows[real] = np.flatnonzero(inside)
+            values = np.empty((width, *rows.shape))
+            for variable, out in enumerate(values):
+                chunk.variable(variable).take(rows, out=out, mode="wrap")
+            values = values.swapaxes(0, 1)
+            values -= self._centre
             values, seen = without_gaps(values, overwrite=True)
-            weights = (self._complete(seen) == near).astype(float)
-            weights *= 1.0 if chunk.weights is None else chunk.weights.take(rows)
+            weights = real * 1.0 if chunk.weights is None else real * chunk.weights.take(rows)
             side = self._members(seen)[not near] * weights[:, None]
             yield _one_sided(near, values, side, chunk, rows, seen, weights)
 
@@ -183,7 +192,9 @@ class Blocker:
         return self._piece(chunk, group.rows, values, group.seen[None, :, None])
 
     def _of_side(self, chunk: Chunk, rows: Array) -> Block:
-        values = chunk.values.take(rows, axis=2)
+        values = np.empty((1, self._centre.shape[1], len(rows)))
+        for variable, out in enumerate(values[0]):
+            chunk.variable(variable)[0].take(rows, out=out, mode="wrap")
         values -= self._centre
         return self._piece(chunk, rows, *without_gaps(values, overwrite=True))
 
@@ -208,4 +219,9 @@ def _one_sided(
     parts = (
         (weights, side, nothing) if near else (np.broadcast_to(0.0, weights.shape), nothing, side)
     )
-    return Block(values, *parts, chunk, rows, None, near, not near, seen, weights)
+    return _finished(Block(values, *parts, chunk, rows, None, near, not near, seen, weights))
+
+
+def _finished(block: Block) -> Block:
+    labels = block.labels if block.chunk.labels is None else block.pick(block.chunk.labels)
+    return block._replace(labels=labels, memo={})

@@ -59,6 +59,11 @@ def distinct(observed: Array) -> tuple[Array, Array]:
     if width <= _DIRECT_BITS:
         patterns = (np.arange(1 << width)[:, None] >> np.arange(width) & 1).astype(bool)
         return patterns, _byte(observed)
+    if not (gappy := ~observed.all(axis=1)).all():
+        found, ids = distinct(observed[gappy])
+        patterns = np.ones((len(found), width), bool)
+        patterns[:, gappy] = found
+        return patterns, ids
     ids = np.zeros(rows, np.int64)
     for start in range(0, width, _BITS):
         for first in range(start, min(start + _BITS, width), 8):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -61,18 +60,16 @@ def linear_controls(fits: Regressions, loadings: Array | None = None) -> Control
     )
 
 
-def quadratic_controls(
-    fits: Regressions, function: Callable[[Array, int], Array], **facts: Any
-) -> Controls:
+def quadratic_controls(fits: Regressions, function: Callable[[Array, int], Array]) -> Controls:
     """``function(predicted, side)``, for which a central difference is the exact derivative."""
 
     def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
         return (function(predicted + change, side) - function(predicted - change, side)) / 2
 
-    usual: dict[str, Any] = {"rank": fits.rank, "derivative": derivative}
     return Controls(
         lambda block, predicted, side: function(predicted, side),
-        fits=fits,
+        fits.rank,
+        fits,
+        derivative,
         quadratic=True,
-        **(usual | facts),
     )

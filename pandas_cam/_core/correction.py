@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cache
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from pandas_cam._core.balance import balance_pvalue
+from pandas_cam._core.balance import BalanceTest
 from pandas_cam._core.contrasts import tally
 from pandas_cam._core.controls import Controls
-from pandas_cam._core.dependence import one_regression, sides_differ
+from pandas_cam._core.dependence import is_fixed, one_regression, sides_differ
 from pandas_cam._core.estimates import Estimates, gather
-from pandas_cam._core.gamma import choose_gamma
+from pandas_cam._core.gamma import Gamma, choose_gamma
 from pandas_cam._core.influence import Baseline, RowInfluence
 from pandas_cam._core.linalg import cross, divide, inner
-from pandas_cam._core.modelled import unfitted_note
+from pandas_cam._core.modelled import Modelled, unfitted_note
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.row_influences import Influences
 from pandas_cam._core.scores import Scores
@@ -108,48 +109,43 @@ def correct(
 
     With ``in_place``, each ``derived`` output stands for the one in its place, and shows its test.
     """
-    options = plan.options
     design = plan.design(1 if baseline.regressors is None else baseline.regressors.rank)
     moments = tally(plan, baseline.influence, controls)
     gamma, contrast, value = choose_gamma(plan, moments, controls), moments.contrast, baseline.value
     estimate = value - inner(gamma.values, contrast)
-    impossible = _outside(estimate, baseline) & (options.gamma is None)
-    estimate, gamma = np.where(impossible, value, estimate), gamma.without(impossible)
-    influence = RowInfluence(plan, baseline, controls, moments, gamma)
-    pvalue = balance_pvalue(plan, controls, moments, influence)
+    impossible = _outside(estimate, baseline) & (plan.options.gamma is None)
 
-    differ = sides_differ(plan, controls.fits, pvalue, controls.linear)
-    df_used, weights = gamma.df_used, gamma.values
+    def step_with(gamma: Gamma) -> _Step:
+        influence = RowInfluence(plan, baseline, controls, moments, gamma)
+        estimate = value - inner(gamma.values, contrast)
+        return _Step(
+            plan, estimate, gamma.values, gamma.values, gamma.df_used, influence, impossible
+        )
+
+    step = step_with(gamma.without(impossible))
+    test = BalanceTest(plan, controls, moments, step.influence)
+    differ = cache(lambda: sides_differ(plan, controls.fits, test.pvalue, controls.linear))
     # A lone regression of a mean is the joint model's estimate already.
-    wanted = (differ & ~(one_regression(plan) & baseline.is_mean))[:, None] & contrast.any(axis=-1)
-    notes: list[str] = []
-    measured_on = plan
-    if baseline.by_model is not None and controls.fits is not None and wanted.any():
-        if modelled := baseline.by_model(plan, controls.fits, np.asarray(wanted.any(axis=1))):
-            where = wanted & modelled.where & ~_outside(modelled.value, baseline)
-            influence.take_from(modelled._replace(where=where), plan.sets.n_baseline[:, None])
-            if wide := modelled.widened:
-                measured_on = replace(plan, rows=wide.rows, centre=wide.centre)
-            estimate = np.where(where, modelled.value, estimate)
-            df_used = np.where(where, modelled.rank, df_used)
-            weights = np.where(
-                where[..., None], implied(weights, contrast, value - estimate)[0], weights
-            )
-            wanted, impossible, notes = wanted & ~where, impossible & ~where, list(modelled.notes)
-        else:
+    modelled = ~(one_regression(plan) & baseline.is_mean)[:, None] & contrast.any(axis=-1)
+    if baseline.by_model and controls.fits and modelled.any() and not is_fixed(plan):
+        cells = np.asarray((wanted := modelled & differ()[:, None]).any(axis=1))
+        if plan.may_postpone(cells):
+            plan = replace(plan, postponed=cells)
+        elif cells.any() and (found := baseline.by_model(plan, controls.fits, cells)):
+            step = _by_model(step, baseline, contrast, wanted, found)
+        elif cells.any():
             # One step from a fit that has no solution near it could land anywhere.
-            estimate, gamma = value, gamma.without(np.ones(value.shape, bool))
-            influence = RowInfluence(plan, baseline, controls, moments, gamma)
-            df_used, weights = gamma.df_used, gamma.values
-        notes += [unfitted_note(plan)] * bool(wanted.any())
-    notes += [_dropped_note(plan)] * bool(impossible.any())
+            step = step_with(gamma.without(np.ones(value.shape, bool)))
+            step = step._replace(notes=(unfitted_note(plan),))
+    notes = step.notes + (_dropped_note(plan),) * bool(step.impossible.any())
 
-    unseen = unseen_covariance(plan, baseline, controls, moments, gamma.values, estimate)
+    estimate, weights, df_used, influence = step.estimate, step.shown, step.df_used, step.influence
+    unseen = unseen_covariance(plan, baseline, controls, moments, step.gamma, estimate)
     if derived is not None:
         (estimate, own), (value, base) = derived(estimate), derived(value)
         influence.jacobians, df_used = np.array([own, base]), df_used.max(axis=1, keepdims=True)
         unseen = cross(own @ unseen, own)
-    measured = measure(measured_on, design, influence, df_used, unseen)
+    measured, pvalue = measure(step.plan, design, influence, df_used, unseen, test), test.pvalue
     spread = measured.spread
     if derived is not None:
         shared, contrast, least = derived_contrasts(own, weights, contrast, pvalue)
@@ -161,9 +157,43 @@ def correct(
         spread = spread._replace(se=np.where(by_paper, np.sqrt(np.abs(gamma.variance)), spread.se))
     return Correction(
         plan, estimate, spread, value, measured.cc_spread, pvalue, weights, contrast,
-        measured.covariance, measured.influences, measured.alone, differ, tuple(notes),
+        measured.covariance, measured.influences, measured.alone, differ(), notes,
         measured.skewness,
     )  # fmt: skip
+
+
+class _Step(NamedTuple):
+    """From the baseline to the estimate."""
+
+    # The one whose rows have the variables that the influence reads.
+    plan: Plan
+    estimate: Array
+    # The fitted weights, and those that the result shows.
+    gamma: Array
+    shown: Array
+    df_used: Array
+    influence: RowInfluence
+    # The outputs that stay at the baseline, since the step would leave their range.
+    impossible: Array
+    notes: tuple[str, ...] = ()
+
+
+def _by_model(
+    step: _Step, baseline: Baseline, contrast: Array, wanted: Array, modelled: Modelled
+) -> _Step:
+    """The step with the joint model's estimate, wherever that is wanted and usable."""
+    plan, where = step.plan, wanted & modelled.where & ~_outside(modelled.value, baseline)
+    step.influence.take_from(modelled._replace(where=where), plan.sets.n_baseline[:, None])
+    estimate, wide = np.where(where, modelled.value, step.estimate), modelled.widened
+    shown = implied(step.gamma, contrast, baseline.value - estimate)[0]
+    return step._replace(
+        plan=plan if wide is None else replace(plan, rows=wide.rows, centre=wide.centre),
+        estimate=estimate,
+        shown=np.where(where[..., None], shown, step.gamma),
+        df_used=np.where(where, modelled.rank, step.df_used),
+        impossible=step.impossible & ~where,
+        notes=modelled.notes + (unfitted_note(plan),) * bool((wanted & ~where).any()),
+    )
 
 
 def _outside(estimate: Array, baseline: Baseline) -> Array:

@@ -7,7 +7,7 @@ leave otherwise is a part of the contrasts' mean, so it is small until a test ca
 import numpy as np
 from scipy.special import chdtrc, stdtr
 
-from pandas_cam._core.balance import balance_pvalue
+from pandas_cam._core.balance import BalanceTest
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import tally
 from pandas_cam._core.controls import linear_controls
@@ -21,14 +21,19 @@ from pandas_cam._typing import Array
 DEPENDENT = 0.01
 
 
+def is_fixed(plan: Plan) -> bool:
+    """Whether the options leave no choice of estimator."""
+    options = plan.options
+    given = (options.gamma, options.controls, plan.reweighting)
+    return options.classic or any(each is not None for each in given)
+
+
 def sides_differ(plan: Plan, fits: Regressions | None, pvalues: Array, linear: bool) -> Array:
     """The cells in which the statistic's tests (cell, output) reject, or those of the predictions.
 
-    ``linear`` says that those are the same. Options that fix the estimator leave no choice.
+    ``linear`` says that those are the same.
     """
-    options = plan.options
-    fixed = any(each is not None for each in (options.gamma, options.controls, plan.reweighting))
-    if fits is None or fixed or options.classic or not plan.sets.active.any():
+    if fits is None or is_fixed(plan) or not plan.sets.active.any():
         return np.zeros(len(pvalues), bool)
     differ = _rejects(pvalues)
     if (linear and plan.streams) or not (suspect := _rejects(_screen(plan, fits)) & ~differ).any():
@@ -45,7 +50,7 @@ def predictions_differ(plan: Plan, fits: Regressions) -> bool:
 def predictions_pvalues(plan: Plan, fits: Regressions) -> Array:
     """The test that the sides' predictions have one mean, by (cell, target)."""
     controls, shape = linear_controls(fits), (len(fits.rank), len(fits.targets), 1)
-    return balance_pvalue(plan, controls, tally(plan, lambda block: np.zeros(shape), controls))
+    return BalanceTest(plan, controls, tally(plan, lambda block: np.zeros(shape), controls)).pvalue
 
 
 def _screen(plan: Plan, fits: Regressions) -> Array:

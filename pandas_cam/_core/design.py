@@ -31,12 +31,13 @@ class Fit(NamedTuple):
     # Each output as a combination (cell, output, term), and its influences (cell, output, row).
     loadings: Array
     influences: Array
+    is_mean: bool = False
 
     @classmethod
     def of_mean(cls, weights: Array, influences: Array) -> "Fit":
         """For weights that total 1 over all the blocks."""
         terms = np.broadcast_to(1.0, (len(weights), 1, weights.shape[-1]))
-        return cls(weights, terms, np.ones((*influences.shape[:2], 1)), influences)
+        return cls(weights, terms, np.ones((*influences.shape[:2], 1)), influences, True)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -79,7 +79,8 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
     sets, se = plan.sets, fields["se"]
     fields = fields | {"efficiency": efficiency(se, fields["cc_se"])}
     fields = {name: fields[name] for name in FIELDS}
-    short = ((sets.n_baseline < plan.needed) | plan.postponed)[:, None]
+    postponed = False if plan.postponed is None else plan.postponed
+    short = ((sets.n_baseline < plan.needed) | postponed)[:, None]
     if short.any():
         fields = {name: np.where(short, np.nan, value) for name, value in fields.items()}
     cells, slots = (sets.active & ~short).nonzero()
@@ -97,7 +98,7 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
         fields, by_pattern[0], by_pattern[1], n, sets.n_baseline, sets.patterns[used],
         plan.layout.labels, unhelped, np.zeros(len(se), bool), gappy,
         notes=notes, wild=plan.wild, reason=plan.reason, design_df=design_df,
-        postponed=plan.postponed,
+        postponed=postponed,
     )  # fmt: skip
 
 

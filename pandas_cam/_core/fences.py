@@ -28,6 +28,8 @@ class Fenced(NamedTuple):
     clipped: bool
     # What is wild in each column that has such a value.
     wild: dict[Hashable, Finding]
+    # Each variable's range on the rows that have the own columns.
+    ends: Range
 
 
 def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
@@ -41,7 +43,7 @@ def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
     wild = find_wild(rows, scatter, measured)
     described = {} if wild is None else findings(wild, scatter.ends, layout)
     if not options.guarded:
-        return Fenced(rows, False, described)
+        return Fenced(rows, False, described, baseline)
     if wild and described:
         rows = _clipped(rows, _tamed(wild, baseline, layout.needs, own), scatter.ends)
         scatter, baseline, complete = measure(rows)
@@ -53,8 +55,10 @@ def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
         beyond = rows.total(lambda chunk: bounds.excludes(chunk.values).sum(axis=-1))
         crossed &= beyond * complete[:, None] <= _TAIL_ROWS * scatter.count
     if not crossed.any():
-        return Fenced(rows, False, described)
-    return Fenced(_clipped(rows, bounds.only(crossed), scatter.ends, keep=True), True, described)
+        return Fenced(rows, False, described, baseline)
+    return Fenced(
+        _clipped(rows, bounds.only(crossed), scatter.ends, keep=True), True, described, baseline
+    )
 
 
 def within_reach(predicted: Array, near: Array) -> Array:

@@ -10,13 +10,10 @@ from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import Moments
 from pandas_cam._core.controls import FAR, NEAR, Controls
 from pandas_cam._core.gamma import Gamma
-from pandas_cam._core.linalg import cross, diagonal, divide, inner
+from pandas_cam._core.linalg import NEGLIGIBLE, cross, diagonal, divide, inner
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.rows import Chunk
 from pandas_cam._typing import Array
-
-# A term below this part of a standard error is not worth a pass over the rows.
-NEGLIGIBLE = 1e-3
 
 
 class FitInfluence:
@@ -62,10 +59,10 @@ class FitInfluence:
             moved = inner(np.abs(gamma.values), np.sqrt(size * noise).sum(axis=-1))
             self.negligible = bool((moved <= NEGLIGIBLE * np.sqrt(moments.variance)).all())
 
-    def __call__(self, block: Block, predicted: Array) -> Array:
+    def __call__(self, block: Block) -> Array:
         """Each row's change in the contrasts (cell, output, slot, row)."""
         controls, fits, width = self._controls, self._fits, self._fits.coefficients.shape[-1]
-        cells, rows = block.base.shape
+        (cells, rows), predicted = block.base.shape, fits.predict(block)
         residuals, parts = fits.residuals(block, predicted), []
         if self._held_out:
             # A row gets no credit for fitting itself.

@@ -12,6 +12,12 @@ from pandas_cam._core.scores import Scores
 from pandas_cam._typing import Array
 
 
+def both_sides(block: Block, near: Array, far: Array) -> Array:
+    if block.has_near and block.has_far:
+        return near + far
+    return near if block.has_near else far
+
+
 class Gathered(NamedTuple):
     by_design: Any
     # How the outputs move with the response model's coefficients, if it has any.
@@ -32,13 +38,13 @@ class Gatherer:
         self, block: Block, near: Array, far: Array, gaps: Array | None = None
     ) -> Gathered:
         """For influences (cell, output, row) on either side."""
-        total = near + far if block.has_near and block.has_far else near if block.has_near else far
+        total = both_sides(block, near, far)
         gradient = None
         if self.reweighting is not None and self.reweighting.terms is not None:
-            terms = self.reweighting.terms(block.chunk)
+            terms = block.kept(self.reweighting.terms_of)
             gradient = terms.gradient(near, far)
-            total = terms.restored(np.concatenate([total, terms.scores[None]], axis=1))
-            more = (0, 0), (0, 0), (0, len(terms.scores)), (0, 0)
+            total = terms.restored(terms.scores(after=total[0]))[None]
+            more = (0, 0), (0, 0), (0, gradient.shape[-1]), (0, 0)
             gaps = None if gaps is None else np.pad(gaps, more)
         labels = None if self.design.independent else block.labels
         return Gathered(self.design.gather(total, labels, gaps), gradient)

@@ -10,9 +10,9 @@ from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import Moments
 from pandas_cam._core.controls import FAR, NEAR, Controls
 from pandas_cam._core.design import Fit
-from pandas_cam._core.fit_influence import NEGLIGIBLE, FitInfluence
+from pandas_cam._core.fit_influence import FitInfluence
 from pandas_cam._core.gamma import Gamma
-from pandas_cam._core.linalg import ALONE, MAX_LEVERAGE, apply, diagonal, divide, inner
+from pandas_cam._core.linalg import ALONE, MAX_LEVERAGE, NEGLIGIBLE, apply, diagonal, divide, inner
 from pandas_cam._core.modelled import ByModel, Modelled
 from pandas_cam._core.plan import Plan
 from pandas_cam._typing import Array
@@ -121,9 +121,14 @@ class RowInfluence:
             modelled.where[..., None], np.sqrt(spent)[..., None], self._inflation
         )
 
-    def through_models(self, block: Block, predicted: Array) -> Array | float:
-        """What each near row does to the contrasts by way of the fitted φ_m."""
-        return 0.0 if self._model_fit is None else self._model_fit(block, predicted)
+    @property
+    def fits_count(self) -> bool:
+        return self._model_fit is not None
+
+    def through_models(self, block: Block) -> Array:
+        """What each near row does to the contrasts by way of the fitted φ_m, if those count."""
+        assert self._model_fit is not None
+        return block.kept(self._model_fit)
 
     def _near(self, block: Block, predicted: Array, modelled: Array) -> tuple[Array, Array]:
         """The baseline rows' influences on the estimate, and on the baseline."""
@@ -134,7 +139,7 @@ class RowInfluence:
         controls *= self._per_near[..., 1:, None]
         own = base - _weighted(self._gamma, controls)
         if self._model_fit is not None:
-            own -= _weighted(self._gamma, self._model_fit(block, predicted))
+            own -= _weighted(self._gamma, self.through_models(block))
         if (fit := self._gamma_fit) is not None:
             own -= _weighted(fit.solved, controls * (base[:, :, None] - fit.slopes @ controls))
         if fit is not None and self._levered:
@@ -196,8 +201,13 @@ class RowInfluence:
         explained = divide(diagonal(self._moments.near_lambda), self._moments.variance[..., None])
         reach = (np.abs(self._gamma) * np.sqrt(explained)).mean(axis=1, keepdims=True)
         reach /= np.maximum(reach.sum(axis=-1, keepdims=True), 1.0)
-        handed = (reach * self._per_far[:, :1] @ block.far)[:, 0]
-        return block.base * self._per_near[:, 0, :1] * (1 - reach.sum(axis=-1)) + handed
+        handed = (
+            _weighted(reach * self._per_far[:, :1], block.far[:, None])[:, 0]
+            if block.has_far
+            else 0.0
+        )
+        kept = self._per_near[:, 0, :1] * (1 - reach.sum(axis=-1))
+        return block.base * kept + handed if block.has_near else np.asarray(handed)
 
     def fit(self, block: Block, influences: Array) -> Fit:
         """What a design must know of a regression baseline, which has these influences."""

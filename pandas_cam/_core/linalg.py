@@ -15,6 +15,8 @@ COLLINEAR = 1e-10
 ALONE = 0.999
 # Without a bound, one row of leverage near 1 would make up the whole variance.
 MAX_LEVERAGE = 0.8
+# A term below this part of a standard error is not worth a pass over the rows.
+NEGLIGIBLE = 1e-3
 # The most entries in a product of thin matrices, and multiplications in OpenBLAS's small kernel.
 _THIN, _SMALL = 1024, 10**6
 
@@ -48,6 +50,8 @@ def cross(left: Array, right: Array) -> Array:
     if not 1 < pairs <= _THIN:
         return left @ right.swapaxes(-1, -2)
     # On thin matrices BLAS is several times slower if both are one array, or if they are long.
+    if right is left and pairs <= 16 and left.shape[-1] >= 256:
+        return inner(left[..., None, :], right[..., None, :, :])
     right, step = (right.copy() if right is left else right).swapaxes(-1, -2), _SMALL // pairs
     found = left[..., :step] @ right[..., :step, :]
     for start in range(step, left.shape[-1], step):
@@ -148,4 +152,7 @@ def sum_by(labels: Array, count: int, values: Array) -> Array:
 
 def expit(values: Array) -> Array:
     """The logistic function, several times quicker than SciPy's."""
-    return 1 / (1 + np.exp(-np.maximum(values, -700.0)))
+    with np.errstate(over="ignore"):
+        found = np.exp(-values)
+    found += 1
+    return 1 / found

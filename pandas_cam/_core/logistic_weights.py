@@ -9,7 +9,14 @@ from pandas_cam._core.linalg import cross, expit, inverse_root
 from pandas_cam._core.newton import newton
 from pandas_cam._core.ranges import Range
 from pandas_cam._core.repeated import Repeated
-from pandas_cam._core.reweighting import EXTREME_WEIGHT, Inputs, Reweighting, Terms, extreme_weights
+from pandas_cam._core.reweighting import (
+    EXTREME_WEIGHT,
+    Equations,
+    Inputs,
+    Reweighting,
+    Terms,
+    extreme_weights,
+)
 from pandas_cam._core.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._typing import Array
@@ -96,8 +103,8 @@ def logistic_weights(
     def terms(chunk: Chunk) -> Terms:
         design, complete, weights = parts(chunk)
         chance = chances(design)
-        far_slope = None if doubly_robust else design * chance
-        return Terms(design * (weights * (complete - chance)), design * (chance - 1), far_slope)
+        far_rate = None if doubly_robust else chance
+        return Terms([Equations(design, weights * (complete - chance), chance - 1, far_rate)])
 
     inverse, notes = (
         inverse_root(information),

@@ -17,6 +17,7 @@ from pandas_cam._core.fences import fence
 from pandas_cam._core.filling import fill_helpers
 from pandas_cam._core.layout import Layout, Variable
 from pandas_cam._core.linalg import apply, divide
+from pandas_cam._core.ranges import Range
 from pandas_cam._core.repeated import Repeated
 from pandas_cam._core.response import reweight
 from pandas_cam._core.reweighting import Reweighting
@@ -43,6 +44,8 @@ class Plan:
     needed: int
     # Whether a row can have a weight other than 0 and 1.
     weighted: bool
+    # Each variable's range on the rows that have the own columns, before any was added.
+    ends: Range
     # What the design has counted in the baseline.
     counts: Counts | None = None
     # Whether the variables already include a learner's predictions.
@@ -55,7 +58,7 @@ class Plan:
     # The features (cell, slot, variable) that are collinear on the baseline rows alone.
     unsupported: Array | None = None
     # The cells of a batch that need other steps than the rest, and so wait for another batch.
-    postponed: Array | bool = False
+    postponed: Array | None = None
     notes: tuple[str, ...] = ()
     # Why the incomplete rows cannot be used, if it is not just their number.
     reason: str = ""
@@ -173,6 +176,10 @@ class Plan:
             return self.reweighting.inputs.weights(chunk) > 0
         return np.asarray(~np.isnan(chunk.values[0, :width]).all(axis=0))
 
+    def may_postpone(self, cells: Array) -> bool:
+        """Whether these are a few of a batch, which are quicker to do with others of their kind."""
+        return self.postponed is None and self.rows.in_memory and 0 < 2 * cells.sum() < len(cells)
+
     def keep(self, slots: Array) -> "Plan":
         """The plan with only these of its sets."""
         active = self.sets.active & slots
@@ -210,7 +217,7 @@ def make_plan(
     width = len(layout.labels)
     required = list(range(width)) if options.classic else layout.own
     reweighting = unfilled = None
-    rows, clipped, wild = fence(rows, layout, options)
+    rows, clipped, wild, ends = fence(rows, layout, options)
     if options.response is not None and (found := reweight(rows, layout, required, options)):
         unfilled, clipped, (rows, reweighting) = rows, False, found
         rows = fill_helpers(rows, layout, reweighting)
@@ -226,9 +233,9 @@ def make_plan(
             sets.n_baseline[0],
         )
     centre = divide(sums, weight)
+    weighted = options.weights is not None or reweighting is not None
     return Plan(
-        rows, layout, options, sets, centre, reweighting, needed,
-        options.weights is not None or reweighting is not None, counts,
+        rows, layout, options, sets, centre, reweighting, needed, weighted, ends, counts,
         unfilled=unfilled, clipped=clipped, wild=wild,
     )  # fmt: skip
 

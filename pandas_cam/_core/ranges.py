@@ -81,10 +81,11 @@ def extents(own: list[int], chunk: Chunk) -> tuple[Scatter, Range, Array]:
     """All rows' scatter; and the range and number of those that have the ``own`` columns."""
     values, repeats = chunk.values, chunk.repeats
     complete = np.asarray(~np.isnan(values[:, own]).any(axis=1))
-    count = complete.sum(axis=1) if repeats is None else (complete @ repeats).round()
+    count = np.count_nonzero(complete, axis=1) if repeats is None else (complete @ repeats).round()
     real = complete if repeats is None else complete & (repeats == 0)
     if len(values) == 1:
         baseline = values.compress(real[0], axis=2)
     else:
-        baseline = values + np.where(real, 0.0, np.nan)[:, None]
+        # Zero times a gap is a gap.
+        baseline = values + sum(0 * values[:, i, None] for i in own)
     return Scatter.of(values, repeats), Range.of(baseline), count

@@ -15,9 +15,9 @@ from pandas_cam._typing import Array
 
 MAX_EXACT_ROWS = 16_384
 # Classes for each unit of asinh, and on either side of the centre.
-_PER_UNIT, _REACH = 512, 512 * 24
-# Long tails inflate the scale. If half the rows share so few classes, the lattice closes in.
-_CROWDED, _ZOOMS = 16, 3
+_PER_UNIT, _REACH = 512, 512 * 28
+# Long tails inflate the scale. The lattice closes in on a class with over this share of the rows.
+_CROWDED, _ZOOMS = 0.01, 3
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,17 @@ class _Lattice:
         places = np.arcsinh((values - self.centre) * divide(1.0, self.scale))
         places *= _PER_UNIT
         places += 0.5 - self.first
-        # Unlike clip, these give a gap a class too.
-        return np.fmin(np.fmax(places, 0, out=places), self.size - 1, out=places).astype(np.intp)
+        # A gap may fall into any class.
+        with np.errstate(invalid="ignore"):
+            classes = places.clip(0, self.size - 1, out=places).astype(np.intp)
+        return np.maximum(classes, 0, out=classes)
 
     def closer(self, counts: Array) -> "_Lattice | None":
-        low, middle, high = counts.cumsum().searchsorted(counts.sum() * np.array([0.25, 0.5, 0.75]))
-        if high - low >= _CROWDED or not self.scale:
+        if counts.max() <= _CROWDED * counts.sum() or not self.scale:
             return None
-        places = np.array([low - 0.5, middle, high + 0.5]) + self.first
+        # Of several that tie, neither direction may be favoured.
+        fullest = np.flatnonzero(counts == counts.max()) + self.first
+        places = fullest[np.abs(fullest).argmin()] + np.array([-0.5, 0.0, 0.5])
         start, centre, stop = self.scale * np.sinh(places / _PER_UNIT)
         return _Lattice(self.centre + centre, stop - start)
 
@@ -85,7 +88,7 @@ class Sizes(NamedTuple):
 
 
 def rank(
-    total: Callable[..., Any], values: Callable[[Any], Sequence[Array]], sizes: Sequence[Sizes]
+    total: Callable[..., Any], values: Callable[..., Sequence[Array]], sizes: Sequence[Sizes]
 ) -> list[Ranks]:
     """For several variables, whose ``values`` without gaps come from each part of a ``total``."""
     found: dict[int, Ranks] = {}
@@ -109,11 +112,11 @@ def rank(
 
 def _count(
     total: Callable[..., Any],
-    values: Callable[[Any], Sequence[Array]],
+    values: Callable[..., Sequence[Array]],
     lattices: dict[int, _Lattice | None],
 ) -> tuple[Any, ...]:
-    def summarise(part: Any) -> tuple[Any, ...]:
-        given = values(part)
+    def summarise(*part: Any) -> tuple[Any, ...]:
+        given = values(*part)
         return tuple(
             _Distinct(*np.unique(given[i], return_counts=True))
             if lattice is None

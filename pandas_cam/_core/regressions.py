@@ -56,7 +56,10 @@ class Regressions:
     predicted_variance: Array
 
     def predict(self, block: Block) -> Array:
-        """Predictions of shape (cell, slot, target, row)."""
+        """Predictions of shape (cell, slot, target, row), which must not be changed."""
+        return block.kept(self._predict)
+
+    def _predict(self, block: Block) -> Array:
         cells, slots, targets, width = self.coefficients.shape
         flat = self.coefficients.reshape(cells, slots * targets, width) @ block.values[:, :width]
         predicted = flat.reshape(cells, slots, targets, block.values.shape[2])

@@ -36,10 +36,11 @@ def reweight(
         more = [table.arrays[i] for i in features]
         return replace(table, covariates=[*table.arrays[:width], *(table.covariates or ()), *more])
 
+    def inputs_of(count: int) -> Inputs:
+        return Inputs(width, required, count - width - len(features), count)
+
     def survey(chunk: Chunk) -> tuple[Census, float, Array]:
-        weights = Inputs(width, required, len(chunk.covariates) - width - len(features)).weights(
-            chunk
-        )
+        weights = inputs_of(len(chunk.covariates)).weights(chunk)
         inside = slice(None) if weights.all() else weights > 0
         seen = np.array([~np.isnan(each[inside]) for each in chunk.covariates])
         return (
@@ -51,7 +52,7 @@ def reweight(
     rows = rows.mapped(with_inputs)
     census, weight, unlike = rows.total(survey)
     patterns, (counts,) = census.table()
-    seen, inputs = patterns.T, Inputs(width, required, len(unlike) - len(features))
+    seen, inputs = patterns.T, inputs_of(patterns.shape[1])
     complete, gapless = seen[required].all(axis=0), np.asarray(seen.all(axis=1))
     if complete.all() or not complete.any():
         return None
@@ -65,7 +66,7 @@ def reweight(
     else:
         kept = np.flatnonzero(np.append([True] * width, ~np.tril(~unlike, -1).any(axis=1)))
         gaps = Gaps(kept, seen[kept], counts, weight / counts.sum())
-        found = _stepwise(rows, layout, inputs, gaps, options)
+        rows, found = _stepwise(rows, layout, inputs, gaps, options)
     # Only a helper's gaps may be filled, and only for the pooled method's own φ_m.
     columns = found.columns & (gapless[:width] | (~layout.mask(required) & options.doubly_robust))
     found = replace(found, columns=columns, patterns=patterns[:, :width])
@@ -92,7 +93,7 @@ def _unlike(variables: list[Array]) -> Array:
 
 def _stepwise(
     rows: Rows, layout: Layout, inputs: Inputs, gaps: Gaps, options: Options
-) -> Reweighting:
+) -> tuple[Rows, Reweighting]:
     places = np.arange(gaps.covariates.max() + 1)
     named = (inputs.width <= places) & (places < inputs.width + inputs.named)
     flexible, given = options.propensity is ..., named[gaps.covariates]
@@ -104,12 +105,14 @@ def _stepwise(
             "they are. Name columns that the incomplete rows observe. For gaps that depend on the "
             "missing value itself, see shift= on mean."
         )
-    found = balancing_weights(rows, inputs, gaps, steps, named & flexible, options.doubly_robust)
+    rows, found = balancing_weights(
+        rows, inputs, gaps, steps, named & flexible, options.doubly_robust
+    )
     passing = gaps.seen[[step.variable for step in steps]].all(axis=0)
     if unused := gaps.counts @ (gaps.seen[inputs.required].all(axis=0) & ~passing):
         labels = listing(layout.labels[i] for i in inputs.required)
-        return replace(found, notes=(*found.notes, _returned_note(int(unused), labels)))
-    return found
+        found = replace(found, notes=(*found.notes, _returned_note(int(unused), labels)))
+    return rows, found
 
 
 def _links(rows: Rows, inputs: Inputs, gaps: Gaps) -> Array:

@@ -1,7 +1,7 @@
 """The terms of one step's model of the gaps, learnt from the rows that reach that step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from pandas_cam._core.blocks import without_gaps
 from pandas_cam._core.ranges import Scatter
 from pandas_cam._core.ranks import Ranks, Sizes, rank
 from pandas_cam._core.rows import Chunk, Rows
+from pandas_cam._core.table import Table
 from pandas_cam._typing import Array
 
 
@@ -17,9 +18,8 @@ class _Feature(NamedTuple):
     covariate: int
     centre: float
     scale: float
-    # For one that bends: each value's class, and each class's standardised rank.
-    classes: Callable[[Array], Array] | None = None
-    ranks: Array = np.zeros(0)
+    # For one that bends: the covariate that holds its standardised ranks.
+    ranks: int | None = None
 
 
 @dataclass(frozen=True)
@@ -31,26 +31,21 @@ class Features:
 
     @property
     def size(self) -> int:
-        return 1 + sum(3 if each.classes else 1 for each in self.measured) + len(self.gappy)
+        return 1 + sum(1 if each.ranks is None else 3 for each in self.measured) + len(self.gappy)
 
-    def __call__(self, chunk: Chunk, rows: Array | None = None) -> Array:
-        """As (term, row), for all of a chunk's rows or some."""
-
-        def column(covariate: int) -> Array:
-            return (
-                chunk.covariates[covariate] if rows is None else chunk.covariates[covariate][rows]
-            )
-
-        design = np.empty((self.size, len(chunk.covariates[0] if rows is None else rows)))
+    def __call__(self, chunk: Chunk) -> Array:
+        """As (term, row)."""
+        design = np.empty((self.size, len(chunk.covariates[0])))
         design[0], terms = 1.0, iter(design[1:])
-        for covariate, centre, scale, classes, ranks in self.measured:
-            values = column(covariate)
-            known = without_gaps(np.multiply(values - centre, scale, out=next(terms)), True)[1]
-            if classes is not None:
-                own = np.multiply(ranks.take(classes(values), mode="wrap"), known, out=next(terms))
+        for covariate, centre, scale, ranks in self.measured:
+            values = np.subtract(chunk.covariates[covariate], centre, out=next(terms))
+            values *= scale
+            known = without_gaps(values, overwrite=True)[1] if np.isnan(values).any() else 1.0
+            if ranks is not None:
+                (own := next(terms))[:] = chunk.covariates[ranks]
                 np.subtract(own * own, known, out=next(terms))
         for covariate, out in zip(self.gappy, terms, strict=True):
-            out[:] = np.isnan(column(covariate))
+            out[:] = np.isnan(chunk.covariates[covariate])
         return design
 
 
@@ -60,14 +55,18 @@ def learn_features(
     covariates: list[int],
     bends: Array,
     gappy: list[int],
-) -> Features:
-    """For these ``covariates``, of which those marked in ``bends`` enter flexibly."""
+    count: int,
+) -> tuple[Rows, Features]:
+    """For these ``covariates``, of which those marked in ``bends`` enter flexibly.
+
+    Their ranks join the rows' covariates, after the ``count`` that those have.
+    """
 
     def survey(chunk: Chunk) -> tuple[Scatter, ...]:
         inside = at_risk(chunk)
         return tuple(Scatter.of(_on(chunk.covariates[i], inside)) for i in covariates)
 
-    found, bent = [], {}
+    found, bent = [], dict[int, Sizes]()
     for i, scatter in zip(covariates, rows.total(survey) if covariates else (), strict=True):
         (low, high), mean = (scatter.ends.low, scatter.ends.high), float(scatter.mean)
         if not high > low:
@@ -77,25 +76,32 @@ def learn_features(
         two = scatter.deviation**2 > (1 - 1e-9) * (high - mean) * (mean - low)
         found.append(_Feature(i, mean, float(1 / (high - low if two else scatter.deviation))))
         if bends[i] and not two:
+            found[-1] = found[-1]._replace(ranks=count + len(bent))
             bent[i] = Sizes(float(scatter.count), mean, float(scatter.deviation))
 
     def known(chunk: Chunk) -> list[Array]:
         inside = at_risk(chunk)
         return [_on(chunk.covariates[i], inside & ~np.isnan(chunk.covariates[i])) for i in bent]
 
-    ranks = dict(zip(bent, rank(rows.total, known, list(bent.values())), strict=True))
-    return Features(
-        tuple(_bending(each, ranks.get(each.covariate)) for each in found), tuple(gappy)
-    )
+    ranked = [
+        (each.classes, _standardised(each)) for each in rank(rows.total, known, list(bent.values()))
+    ]
+
+    def ranks(chunk: Chunk) -> list[list[Array]]:
+        pairs = zip((chunk.covariates[i] for i in bent), ranked, strict=True)
+        return [[table.take(classes(own)) * (own == own) for own, (classes, table) in pairs]]
+
+    def with_ranks(table: Table) -> Table:
+        return replace(table, covariates=[*(table.covariates or ()), *table.computed(ranks)])
+
+    return rows.mapped(with_ranks) if bent else rows, Features(tuple(found), tuple(gappy))
 
 
 def _on(values: Array, rows: Array) -> Array:
     return values if rows.all() else values.compress(rows)
 
 
-def _bending(feature: _Feature, ranks: Ranks | None) -> _Feature:
-    if ranks is None:
-        return feature
+def _standardised(ranks: Ranks) -> Array:
+    """Any fixed term is a valid one, so single precision will do, in half the room."""
     centred = ranks.middles - 0.5
-    spread = np.sqrt(np.average(centred**2, weights=ranks.counts))
-    return feature._replace(classes=ranks.classes, ranks=centred / spread)
+    return (centred / np.sqrt(np.average(centred**2, weights=ranks.counts))).astype(np.float32)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pandas_cam._core.blocks import Block
 from pandas_cam._core.linalg import cross
 from pandas_cam._core.rows import Chunk
 from pandas_cam._typing import Array
@@ -19,8 +20,9 @@ class Inputs(NamedTuple):
 
     width: int
     required: list[int]
-    # How many of the rest the caller named. The others are the features of φ_m.
+    # How many of the rest the caller named, before the features of φ_m; and how many in all.
     named: int
+    size: int
 
     def weights(self, chunk: Chunk) -> Array:
         """The sampling weights, with 0 for a row that has no column and no covariate."""
@@ -29,27 +31,57 @@ class Inputs(NamedTuple):
             empty &= np.isnan(values)
             if not empty.any():
                 break
-        return ~empty * (1.0 if chunk.weights is None else chunk.weights[0])
+        weights = np.ones(len(empty)) if chunk.weights is None else chunk.weights[0]
+        return weights * ~empty if empty.any() else weights
 
     def complete(self, chunk: Chunk) -> Array:
         return ~np.any([np.isnan(chunk.covariates[i]) for i in self.required], axis=0)
 
 
-class Terms(NamedTuple):
-    """What some rows have to do with the weights' coefficients, as (coefficient, row)."""
+class Equations(NamedTuple):
+    """Some rows in one model of the gaps. The design is (coefficient, row)."""
 
-    # Their terms in the estimating equations.
-    scores: Array
-    # How each side's log weight moves with the coefficients; None if it does not.
-    near_slope: Array
-    far_slope: Array | None = None
+    design: Array
+    # What it is multiplied by in their scores, and in the slopes of either side's log weight.
+    residual: Array
+    near_rate: Array
+    far_rate: Array | None = None
+
+
+class Terms(NamedTuple):
+    """What some rows have to do with the weights' coefficients."""
+
+    models: list[Equations]
     # Each row's leverage in the fit.
     leverage: Array | None = None
 
+    def scores(self, after: Array) -> Array:
+        """As (coefficient, row), ``after`` some other rows of values."""
+        ends = np.cumsum([len(after), *(len(each.design) for each in self.models)])
+        found = np.empty((ends[-1], after.shape[1]))
+        found[: len(after)] = after
+        for each, start, stop in zip(self.models, ends, ends[1:], strict=False):
+            np.multiply(each.design, each.residual, out=found[start:stop])
+        return found
+
+    def slopes(self, far: bool) -> Array:
+        rates = (each.far_rate if far else each.near_rate for each in self.models)
+        return np.concatenate(
+            [
+                each.design * (0.0 if r is None else r)
+                for each, r in zip(self.models, rates, strict=True)
+            ]
+        )
+
     def gradient(self, near: Array, far: Array) -> Array:
         """That of statistics with these influences on either side."""
-        gradient = cross(near, self.near_slope)
-        return gradient if self.far_slope is None else gradient + cross(far, self.far_slope)
+        parts = [
+            cross(
+                near * near_rate if far_rate is None else near * near_rate + far * far_rate, design
+            )
+            for design, _, near_rate, far_rate in self.models
+        ]
+        return np.concatenate(parts, axis=-1)
 
     def restored(self, influences: Array) -> Array:
         """With what each row's leverage hides of its influence."""
@@ -72,12 +104,18 @@ class Reweighting:
     # The patterns (pattern, column) of the rows that take part.
     patterns: Array = field(default_factory=lambda: np.ones((0, 0), bool))
 
+    def terms_of(self, block: Block) -> Terms:
+        assert self.terms is not None
+        return self.terms(block.chunk)
+
     def adjust(self, chunk: Chunk, influences: Array, gradient: Array) -> Array:
         """Influences, with what each row does through the fitted weights."""
         if self.terms is None:
             return influences
         terms = self.terms(chunk)
-        return terms.restored(influences + gradient @ self.inverse @ terms.scores)
+        return terms.restored(
+            influences + gradient @ self.inverse @ terms.scores(influences[0, :0])
+        )
 
     def slack(self, gradient: Array) -> Array | float:
         """The covariance of the imbalance that the prior leaves in contrasts with this gradient."""

@@ -71,7 +71,10 @@ class Survey(Design):
             if len(self.strata) > 4 * len(self.units):
                 found = np.unique(self.units)
             else:
-                found = np.flatnonzero(np.bincount(self.units + 1)) - 1
+                # The last place is that of -1.
+                there = np.zeros(len(self.strata) + 1, bool)
+                there[self.units] = True
+                found = np.flatnonzero(there[:-1])
             self.memo["present"] = found[found >= 0]
         return self.memo["present"]
 
@@ -83,8 +86,12 @@ class Survey(Design):
                 found = self.strata[self.units] if len(self.strata) else self.units
             elif len(self._present) == len(self.strata):
                 found = self.units
-            else:
+            elif len(self.strata) > 4 * len(self.units):
                 found = self._present.searchsorted(self.units)
+            else:
+                places = np.zeros(len(self.strata), np.intp)
+                places[self._present] = np.arange(len(self._present))
+                found = places[self.units]
             outside = self.units.min(initial=0) < 0
             self.memo["labels"] = (
                 np.where(self.units < 0, self.label_count, found) if outside else found
@@ -148,10 +155,10 @@ class Survey(Design):
 
     def count(self, chunk: Chunk, base: Array) -> Counts:
         assert chunk.labels is not None
-        rows = np.bincount(chunk.labels, minlength=self.label_count)[: self.label_count]
-        complete = sum_by(chunk.labels, self.label_count, base[0] > 0)
+        both = np.bincount(2 * chunk.labels + (base[0] > 0), minlength=2 * self.label_count)
+        others, complete = both[: 2 * self.label_count].reshape(-1, 2).T
         weights = (base.sum(), chunk.sample_weights.sum()) if self.finite else (1.0, 1.0)
-        return Counts(complete, rows, *weights)
+        return Counts(complete, complete + others, *weights)
 
     def fitted(self, rows: Array, parameters: Array | int, counts: Counts | None) -> Self:
         assert counts is not None
@@ -170,7 +177,7 @@ class Survey(Design):
             return replace(design, sampled=sampled, factor=factor, df=0 * rows + count - 1)
         share, both = complete.sum() / sizes.sum(), np.zeros(())
         if strata is not None:
-            both = divide(complete @ (complete - 1), sizes @ (sizes - 1))
+            both = divide(complete @ (complete - 1.0), sizes @ (sizes - 1.0))
         present = np.count_nonzero(sizes) if strata is None else len(np.unique(strata))
         return replace(
             design,

@@ -16,7 +16,7 @@ from pandas_cam._typing import Array
 
 # Values in a chunk: enough to hide Python's overhead, few enough to stay in cache. Between
 # these limits a chunk is an eighth of the table, so that work arrays stay smaller than it.
-MIN_BLOCK_VALUES, BLOCK_VALUES = 65_536, 262_144
+MIN_BLOCK_VALUES, BLOCK_VALUES = 65_536, 393_216
 MIN_BLOCK_ROWS = 2048
 
 
@@ -54,7 +54,9 @@ class Table(Rows):
         )
 
     def spans(self, beside: Sequence["Table"] = ()) -> Iterator[slice]:
-        width = max(len(table.arrays) for table in (self, *beside))
+        width = max(
+            len(table.arrays) + len(table.covariates or ()) // 2 for table in (self, *beside)
+        )
         step = min(max(len(self) // 8 + 1, MIN_BLOCK_VALUES // width), BLOCK_VALUES // width)
         # Each chunk gives a total for every label, so few rows for many labels would not pay.
         step = max(step, MIN_BLOCK_ROWS, self.design.label_count // 2)
@@ -107,10 +109,18 @@ class Table(Rows):
 
     def batch(self, rows: Array) -> Chunk:
         """Many cells at once. ``rows`` has shape (cell, row), with -1 as padding."""
-        values = np.empty((len(rows), len(self.arrays), rows.shape[1]))
-        padding = np.where(rows < 0, np.nan, 0.0)
+        values, places = np.empty((len(self.arrays), rows.size)), dict[Any, int]()
         for position, array in enumerate(self.arrays):
-            np.add(array[rows.ravel()].reshape(rows.shape), padding, out=values[:, position])
+            # A formula's term is often a view of a column, and scattered reads are slow.
+            key = (
+                (array.ctypes.data, array.dtype, array.strides)
+                if isinstance(array, np.ndarray)
+                else position
+            )
+            first = places.setdefault(key, position)
+            values[position] = values[first] if first < position else array[rows.ravel()]
+        values[:, np.flatnonzero(rows < 0)] = np.nan
+        values = values.reshape(-1, *rows.shape).swapaxes(0, 1)
         weights = None if self.weights is None else self.weights[rows] * (rows >= 0)
         # Cells are batched only if they have one design.
         design = self.design.take(rows[0])

@@ -142,7 +142,7 @@ class Tilt:
             for position, size, rates, _ in fitted:
                 values = block.values.copy()
                 values[0, position] += 1e-6 * size
-                change = through(block._replace(values=values))[0] - direct
+                change = through(block._replace(values=values, memo={}))[0] - direct
                 found.append(cross(divide(change, 1e-6 * size), rates(block)))
             return tuple(found)
 

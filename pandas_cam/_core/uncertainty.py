@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from pandas_cam._core.balance import BalanceTest
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.design import Design, Fit
-from pandas_cam._core.gathering import Gatherer
+from pandas_cam._core.gathering import Gatherer, both_sides
 from pandas_cam._core.influence import RowInfluence
 from pandas_cam._core.linalg import cross, diagonal, divide
 from pandas_cam._core.plan import Plan
@@ -60,9 +61,17 @@ class Measured(NamedTuple):
 
 
 def measure(
-    plan: Plan, design: Design, influence: RowInfluence, df_used: Array, unseen: Array
+    plan: Plan,
+    design: Design,
+    influence: RowInfluence,
+    df_used: Array,
+    unseen: Array,
+    test: BalanceTest,
 ) -> Measured:
-    """The uncertainty of the estimate, whose covariance gains ``unseen``, and of the baseline."""
+    """The uncertainty of the estimate, whose covariance gains ``unseen``, and of the baseline.
+
+    If the ``test`` still needs a pass over the rows, it shares this one.
+    """
     skewness = np.zeros(())
     if plan.streams:
         covariance, df, sums, tails = _by_blocks(plan, design, influence, df_used)
@@ -76,7 +85,7 @@ def measure(
         cc_df, skewness = np.broadcast_to(design.df, df.shape), tails.skewness
         scale = tails.widening if influence.is_mean else np.ones(df.shape)
     else:
-        covariance, influences, views, sums = _by_design(plan, design, influence)
+        covariance, influences, views, sums = _by_design(plan, design, influence, test)
         df, scale = plan.allowance(design, *views)
         df, scale = (np.broadcast_to(each, covariance.shape[1:3]) for each in (df, scale))
         cc_df = df
@@ -129,11 +138,11 @@ def _by_blocks(
 
 
 def _by_design(
-    plan: Plan, design: Design, influence: RowInfluence
+    plan: Plan, design: Design, influence: RowInfluence, test: BalanceTest
 ) -> tuple[Array, Influences, tuple[Any, ...], Array | None]:
     """Also the design's sums for its allowance, and a regression's for its rare levels."""
     reweighting, blocker, levels = plan.reweighting, plan.blocker, influence.levels
-    gatherer = Gatherer(design, reweighting)
+    gatherer, pending = Gatherer(design, reweighting), test.pending
     # A regression's totals by unit grow with the square of its terms, unless one block has all.
     closed = plan.rows.only_chunk is not None
     closed |= plan.rows.in_memory and design.label_count * influence.terms**2 > _MAX_UNIT_VALUES
@@ -141,7 +150,9 @@ def _by_design(
     def layers(block: Block) -> tuple[Array, Array, Array | None]:
         """Near, far and the gaps' influences, with the baseline's outputs after the estimate's."""
         near, far, base = influence(block, inflate_far=True)
-        near, far = np.hstack([near, base]), np.hstack([far, np.zeros(base.shape)])
+        nothing = np.broadcast_to(0.0, (len(base), 2 * base.shape[1], base.shape[2]))
+        near = np.hstack([near, base]) if block.has_near else nothing
+        far = np.hstack([far, np.zeros(base.shape)]) if block.has_far else nothing
         if not design.finite:
             return near, far, None
         return near, far, design.gap_layers(block, near + far, np.hstack([base, base]))
@@ -150,15 +161,17 @@ def _by_design(
         near, far, gaps = layers(block)
         outputs, fits, sums = near.shape[1] // 2, [], None
         if not design.independent:
-            own = near[:, :outputs] + far[:, :outputs]
+            own = both_sides(block, near[:, :outputs], far[:, :outputs])
             fits.append(Fit.of_mean(influence.carriers(block), own))
         if levels is not None:
             fits.append(influence.fit(block, near[:, outputs:]))
             sums = row_sums(fits[-1])
         views = tuple(design.fit_sums(fit, block, closed) for fit in fits)
-        return gatherer(block, near, far, gaps), views, sums
+        return gatherer(block, near, far, gaps), views, sums, pending and pending(block)
 
-    gathered, views, sums = summarise(plan.whole) if closed else plan.total(summarise)
+    gathered, views, sums, tested = summarise(plan.whole) if closed else plan.total(summarise)
+    if pending is not None:
+        test.take(tested)
     gradient = gathered.gradient
 
     def of(chunk: Chunk) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pandas_cam._core.balance import balance_pvalue
+from pandas_cam._core.balance import BalanceTest
 from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import Moments, tally
 from pandas_cam._core.controls import Controls
@@ -102,7 +102,7 @@ def _compare_sides(plan: Plan, model: Model) -> tuple[Moments, float]:
 
     controls = Controls(values, np.zeros(plan.sets.index.shape), linear=True)
     moments = tally(plan, lambda block: np.zeros((1, len(own), 1)), controls)
-    return moments, float(bonferroni(balance_pvalue(plan, controls, moments))[0])
+    return moments, float(bonferroni(BalanceTest(plan, controls, moments).pvalue)[0])
 
 
 def _shares(plan: Plan, model: Model, extent: Extent, moments: Moments) -> Array:

@@ -142,14 +142,15 @@ class ByUnit:
         """With a piece for each coefficient of the response model."""
         assert reweighting.terms is not None
         terms = reweighting.terms(self._chunk)
-        gradient = np.zeros((len(terms.scores), len(pieces[0].multipliers), *points.shape))
+        scores = terms.scores(np.zeros((0, self._drawn.size)))
+        gradient = np.zeros((len(scores), len(pieces[0].multipliers), *points.shape))
         for piece in pieces:
-            if (slopes := terms.far_slope if piece.far else terms.near_slope) is not None:
+            if (slopes := terms.slopes(piece.far)).any():
                 own = [piece._replace(coefficients=piece.coefficients * each) for each in slopes]
                 totals = _Totals(self._model, self._drawn, points, own, self._nobody, 1)
                 gradient += np.array(totals.sums(np.zeros(1, int))) * piece.multipliers
         moved = np.tensordot(reweighting.inverse.T, gradient, 1)
-        pieces = pieces + [Piece((), *each) for each in zip(terms.scores, moved, strict=True)]
+        pieces = pieces + [Piece((), *each) for each in zip(scores, moved, strict=True)]
         return [piece._replace(coefficients=terms.restored(piece.coefficients)) for piece in pieces]
 
     def _squares(self, pieces: list[Piece], points: Points, scale: Array | float) -> Array:

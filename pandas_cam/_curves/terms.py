@@ -90,8 +90,8 @@ class Model:
         if self.hold_out:
             predicted = self.fits.held_out(block, predicted)
         mean = self.fits.near.mean[0][:, self.columns, None]
-        centres, trust = predicted[0], self.trust[..., None]
-        centres *= trust / self.bandwidth[:, None]
+        trust = self.trust[..., None]
+        centres = predicted[0] * (trust / self.bandwidth[:, None])
         centres += (1 - trust) * mean / self.bandwidth[:, None]
         return np.clip(centres, self.limits.low[:, None], self.limits.high[:, None], out=centres)
 

@@ -21,10 +21,10 @@ from pandas_cam._typing import Array
 
 _MAX_CORRELATION = 0.998
 # A step of Halley's method leaves an error of about its cube. This one is in units of the noise.
-_LAST_STEP, _MAX_STEPS = 3e-4, 100
+_LAST_STEP, _MAX_STEPS = 2e-3, 100
 
-# Takes a block and its predictions to places (cell, slot, row) in a flat table (cell, slot, class).
-Locate = Callable[[Block, Array], Array]
+# Gives a block's places (cell, slot, row) in a flat table (cell, slot, class).
+Locate = Callable[[Block], Array]
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,7 @@ class Copula:
         scores, own_scores = _normal_scores(counts), _own_scores(plan, own_classes, own_counts)
 
         def summarise(block: Block) -> tuple[Array | None, ...]:
-            predicted = fits.predict(block)
-            places, values = locate(block, predicted), predicted[:, :, 0]
+            places, values = block.kept(locate), fits.predict(block)[:, :, 0]
             near, far = (
                 _by_class(places, counts, side) if there else np.zeros(())
                 for side, there in [(block.near, block.has_near), (block.far, block.has_far)]
@@ -98,27 +97,27 @@ class Copula:
 
     def scores_of(self, block: Block, slots: Array) -> Array:
         """Those of one slot in each cell, as (cell, 1, row)."""
-        places = self.locate(block, self.fits.predict(block))
+        places = block.kept(self.locate)
         return self.scores.take(places[np.arange(len(slots)), slots])[:, None]
 
     def _distance(self, scores: Array) -> Array:
         """From normal scores (cell, level) to (level, cell, slot, class)."""
-        return (scores.T[..., None, None] - self.line) / self.noise
+        return (scores.T.copy()[..., None, None] - self.line) * (1 / self.noise)
 
     def __call__(self, levels: Array) -> Controls:
         """The controls for "below the quantile at these levels" (cell, level)."""
         distance, locate = self._distance(ndtri(levels)), self.locate
         chances, slopes = ndtr(distance), normal_density(distance, 1.0) * (-self.rate / self.noise)
 
-        def look_up(table: Array, block: Block, predicted: Array) -> Array:
+        def look_up(table: Array, block: Block) -> Array:
             flat = table.reshape(len(table), self.line.size)
-            return flat.take(locate(block, predicted), axis=1, mode="wrap").swapaxes(0, 1)
+            return flat.take(block.kept(locate), axis=1, mode="wrap").swapaxes(0, 1)
 
         def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
-            return look_up(slopes, block, predicted) * change[:, None, :, 0]
+            return look_up(slopes, block) * change[:, None, :, 0]
 
         return Controls(
-            lambda block, predicted, side: look_up(chances, block, predicted),
+            lambda block, predicted, side: look_up(chances, block),
             self.fits.rank,
             self.fits,
             derivative,
@@ -131,28 +130,31 @@ class Copula:
 
     def invert(self, gamma: Array, targets: Array) -> Array:
         """The baseline's levels (cell, level) where the corrected distribution meets these."""
+        found = targets.clip(0, 1)
+        cell, level = np.nonzero((targets > 0) & (targets < 1) & gamma.any(axis=1, keepdims=True))
         weights = gamma[..., None] * (self.near - self.far)
-        solved = (targets <= 0) | (targets >= 1) | ~gamma.any(axis=1, keepdims=True)
-        found, score = targets.clip(0, 1), ndtri(np.where(solved, 0.5, targets))
+        # The correction at the first target is a good guess at that for the others.
+        guess = targets + inner(gamma, self.contrast(found[:, :1]))[:, None]
+        score = ndtri(np.where((guess > 0) & (guess < 1), guess, targets)[cell, level])
         # No level that a float can hold lies beyond these normal scores.
-        low, high = np.full(score.shape, -40.0), np.full(score.shape, 40.0)
-        enough = _LAST_STEP * self.noise.min(axis=1, initial=1.0)
+        low, high = np.full(len(cell), -40.0), np.full(len(cell), 40.0)
         for _ in range(_MAX_STEPS):
-            if solved.all():
+            if not len(cell):
                 break
-            distance, own = self._distance(score), normal_density(score, 1.0)
-            density = normal_density(distance, 1.0)
-            excess = ndtr(score) - inner(ndtr(distance), weights).sum(axis=-1).T - targets
-            slope = own - inner(density, weights / self.noise).sum(axis=-1).T
-            bend = inner(density * distance, weights / self.noise**2).sum(axis=-1).T - own * score
+            noise, own, weight = self.noise[cell, :, 0], normal_density(score, 1.0), weights[cell]
+            distance = (score[:, None, None] - self.line[cell]) * (1 / noise[..., None])
+            excess = ndtr(score) - inner(ndtr(distance), weight).sum(axis=1) - targets[cell, level]
+            weight *= normal_density(distance, 1.0)
+            slope = own - inner(weight.sum(axis=-1), 1 / noise)
+            bend = inner(inner(weight, distance), noise**-2) - own * score
             low, high = np.where(excess < 0, score, low), np.where(excess < 0, high, score)
             with np.errstate(all="ignore"):
                 halley = score - excess / (slope - excess * bend / (2 * slope))
                 sound = (low <= halley) & (halley <= high) & (np.abs(excess * bend) < slope**2)
-                done = (sound & (np.abs(halley - score) < enough)) | (high - low < 1e-11)
-            halfway = np.clip((low + high) / 2, score - 1, score + 1)
-            score = np.where(sound, halley, halfway)
-            found, solved = np.where(solved, found, ndtr(score)), solved | done
+                done = sound & (np.abs(halley - score) < _LAST_STEP * noise.min(axis=1))
+            score = np.where(sound, halley, np.clip((low + high) / 2, score - 1, score + 1))
+            found[cell, level], left = ndtr(score), ~done & (high - low > 1e-11)
+            cell, level, score, low, high = (each[left] for each in (cell, level, score, low, high))
         return found
 
 
@@ -189,7 +191,7 @@ def _ranked_predictions(plan: Plan, fits: Regressions) -> tuple[Locate, Array]:
         )
         places = _flat(classes, counts).swapaxes(0, 1).copy()
 
-        def of_cells(block: Block, predicted: Array) -> Array:
+        def of_cells(block: Block) -> Array:
             found = [block.among_all(each) for each in places]
             return np.stack(found, axis=1) if found else np.zeros(block.near.shape, int)
 
@@ -212,9 +214,11 @@ def _ranked_predictions(plan: Plan, fits: Regressions) -> tuple[Locate, Array]:
     for out, each in zip(counts[0], ranks, strict=True):
         out[: len(each.counts)] = each.counts
 
-    def locate(block: Block, predicted: Array) -> Array:
+    def locate(block: Block) -> Array:
         classes = np.empty(block.near.shape, np.intp)
-        for out, each, own in zip(classes[0], ranks, tied(predicted)[0, :, 0], strict=True):
+        for out, each, own in zip(
+            classes[0], ranks, tied(fits.predict(block))[0, :, 0], strict=True
+        ):
             out[:] = each.classes(own)
         return _flat(classes, counts)
 

@@ -96,7 +96,7 @@ class LinearModel(Statistic):
             return lambda steps: ((coefficients + apply(back, steps)) @ terms.T, terms @ back)
 
         def influence(block: Block) -> Array:
-            terms, residual, _ = fit.parts(block.values[:, fit.targets])
+            terms, residual, _ = block.kept(fit.actual)
             return bread @ (terms * residual)
 
         long_tailed = self._family is not None and has_unbounded_weights(self._family)
@@ -123,7 +123,10 @@ class LinearModel(Statistic):
             else:
                 found = correct(plan, replace(baseline, value=coefficients), controls)
             estimates = found.estimates()
-            estimates.fields["pvalue"] = found.spread.pvalue(estimates.fields["estimate"])
+            lacking = np.isnan(estimates.fields["estimate"])
+            estimates.fields["pvalue"] = np.where(
+                lacking, np.nan, found.spread.pvalue(found.estimate)
+            )
         else:
             found = _predict(
                 lambda terms: correct(plan, baseline, controls, combined(terms)), self._combinations

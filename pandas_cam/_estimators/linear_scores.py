@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.controls import FAR, Controls, quadratic_controls
+from pandas_cam._core.controls import FAR, Controls
 from pandas_cam._core.influence import Regressors
 from pandas_cam._core.layout import Variable
 from pandas_cam._core.linalg import apply, cross, divide, inner, inverse_root
@@ -42,6 +42,9 @@ class Scored:
     parts: Callable[[Array], tuple[Array, Array, Array]]
     # The features that hold a generalised model's means.
     means: tuple[int, ...] = ()
+
+    def actual(self, block: Block) -> tuple[Array, Array, Array]:
+        return self.parts(block.values[:, self.targets])
 
 
 def ordinary(plan: Plan, basis: Basis) -> Scored:
@@ -136,7 +139,7 @@ def regressors(
     root = inverse_root(fit.information * basis.weight[:, None, None])
 
     def terms(block: Block) -> Array:
-        own, _, weight = fit.parts(block.values[:, fit.targets])
+        own, _, weight = block.kept(fit.actual)
         return root @ own * np.sqrt(weight) if fit.means else root @ own
 
     # A large count has a large working weight, bends the fit, and hides its own residual.
@@ -153,8 +156,11 @@ def predicted_scores(
     """Controls for these ``outputs``, which are combinations (cell, output, term) of the basis."""
     plan, fits = fit_regressions(plan, fit.targets)
 
+    def expected(block: Block) -> tuple[Array, Array, Array]:
+        return fit.parts(fits.predict(block))
+
     def summarise(block: Block) -> tuple[Array, ...]:
-        terms, residual, weight = fit.parts(fits.predict(block))
+        terms, residual, weight = block.kept(expected)
         sides = block.counted(block.near), block.counted(block.far)
         near, far = (cross(terms * weight * side[:, :, None], terms) for side in sides)
         totals = block.counted(block.base), sides[1].max(axis=1, initial=0.0)
@@ -181,34 +187,38 @@ def predicted_scores(
     # How the contrasts move with the baseline's slopes, per unit of those slopes' score.
     moved = far_bread @ gap @ inverse * divide(near_weight, baseline)
 
-    def scores(predicted: Array) -> Array:
-        terms, residual, _ = fit.parts(predicted)
+    def scores(block: Block) -> Array:
+        terms, residual, _ = block.kept(expected)
         return terms * residual - centre
 
-    def values(predicted: Array, side: int) -> Array:
-        return ((far_bread if side == FAR else near_bread) @ scores(predicted)).swapaxes(1, 2)
+    def values(block: Block, predicted: Array, side: int) -> Array:
+        return ((far_bread if side == FAR else near_bread) @ block.kept(scores)).swapaxes(1, 2)
 
     # The near scores have mean zero, so the contrast is the far bread times both sides' scores.
     def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
-        return (values(predicted + change, FAR) - values(predicted - change, FAR)) / 2
+        terms, residual, _ = block.kept(expected)
+        after, before = fit.parts(change), fit.parts(0 * change[..., :1])
+        found = (after[0] - before[0]) * residual + terms * (after[1] - before[1])
+        return (far_bread @ found).swapaxes(1, 2)
 
     def through_baseline(block: Block, predicted: Array) -> Array:
-        terms, residual, _ = fit.parts(block.values[:, fit.targets])
-        found = moved @ (terms * residual)[:, None] + (far_bread - near_bread) @ scores(predicted)
+        terms, residual, _ = block.kept(fit.actual)
+        found = moved @ (terms * residual)[:, None] + (far_bread - near_bread) @ block.kept(scores)
         return found.swapaxes(1, 2)
 
     origin = np.zeros((len(fit.slopes), *fits.coefficients.shape[2:]))
     if plan.layout.variables[fit.targets[-1]].role == "response":
         origin[:, -1, basis.terms] = fit.coefficients
     has_terms = fits.known[..., : len(basis.terms)].all(axis=-1)
-    return plan, quadratic_controls(
-        fits,
+    return plan, Controls(
         values,
+        fits=fits,
+        quadratic=True,
         derivative=derivative,
         through_baseline=through_baseline,
         origin=origin,
         # The model's own terms are already paid for in the baseline's degrees of freedom.
         rank=np.maximum(fits.rank - basis.rank + 1, 1),
-        regression=(has_terms | ~plan.sets.active).all(axis=1, keepdims=True),
+        regression=np.asarray((has_terms | ~plan.sets.active).all(axis=1, keepdims=True)),
         long_tailed=long_tailed,
     )

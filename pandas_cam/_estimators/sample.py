@@ -18,7 +18,8 @@ from pandas_cam._core.linalg import divide
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.ranges import Scatter
 from pandas_cam._core.ranks import MAX_EXACT_ROWS, Sizes, exact_classes, rank
-from pandas_cam._core.rows import Chunk, Rows
+from pandas_cam._core.repeated import Repeated
+from pandas_cam._core.rows import Chunk
 from pandas_cam._estimators.histogram import Histogram
 from pandas_cam._typing import Array
 
@@ -50,9 +51,8 @@ class Sample:
     Levels and their values are (cell, level).
     """
 
-    rows: Rows
-    # Gives one cell's values in a chunk, and their weights unless all are 1.
-    read: Callable[[Chunk], tuple[Array, Array | None]]
+    # One cell's values, and their weights unless all are 1.
+    rows: Repeated
     histogram: Histogram
     # What one copy weighs, by (cell, 1).
     unit: Array
@@ -94,17 +94,16 @@ class Sample:
         near = np.unique(self._locate(levels))
         if not len(mixed := near[histogram.low[0, near] < histogram.high[0, near]]):
             return self
-        low, high, read = histogram.low[0, mixed], histogram.high[0, mixed], self.read
+        low, high = histogram.low[0, mixed], histogram.high[0, mixed]
 
-        def inside(chunk: Chunk) -> tuple[Array, Array | None]:
-            values, weights = read(chunk)
+        def inside(values: Array, weights: Array | None = None) -> tuple[Array, Array | None]:
             chosen = np.zeros(len(values), bool)
             for start, stop in zip(low, high, strict=True):
                 chosen |= (start <= values) & (values <= stop)
             return values[chosen], None if weights is None else weights[chosen]
 
-        def split(chunk: Chunk) -> Histogram:
-            values, weights = inside(chunk)
+        def split(*rows: Array) -> Histogram:
+            values, weights = inside(*rows)
             which = high.searchsorted(values)
             part = (values - low[which]) / (high - low)[which] * (_SPLIT - 1)
             return Histogram.of(
@@ -114,7 +113,7 @@ class Sample:
         if histogram.count[0, mixed].sum() > MAX_EXACT_ROWS:
             finer = self.rows.total(split)
         else:
-            parts = self.rows.total(lambda chunk: [inside(chunk)])
+            parts = self.rows.total(lambda *rows: [inside(*rows)])
             values, weights = (
                 None if each[0] is None else np.concatenate(each)
                 for each in zip(*parts, strict=True)
@@ -181,11 +180,14 @@ def baseline_sample(plan: Plan) -> tuple[Sample, Callable[[Block], Array], Array
         plan.weighted,
     )
 
-    def read(chunk: Chunk) -> tuple[Array, Array | None]:
+    def read(chunk: Chunk) -> list[tuple[Array, ...]]:
         (weights,) = baseline_weights(chunk, required)
         rows = np.flatnonzero(weights > 0)
-        return chunk.variable(column)[0].take(rows), weights.take(rows) if weighted else None
+        return [
+            tuple(each.take(rows) for each in [chunk.variable(column), weights][: 1 + weighted])
+        ]
 
+    rows = Repeated(plan.rows, read)
     classes: Callable[[Block], Array]
     if ranks_at_once(plan):
         base, values = plan.whole.base, plan.whole.given(column)
@@ -196,21 +198,20 @@ def baseline_sample(plan: Plan) -> tuple[Sample, Callable[[Block], Array], Array
         def classes(block: Block) -> Array:
             return block.among_all(codes)
     else:
-        ((ranked, counts),) = rank(plan.rows.total, lambda chunk: [read(chunk)[0]], [_sizes(plan)])
+        ((ranked, counts),) = rank(rows.total, lambda values, *_: [values], [_sizes(plan)])
 
-        def summarise(chunk: Chunk) -> tuple[Histogram, Any]:
-            values, weights = read(chunk)
+        def summarise(values: Array, weights: Array | None = None) -> tuple[Histogram, Any]:
             found = Histogram.of(ranked(values), counts.size, values, weights)
             return found, None if weights is None else _Lightest.of(weights)
 
-        histogram, light = plan.rows.total(summarise)
+        histogram, light = rows.total(summarise)
         histogram, lightest, counts = histogram.occupied(), [light] * weighted, counts[None]
 
         def classes(block: Block) -> Array:
             return ranked(block.given(column))
 
     unit = np.array([_common_unit(each.weights) for each in lightest] or [1.0])[:, None]
-    return Sample(plan.rows, read, histogram, unit, not plan.options.classic), classes, counts
+    return Sample(rows, histogram, unit, not plan.options.classic), classes, counts
 
 
 def _sizes(plan: Plan) -> Sizes:

@@ -91,6 +91,8 @@ class Evaluation:
 
     def _first(self) -> Values:
         """The values by the first attempt that gives any."""
+        if self._expression.is_column and next(iter(self._data.values())).dtype.kind == "f":
+            return self._on(slice(None), self._state)
         seen, errors = ~self.gaps(self._expression.columns), []
         for rows in self._attempts(seen):
             state: dict[str, Any] = {}

@@ -47,6 +47,8 @@ class Values:
             return replace(_categories(data, series, result.levels), contrast=result.contrast)
         if is_time(series):
             return cls(seconds(series)[:, None], in_seconds=True)
+        if series.dtype == float:
+            return cls(series.to_numpy()[:, None])
         if series.dtype.kind in "iuf":
             return cls(series.to_numpy(float, na_value=np.nan)[:, None])
         if series.dtype.kind == "c":

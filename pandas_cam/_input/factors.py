@@ -38,6 +38,8 @@ class Factor:
 
     def _settled(self, evaluation: Evaluation, reader: Reader) -> Values:
         found, expression, refused = evaluation.found, self.expression, self._refused(reader)
+        if expression.is_column and found.levels is None:
+            return found
         if evaluation.overflowed:
             reader.notes.append(
                 f"The integers in {self.code!r} overflow, so it was computed in floats. "

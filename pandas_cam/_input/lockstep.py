@@ -2,6 +2,8 @@
 
 Each task is plain code that asks for one pass after another. It runs in a thread that stops at
 each request, and the requests of all the tasks are served together. Only one thread runs at a time.
+
+So no task may ask while it holds a lock, as a ``cached_property`` does in Python 3.11.
 """
 
 import threading

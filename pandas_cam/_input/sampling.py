@@ -16,6 +16,9 @@ from pandas_cam._input.reader import Reader
 from pandas_cam._options import SAMPLING, Options
 from pandas_cam._typing import Array
 
+# Unused codes cost room, so there must be far fewer codes than rows.
+_ROWS_PER_CODE = 16
+
 
 def sampling_columns(reader: Reader, options: Options) -> dict[str, list[Hashable]]:
     """The columns behind each of the options that was given."""
@@ -67,23 +70,36 @@ def read_sampling(reader: Reader, options: Options, real: Array) -> tuple[Array 
         return weights, Design()
 
     strata, names = _combined(reader, "strata", columns.get("strata", []), real)
-    inside = strata >= 0 if weights is None else (strata >= 0) & (weights > 0)
-    units, unit_strata, population = np.arange(len(real)), np.maximum(strata, 0), None
+    inside = strata >= 0 if "strata" in columns else np.ones(len(real), bool)
+    unit_strata, population = strata if inside.all() else np.maximum(strata, 0), None
+    inside &= weights is None or weights > 0
     if "cluster" in columns:
-        # Labels are nested: cluster 1 of one stratum is not cluster 1 of another.
-        clusters = _combined(reader, "cluster", columns["cluster"], real)[0]
-        inside &= clusters >= 0
-        units, pairs = pd.factorize(np.maximum(clusters, 0) * len(names) + unit_strata)
-        unit_strata = pairs % len(names)
+        units = _combined(reader, "cluster", columns["cluster"], real)[0]
+        inside &= units >= 0
+        units, unit_strata = _nested(units, unit_strata, len(names))
+    else:
+        units = np.arange(len(real))
     if options.fpc is not None:
         population = read_numbers(reader, "fpc", options.fpc, real)
         inside &= real | (population > 0)
     given = {option: listing(labels) for option, labels in columns.items() if option != "weights"}
-    units = np.where(inside, units, -1)
+    units[~inside] = -1
     design = Survey(
         units=units, strata=unit_strata, population=population, given=given, names=names
     )
-    return weights if weights is None else weights * inside, design
+    return weights if weights is None or inside.all() else weights * inside, design
+
+
+def _nested(clusters: Array, strata: Array, count: int) -> tuple[Array, Array]:
+    """Each row's unit and each unit's stratum. Cluster 1 of one stratum is not that of another."""
+    np.maximum(clusters, 0, out=clusters)
+    own = np.zeros(clusters.max(initial=0) + 1, np.intp)
+    if count > 1:
+        own[clusters] = strata
+    if count == 1 or np.array_equal(own[clusters], strata):
+        return clusters, own
+    units, pairs = pd.factorize(clusters * count + strata)
+    return units, pairs % count
 
 
 def read_numbers(reader: Reader, option: str, label: Hashable, real: Array) -> Array:
@@ -91,19 +107,30 @@ def read_numbers(reader: Reader, option: str, label: Hashable, real: Array) -> A
     require_numeric(column, option)
     seen = present(column)
     refuse_gaps(option, label, real & ~seen)
-    return np.where(seen, column.values[:], 0.0)
+    return (
+        np.asarray(column.values[:], float) if seen.all() else np.where(seen, column.values[:], 0.0)
+    )
+
+
+def _codes(reader: Reader, series: pd.Series) -> tuple[Array, pd.Index]:
+    """Small integers are their own codes, which is far quicker than hashing them."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind == "i" and len(series):
+        low, high = int((values := series.to_numpy()).min()), int(values.max())
+        if high - low < len(series) // _ROWS_PER_CODE:
+            return np.subtract(values, low, dtype=np.int64), pd.RangeIndex(low, high + 1)
+    return reader.codes(series)
 
 
 def _combined(
     reader: Reader, option: str, labels: list[Hashable], real: Array
 ) -> tuple[Array, Any]:
     """A code for each combination of the columns' values, -1 for a gap, and the combinations."""
-    codes, names = np.zeros(len(real), np.int64), pd.Index([None])
+    codes, names = np.broadcast_to(np.int64(0), len(real)), pd.Index([None])
     for count, label in enumerate(labels):
-        own, levels = reader.codes(reader.series(label))
+        own, levels = _codes(reader, reader.series(label))
         refuse_gaps(option, label, real & (own < 0))
         if not count:
-            codes, names = own.astype(np.int64), levels if len(levels) else names
+            codes, names = own.astype(np.int64, copy=False), levels if len(levels) else names
             continue
         known = (codes >= 0) & (own >= 0)
         joined, pairs = pd.factorize(codes[known] * len(levels) + own[known])
