@@ -52,11 +52,12 @@ class Call(NamedTuple):
     lenient: bool = False
 
     def requests(
-        self, reader: Reader, aux: Any, reserved: Sequence[Hashable] = ()
+        self, reader: Reader, aux: Any, reserved: Sequence[Hashable] = (), may_merge: bool = False
     ) -> list[Request]:
         siblings = [label for each in self.statistics for label in each.columns]
         requests = [
-            Request(reader, each, aux, self.options, reserved, siblings) for each in self.statistics
+            Request(reader, each, aux, self.options, reserved, siblings, may_merge)
+            for each in self.statistics
         ]
         check_targets(aux, [label for request in requests for label in request.targets], reader)
         return requests
@@ -188,13 +189,13 @@ class Source:
                 "A list for gamma cannot follow patterns that differ between groups or columns. "
                 "Pass {pattern label: number}."
             )
-        requests = call.requests(self.reader, aux, self.keys)
         cells, first = self.cells, listed[0]
         separate = bool(cells and cells.domains and not (options.dependence or first.is_total))
         joint = Joint(
             cells.count if cells else 1, len(listed), separate, self._joint and not first.is_curve
         )
         with reporting(first.name, self._shows_progress(call)):
+            requests = call.requests(self.reader, aux, self.keys, may_merge=cells is None)
             parts = [
                 self.compute(requests[i], lenient, partial(joint.add, i))
                 for i in steps(len(requests), "columns")
@@ -203,6 +204,7 @@ class Source:
             covariance = joint.covariance(found)
         for request in requests:
             self.left_out |= request.left_out
+            found.wild |= request.wild
 
         axis = independent(self.axis) if separate else self.axis
         own = [label for request in requests for label in request.columns]
@@ -256,7 +258,11 @@ class Source:
 
     def _attrs(self, requests: list[Request], own: list[Hashable]) -> dict[str, Any]:
         statistic, options = requests[0].statistic, requests[0].options
-        helpers = list(dict.fromkeys(label for request in requests for label in request.helpers))
+        helpers = list(
+            dict.fromkeys(
+                label for request in requests for label in request.merged or request.helpers
+            )
+        )
         attrs = {
             "statistic": statistic.name,
             "columns": joined(own),

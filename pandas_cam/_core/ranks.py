@@ -15,9 +15,9 @@ from pandas_cam._typing import Array
 
 MAX_EXACT_ROWS = 16_384
 # Classes for each unit of asinh, and on either side of the centre.
-_PER_UNIT, _REACH = 512, 512 * 28
+_PER_UNIT, _REACH = 512, 512 * 64
 # Long tails inflate the scale. The lattice closes in on a class with over this share of the rows.
-_CROWDED, _ZOOMS = 0.01, 3
+_CROWDED, _ZOOMS = 0.01, 6
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,20 @@ class _Lattice:
             classes = places.clip(0, self.size - 1, out=places).astype(np.intp)
         return np.maximum(classes, 0, out=classes)
 
-    def closer(self, counts: Array) -> "_Lattice | None":
-        if counts.max() <= _CROWDED * counts.sum() or not self.scale:
+    def counted(self, values: Array) -> "_Distinct":
+        first = (classes := self(values)).min(initial=self.size)
+        counts = np.bincount(classes - first)
+        return _Distinct(np.flatnonzero(counts) + first, counts[counts > 0])
+
+    def ranks(self, found: "_Distinct") -> "Ranks":
+        counts = np.bincount(found.values - found.values[0], found.counts)
+        return Ranks(replace(self, first=self.first + found.values[0], size=len(counts)), counts)
+
+    def closer(self, found: "_Distinct") -> "_Lattice | None":
+        if found.counts.max() <= _CROWDED * found.counts.sum() or not self.scale:
             return None
         # Of several that tie, neither direction may be favoured.
-        fullest = np.flatnonzero(counts == counts.max()) + self.first
+        fullest = found.values[found.counts == found.counts.max()] + self.first
         places = fullest[np.abs(fullest).argmin()] + np.array([-0.5, 0.0, 0.5])
         start, centre, stop = self.scale * np.sinh(places / _PER_UNIT)
         return _Lattice(self.centre + centre, stop - start)
@@ -102,10 +111,8 @@ def rank(
             if lattice is None:
                 found[i] = counts.ranks()
             # If closing in did not split the fullest class, its rows are tied.
-            elif i not in found or counts.max() < found[i].counts.max():
-                first, last = np.flatnonzero(counts)[[0, -1]].tolist()
-                used = replace(lattice, first=lattice.first + first, size=last + 1 - first)
-                found[i] = Ranks(used, counts[first : last + 1])
+            elif i not in found or counts.counts.max() < found[i].counts.max():
+                found[i] = lattice.ranks(counts)
                 lattices |= {i: closer} if (closer := lattice.closer(counts)) else {}
     return [found[i] for i in range(len(sizes))]
 
@@ -120,7 +127,7 @@ def _count(
         return tuple(
             _Distinct(*np.unique(given[i], return_counts=True))
             if lattice is None
-            else np.bincount(lattice(given[i]), minlength=lattice.size)
+            else lattice.counted(given[i])
             for i, lattice in lattices.items()
         )
 

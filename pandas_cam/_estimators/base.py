@@ -26,6 +26,8 @@ class Statistic(ABC):
     batch_rows = math.inf
     # Whether sums over blocks of rows are all that it needs, so that it runs on Dask.
     streams = False
+    # Whether a prediction of its one column is all that it needs of very many helpers.
+    merges_helpers = False
     # Whether its own columns must be numbers.
     numeric = True
     # Whether its outputs are points that share one test of the missingness, and no covariance.

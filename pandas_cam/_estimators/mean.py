@@ -22,7 +22,7 @@ from pandas_cam._typing import Array
 
 
 class Mean(Statistic):
-    batches = streams = True
+    batches = streams = merges_helpers = True
     # A group of zeros is no proportion if other groups show that the column is a measurement.
     _can_be_binary = True
 

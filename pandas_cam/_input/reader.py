@@ -28,6 +28,8 @@ class Reader:
         # The values of formulas' factors, and the evaluations behind them.
         self.factors: dict[Hashable, Any] = {}
         self.evaluations: dict[Hashable, Any] = {}
+        # For some very many columns: what merges them into one helper, and their wild values.
+        self.mergers: dict[Hashable, Any] = {}
         self._levels = levels or {}
         self._columns: dict[int, Column] = {}
         # Why each column is no use as a helper, or None; filled in as columns are judged.

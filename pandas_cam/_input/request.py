@@ -9,6 +9,7 @@ import numpy as np
 from pandas_cam._core.layout import Layout, Variable
 from pandas_cam._core.rows import Rows
 from pandas_cam._core.table import Table
+from pandas_cam._core.wild import Finding
 from pandas_cam._errors import CamError
 from pandas_cam._estimators.base import Statistic
 from pandas_cam._input.columns import present, require_numeric
@@ -23,6 +24,7 @@ from pandas_cam._input.points import point_axis, point_frame
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.sampling import read_sampling, sampling_columns
 from pandas_cam._input.usable import usable_columns
+from pandas_cam._input.wide import narrowed
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
@@ -38,8 +40,12 @@ class Request:
         options: Options,
         reserved: Collection[Hashable] = (),
         siblings: Collection[Hashable] = (),
+        may_merge: bool = False,
     ) -> None:
-        """``siblings`` are the columns of the call's other statistics."""
+        """``siblings`` are the columns of the call's other statistics.
+
+        If it ``may_merge``, the reader has all the rows of one cell.
+        """
         self.statistic, self.options = statistic, options
         self.regression = self.model = None
         self.attrs: dict[str, Any] = {}
@@ -56,10 +62,19 @@ class Request:
         self._sampled = [label for labels in self.sampling.values() for label in labels]
         self.left_out: dict[Hashable, str] = {}
         self._aux: list[Hashable] = []
+        # The helpers, if most were merged into one; and what is wild in those.
+        self.merged: list[Hashable] = []
+        self.wild: dict[Hashable, Finding] = {}
         for choice in choices_for(aux, list(map(reader.position, self.targets)), reader):
             if choice is ...:
                 taken = [*self.targets, *reserved, *self._sampled]
                 choice, self.left_out = usable_columns(reader, taken)
+                if (
+                    may_merge
+                    and statistic.merges_helpers
+                    and (found := narrowed(reader, self.targets[0], choice, options))
+                ):
+                    self.merged, (choice, self.wild) = choice, found
             self._aux += as_labels(choice, reader.frame.columns)
         if options.formula is not None:
             self.model = Formula(options.formula, reader, "model")

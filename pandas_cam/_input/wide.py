@@ -1,0 +1,62 @@
+"""What aux=... makes of a frame with very many columns that have gaps."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pandas_cam._core.fences import fence
+from pandas_cam._core.layout import Layout
+from pandas_cam._core.merging import MAX_GAPPY_HELPERS, Merger
+from pandas_cam._core.table import Table
+from pandas_cam._core.wild import Finding
+from pandas_cam._input.columns import present
+from pandas_cam._input.effects import main_effects
+from pandas_cam._input.reader import Reader
+from pandas_cam._input.sampling import read_sampling
+from pandas_cam._options import Options
+
+
+class Narrowed(NamedTuple):
+    # The helpers to use, of which the last is a new column that stands for the rest.
+    helpers: list[Hashable]
+    wild: dict[Hashable, Finding]
+
+
+def narrowed(
+    reader: Reader, target: Hashable, helpers: list[Hashable], options: Options
+) -> Narrowed | None:
+    """For a mean; None if the helpers are to be used as they are."""
+    linear = isinstance(options.model, str) and options.model == "linear"
+    if len(helpers) <= MAX_GAPPY_HELPERS or not (linear and options.guarded):
+        return None
+    if options.response is not None or options.gamma is not None:
+        return None
+    # Every target of a call has the same columns, and so shares the work on them.
+    if (key := frozenset([target, *helpers])) not in reader.mergers:
+        reader.mergers[key] = _merger(reader, sorted(key, key=reader.position), options)
+    merger, wild = reader.mergers[key]
+    if merger is None or reader.column(target).kind not in ("number", "boolean"):
+        return None
+    if (merged := merger(target)) is None:
+        return None
+    label = reader.reserve(f"{target} from the other columns")
+    reader.added[label] = pd.Series(merged.prediction, reader.frame.index, name=label, copy=False)
+    return Narrowed([*merged.apart, label], wild)
+
+
+def _merger(
+    reader: Reader, labels: list[Hashable], options: Options
+) -> tuple[Merger | None, dict[Hashable, Finding]]:
+    columns = [reader.column(label) for label in labels]
+    if sum(not present(column).all() for column in columns) <= MAX_GAPPY_HELPERS + 1:
+        return None, {}
+    reader.notes += [note for column in columns for note in column.notes]
+    variables, arrays = main_effects(columns, "feature")
+    layout = Layout(tuple(labels), tuple(column.kind for column in columns), [], tuple(variables))
+    weights, design = read_sampling(reader, options, np.zeros(len(reader.frame), bool))
+    table = Table(layout, arrays, weights, design)
+    fenced = fence(table if weights is None else table.blank(weights == 0), layout, options)
+    assert isinstance(fenced.rows, Table)
+    return Merger(fenced.rows), fenced.wild
