@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import xarray as xr
-from support import CALLS, approx, assert_same, gaussian
+from support import CALLS, FIELDS, approx, assert_same, gaussian
 
 from pandas_cam import CamWarning
-from pandas_cam._core import balancing_weights, fit_influence, influence, ranks, table
+from pandas_cam._core import balancing_weights, fit_influence, influence, quartic, ranks, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 
@@ -47,6 +47,19 @@ def test_blocks_agree_with_one_pass(name, options, monkeypatch):
     slow = CALLS[name](frame.cam, **options)
     assert_same(fast, slow, 1e-7, ["estimate", "cc_estimate", "gamma", "n"])
     assert_same(fast, slow, 5e-4, ["se", "cc_se", "mcar_pvalue"])
+
+
+@pytest.mark.parametrize("name", ["cov", "corr", "ols", "predict"])
+@pytest.mark.parametrize("at_random", [False, True])
+@pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
+def test_fourth_moments_stand_in_for_skewed_and_tied_rows(name, at_random, monkeypatch):
+    frame = gaussian(60_000, x=0.1).assign(y=lambda f: np.exp(f["y"]), a=lambda f: f["a"].round())
+    frame["y"] = frame["y"].mask((frame.index % 2 == 0) & ((frame["a"] > 0) | (not at_random)))
+    frame["x"] += 1e6
+    options = {"gamma": 0.5} if not at_random else {}
+    fast = CALLS[name](frame.cam, **options)
+    monkeypatch.setattr(quartic, "_MAX_VARIABLES", -1)
+    assert_same(fast, CALLS[name](frame.cam, **options), 1e-7, [*FIELDS, "gamma", "contrast"])
 
 
 def test_many_patterns_and_categories(monkeypatch):

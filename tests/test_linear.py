@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from support import assert_identity, assert_same, gaussian
+from scipy.special import expit
+from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamError, CamWarning
 
@@ -127,3 +128,13 @@ def test_a_null_slope_does_not_throw_a_logistic_fit():
         frame = gaussian(300, seed, y=0.4).assign(x=gaussian(300, seed + 100)["x"])
         result = frame.cam.glm("I(y > 0) ~ x", "binomial", aux="a")
         assert (abs(result.estimate - result.cc_estimate) < 2 * result.cc_se).all()
+
+
+def test_a_steep_logistic_fit_keeps_its_standard_errors():
+    frame = gaussian(600, rho=0.999).assign(high=lambda f: (f["y"] > 0) * 1.0)
+    found, design = frame.cam.glm("high ~ x", "binomial"), sm.add_constant(frame["x"].to_numpy())
+    chance = expit(design @ found.estimate.values)
+    assert chance.min() < 1e-30
+    bread = np.linalg.inv(design.T * chance * (1 - chance) @ design)
+    meat = design.T * (frame["high"].to_numpy() - chance) ** 2 @ design
+    assert found.se.values == approx(np.sqrt(np.diag(bread @ meat @ bread) * 600 / 598), rel=1e-6)

@@ -4,11 +4,13 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 import xarray as xr
 from common import equicorrelated, helpers_of, punch, show
 from imputers import mice_mean
@@ -17,6 +19,7 @@ from ppi_py import ppi_mean_ci
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
 Call = Callable[[], Any]
+HELPERS = ["a0", "a1"]
 
 
 class Case(NamedTuple):
@@ -41,38 +44,24 @@ def mice(frame: pd.DataFrame) -> Any:
     return mice_mean(frame, np.random.default_rng(0))
 
 
-def mean_beside(peer: Callable[[pd.DataFrame], Any]) -> Callable[[int], Case]:
-    def case(rows: int) -> Case:
-        frame = half_missing(rows)
-        return Case(lambda: frame.cam.mean("y", aux=["a0", "a1"]), lambda: peer(frame), frame)
+def mean(frame: pd.DataFrame) -> Any:
+    return frame.cam.mean("y", aux=HELPERS)
 
-    return case
+
+def group_cov(frame: pd.DataFrame) -> Any:
+    return frame.groupby("key").cov()
 
 
 def at_random(rows: int) -> Case:
     frame = equicorrelated(np.random.default_rng(0), rows, ["y", "a0", "a1"], 0.7)
     frame = frame.assign(y=frame["y"].mask(frame["a0"] > frame["a1"])).copy()
-    return Case(lambda: frame.cam.mean("y", aux=["a0", "a1"]), frame.mean, frame)
-
-
-def variance(rows: int) -> Case:
-    frame = half_missing(rows)
-    return Case(lambda: frame.cam.var("y", aux=["a0", "a1"]), frame.var, frame)
+    return Case(lambda: mean(frame), frame.mean, frame)
 
 
 def many_helpers(rows: int) -> Case:
     rng, names = np.random.default_rng(0), ["y", *(f"a{i}" for i in range(20))]
     frame = punch(rng, equicorrelated(rng, rows, names, 0.7), dict.fromkeys(names, 0.15)).copy()
     return Case(lambda: frame.cam.mean("y", aux=helpers_of(frame)), frame.cov, frame)
-
-
-def grouped(rows: int) -> Case:
-    frame = half_missing(rows).assign(key=np.random.default_rng(1).integers(1000, size=rows))
-    return Case(
-        lambda: frame.cam.groupby("key").mean("y", aux=["a0", "a1"]),
-        lambda: frame.groupby("key").cov(),
-        frame,
-    )
 
 
 def field(rows: int) -> Case:
@@ -130,20 +119,115 @@ def regress_by_default(rows: int) -> Case:
     return Case(lambda: frame.cam.regress("y", ["x1", "x2"]), None, frame)
 
 
+def keyed(rows: int, *keys: str) -> pd.DataFrame:
+    """With any of these columns: weights, 1,000 groups or clusters, and 20 strata of those."""
+    rng = np.random.default_rng(1)
+    key = rng.integers(1000, size=rows)
+    extra = {"weight": rng.uniform(0.5, 2, rows), "key": key, "stratum": key % 20}
+    return half_missing(rows).assign(**{name: extra[name] for name in keys}).copy()
+
+
+def job(
+    ours: Callable[[pd.DataFrame], Any], peer: Callable[[pd.DataFrame], Any], *keys: str
+) -> Callable[[int], Case]:
+    def case(rows: int) -> Case:
+        frame = keyed(rows, *keys)
+        return Case(lambda: ours(frame), lambda: peer(frame), frame)
+
+    return case
+
+
+def mean_with(*keys: str, **options: Any) -> Callable[[int], Case]:
+    return job(lambda f: f.cam.mean("y", aux=HELPERS, **options), pd.DataFrame.mean, *keys)
+
+
+def logistic(rows: int) -> Case:
+    frame = half_missing(rows).assign(y=lambda f: np.sign(f["y"]).clip(0))
+    return Case(
+        lambda: frame.cam.glm("y ~ a0", "binomial", aux="a1"),
+        lambda: smf.glm("y ~ a0", frame, family=sm.families.Binomial()).fit(cov_type="HC1"),
+        frame,
+    )
+
+
+def describe(rows: int) -> Case:
+    rng, names = np.random.default_rng(0), [f"a{i}" for i in range(100)]
+    frame = punch(rng, equicorrelated(rng, rows, names, 0.7), dict.fromkeys(names, 0.1)).copy()
+    return Case(frame.cam.describe, frame.describe, frame)
+
+
+def joint_density(frame: pd.DataFrame, **options: Any) -> Any:
+    return frame.cam.density(["y", "a0"], grid=64, **options)
+
+
 JOBS: list[tuple[str, int, str, Callable[[int], Case]]] = [
-    ("`mean`, 2 helpers", 10**7, "`df.mean()`", mean_beside(pd.DataFrame.mean)),
-    ("`mean`, 2 helpers", 10**7, "OLS, `ppi_mean_ci`", mean_beside(ols_then_ppi)),
-    ("`mean`, 2 helpers", 306, "OLS, `ppi_mean_ci`", mean_beside(ols_then_ppi)),
-    ("`mean`, 2 helpers", 10**5, "MICE, 5 × 5 cycles", mean_beside(mice)),
-    ("`mean`, 2 helpers, missing at random", 10**7, "`df.mean()`", at_random),
-    ("`var`, 2 helpers", 10**7, "`df.var()`", variance),
-    ("`mean`, 20 helpers, 15% missing", 10**6, "`df.cov()`", many_helpers),
-    ("grouped `mean`, 1,000 groups", 10**6, "`groupby.cov()`", grouped),
+    ("`mean`", 10**7, "`df.mean()`", mean_with()),
+    ("`mean`", 10**7, "OLS, `ppi_mean_ci`", job(mean, ols_then_ppi)),
+    ("`mean`", 306, "OLS, `ppi_mean_ci`", job(mean, ols_then_ppi)),
+    ("`mean`", 10**5, "MICE, 5 × 5 cycles", job(mean, mice)),
+    ("`mean`, missing at random", 10**7, "`df.mean()`", at_random),
+    ("`mean`, `weights=`", 10**6, "`df.mean()`", mean_with("weight", weights="weight")),
+    ("`mean`, 1,000 clusters", 10**6, "`df.mean()`", mean_with("key", cluster="key")),
+    (
+        "the same in 20 strata",
+        10**6,
+        "`df.mean()`",
+        mean_with("key", "stratum", cluster="key", strata="stratum"),
+    ),
+    ("`mean`, `propensity=` the helpers", 10**6, "`df.mean()`", mean_with(propensity=HELPERS)),
+    ("`mean`, `propensity=...`", 10**6, "`df.mean()`", mean_with(propensity=...)),
+    ('`mean`, `model="flexible"`', 10**6, "`df.mean()`", mean_with(model="flexible")),
+    ("`mean`, 20 helpers, all 15% missing", 10**6, "`df.cov()`", many_helpers),
+    ("`describe`, 100 columns, all 10% missing", 10**4, "`df.describe()`", describe),
+    ("`var`", 10**7, "`df.var()`", job(lambda f: f.cam.var("y", HELPERS), pd.DataFrame.var)),
+    (
+        "`quantile`",
+        10**6,
+        "`df.quantile()`",
+        job(lambda f: f.cam.quantile("y", aux=HELPERS), pd.DataFrame.quantile),
+    ),
+    (
+        "`ols`",
+        10**6,
+        "statsmodels, HC1",
+        job(
+            lambda f: f.cam.ols("y ~ a0", "a1"), lambda f: smf.ols("y ~ a0", f).fit(cov_type="HC1")
+        ),
+    ),
+    ("logistic `glm`", 10**6, "statsmodels, HC1", logistic),
+    (
+        "`mean` in 1,000 groups",
+        10**6,
+        "`groupby.cov()`",
+        job(lambda f: f.cam.groupby("key").mean("y", HELPERS), group_cov, "key"),
+    ),
+    (
+        "`ols` in 1,000 groups",
+        10**6,
+        "`groupby.cov()`",
+        job(lambda f: f.cam.groupby("key").ols("y ~ a0", "a1"), group_cov, "key"),
+    ),
+    (
+        "`quantile` in 1,000 groups",
+        10**6,
+        "`groupby.quantile()`",
+        job(
+            lambda f: f.cam.groupby("key").quantile("y", aux=HELPERS),
+            lambda f: f.groupby("key").quantile(),
+            "key",
+        ),
+    ),
     ("`ds.cam.mean`, 100 × 100 × 365", 3_650_000, "`xr.cov`", field),
     ("classic `density`, 128 × 128", 10**6, "`FFTKDE`, by row", density("classic", 0.1, "C")),
     ("classic `density`, 128 × 128", 10**6, "`FFTKDE`", density("classic", 0.1)),
     ("default `density`, 128 × 128", 10**6, "`FFTKDE`", density("pooled", 0.1)),
     ("default `density` with its bandwidth rule", 10**6, "`FFTKDE`", density("pooled", None)),
+    (
+        "`density`, 64 × 64, 1,000 clusters",
+        10**5,
+        "no clusters",
+        job(partial(joint_density, cluster="key"), joint_density, "key"),
+    ),
     ("classic `regress`, 2,000 points", 2000, "`KernelReg`", regress("classic")),
     ("default `regress`, 2,000 points", 2000, "`KernelReg`", regress("pooled")),
     ("default `regress` with its bandwidth rule, 128 × 128", 10**6, "", regress_by_default),
@@ -173,8 +257,8 @@ def peak_megabytes(call: Call) -> float:
 
 def main() -> None:
     table = {}
-    for job, rows, peer, make in JOBS:
-        if not all(word in f"{job} {rows} {peer}" for word in sys.argv[1:]):
+    for name, rows, peer, make in JOBS:
+        if not all(word in f"{name} {rows} {peer}" for word in sys.argv[1:]):
             continue
         case = make(rows)
         ours, theirs = best_times(case.ours, case.peer)
@@ -184,7 +268,7 @@ def main() -> None:
         size = (
             case.data.nbytes if isinstance(case.data, xr.Dataset) else case.data.to_numpy().nbytes
         )
-        table[f"{job} | {rows:,} | {peer}"] = {
+        table[f"{name} | {rows:,} | {peer}"] = {
             "time ÷ peer's": ratio if case.peer else "",
             "ms": f"{1000 * ours:,.1f}",
             "peak MB (data MB)": f"{peak_megabytes(case.ours):.1f} ({size / 1e6:.1f})",

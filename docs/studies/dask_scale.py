@@ -16,19 +16,35 @@ from distributed import Client, LocalCluster
 import pandas_cam.dask  # noqa: F401
 
 ROWS_PER_FILE = 10**6
+HELPERS = ["a0", "a1"]
+# Each job's call and its true value.
 JOBS = {
-    "`mean`": lambda frame: frame.cam.mean("y", aux=["a0", "a1"]),
-    "`corr`": lambda frame: frame.cam.corr("y", "a0", aux="a1"),
-    "`ols`": lambda frame: frame.cam.ols("y ~ a0", aux="a1").sel(term="a0"),
-    "`density`": lambda frame: frame.cam.density("y", "a0", grid={"y": [0.0]}, full_output=True),
+    "`mean`": (lambda cam: cam.mean("y", HELPERS), 0.0),
+    "`corr`": (lambda cam: cam.corr("y", "a0", aux="a1"), 0.7),
+    "`ols`": (lambda cam: cam.ols("y ~ a0", aux="a1").sel(term="a0"), 0.7),
+    "`density`": (
+        lambda cam: cam.density("y", "a0", grid={"y": [0.0]}, full_output=True),
+        1 / np.sqrt(2 * np.pi),
+    ),
+    "`median`": (lambda cam: cam.median("y", HELPERS), 0.0),
+    "logistic `glm`": (lambda cam: cam.glm("high ~ a0", "binomial", aux="a1").sel(term="a0"), 1.0),
+    "`mean`, 1,000 clusters": (lambda cam: cam.mean("y", HELPERS, cluster="key"), 0.0),
+    "`mean`, `propensity=`": (lambda cam: cam.mean("y", HELPERS, propensity=HELPERS), 0.0),
+    "`mean` in 1,000 groups; the first": (
+        lambda cam: cam.groupby("key").mean("y", HELPERS).isel(key=0),
+        0.0,
+    ),
 }
-TRUTHS = [0.0, 0.7, 0.7, 1 / np.sqrt(2 * np.pi)]
+# The jobs that are run again, to lose a worker.
+DISTURBED = ["`mean`", "`ols`", "`median`"]
 
 
 def write(folder: Path, files: int) -> None:
     for number in range(files):
         rng = np.random.default_rng(number)
         frame = punch(rng, equicorrelated(rng, ROWS_PER_FILE, ["y", "a0", "a1"], 0.7), {"y": 0.5})
+        high = (frame["a0"] > rng.logistic(size=len(frame))).where(frame["y"].notna())
+        frame = frame.assign(high=high.astype(float), key=rng.integers(1000, size=len(frame)))
         frame.to_parquet(folder / f"part-{number:03}.parquet", index=False)
 
 
@@ -56,28 +72,34 @@ def main() -> None:
         frame, rows = dd.read_parquet(folder), {}
         peaks, done = [], threading.Event()
         threading.Thread(target=watch, args=(cluster, peaks, done), daemon=True).start()
-        for (name, job), truth in zip(JOBS.items(), TRUTHS, strict=True):
+        # The first run also loads the workers' libraries and the files.
+        JOBS["`mean`"][0](frame.cam)
+        times, results = {}, {}
+        for name, (job, truth) in JOBS.items():
             client.wait_for_workers(2)
             peaks.clear()
             start = time.perf_counter()
-            calm = job(frame)
-            seconds = time.perf_counter() - start
-            with ThreadPoolExecutor(1) as pool:
-                running = pool.submit(job, frame)
-                time.sleep(seconds / 3)
-                interrupted = not running.done()
-                psutil.Process(next(iter(cluster.workers.values())).pid).kill()
-                disturbed = running.result()
+            calm = job(frame.cam)
+            times[name] = time.perf_counter() - start
             rows[name] = {
                 "estimate": f"{calm['estimate'].item():.5f}",
                 "se": f"{calm['se'].item():.5f}",
                 "truth": f"{truth:.5f}",
-                "seconds": f"{seconds:.0f}",
+                "seconds": f"{times[name]:.0f}",
+                "time ÷ the mean's": f"{times[name] / times['`mean`']:.1f}",
                 "peak worker MB": max(peaks) // 10**6,
-                "identical after a worker is killed": str(
-                    interrupted and disturbed.identical(calm)
-                ),
+                "identical after a worker is killed": "",
             }
+            results[name] = calm
+        for name in DISTURBED:
+            client.wait_for_workers(2)
+            with ThreadPoolExecutor(1) as pool:
+                running = pool.submit(JOBS[name][0], frame.cam)
+                time.sleep(times[name] / 3)
+                interrupted = not running.done()
+                psutil.Process(next(iter(cluster.workers.values())).pid).kill()
+                same = interrupted and running.result().identical(results[name])
+            rows[name]["identical after a worker is killed"] = str(same)
         done.set()
     show("job", rows)
 

@@ -218,7 +218,7 @@ def _check(
         if strict and min(count, arrived - count) >= _ROWS_TO_SEPARATE and passed.low > failed.high:
             raise NotEstimableError(SEPARATED)
         # A few odd rows with gaps cannot move the estimate far, but one heavy complete row can.
-        extreme |= passed.low < limit or odd > _ODD_SHARE * arrived
+        extreme |= passed.low < limit or odd > _ODD_SHARE * arrived + 0.5
     return jacobian + np.diag(prior), extreme, weight**2 / squares
 
 

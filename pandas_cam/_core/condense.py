@@ -5,7 +5,7 @@ else. So one pass over the data is enough, and those steps run on a few dozen ro
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class StandIns(NamedTuple):
     plain: Chunk
     # Exact for such sums times the weights, or times their squares.
     weighted: Chunk
+    # By the bytes of a pattern, which says which variables it has.
+    moments: dict[bytes, CrossProducts]
 
 
 class _Weighted(NamedTuple):
@@ -116,25 +118,29 @@ def unweighted(rows: Rows, columns: int) -> Rows:
 def _stand_ins(patterns: dict[bytes, _Pattern]) -> StandIns:
     plain, weighted = [], []
     for key, (moments, ends, sides) in patterns.items():
-        seen, extremes = np.frombuffer(key, bool), np.column_stack([ends.low, ends.high])
-        plain += [_rows(seen, extremes, 0.0), _rows(seen, moments.points(), moments.size)]
-        weighted.append(_rows(seen, extremes, 0.0, np.array([bool(each) for each in sides])))
+        extremes = np.column_stack([ends.low, ends.high])
+        plain += [_rows(key, extremes, 0.0), _rows(key, moments.points(), moments.size)]
+        weighted.append(_rows(key, extremes, 0.0, [bool(each) for each in sides]))
         for unit, side in zip(np.eye(len(sides)), sides, strict=True):
             for weight, own in side.as_two_weights() if side else ():
-                weighted.append(_rows(seen, own.points(), own.size, weight * unit))
+                weighted.append(_rows(key, own.points(), own.size, weight * unit))
     values, repeats, _ = map(np.hstack, zip(*plain, strict=True))
-    first = Chunk(values[None], repeats=repeats)
+    first = second = Chunk(values[None], repeats=repeats)
     values, repeats, weights = map(np.hstack, zip(*weighted, strict=True))
-    if len(weights) == 2:
-        both = weights[:1], weights[1:]
-        return StandIns(first, Chunk(values[None], repeats=repeats, sides=both))
-    return StandIns(first, Chunk(values[None], weights, repeats=repeats) if len(weights) else first)
+    if len(weights) == 1:
+        second = Chunk(values[None], weights, repeats=repeats)
+    elif len(weights) == 2:
+        second = Chunk(values[None], repeats=repeats, sides=(weights[:1], weights[1:]))
+    return StandIns(first, second, {key: each.moments for key, each in patterns.items()})
 
 
-def _rows(
-    seen: Array, points: Array, count: float, weights: Array | tuple[()] = ()
-) -> tuple[Array, Array, Array]:
+def _rows(pattern: bytes, points: Array, count: float, weights: Any = ()) -> tuple[Array, ...]:
     """The points with their gaps, the rows that each stands for, and their weights."""
-    values, ones = np.full((len(seen), points.shape[1]), np.nan), np.ones(points.shape[1])
-    values[seen] = points
-    return values, ones * count / len(ones), np.outer(weights, ones)
+    ones = np.ones(points.shape[1])
+    return with_gaps(pattern, points), ones * count / len(ones), np.outer(weights, ones)
+
+
+def with_gaps(pattern: bytes, points: Array) -> Array:
+    values = np.full((len(pattern), points.shape[1]), np.nan)
+    values[np.frombuffer(pattern, bool)] = points
+    return values

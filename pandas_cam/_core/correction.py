@@ -110,7 +110,8 @@ def correct(
     With ``in_place``, each ``derived`` output stands for the one in its place, and shows its test.
     """
     design = plan.design(1 if baseline.regressors is None else baseline.regressors.rank)
-    moments = tally(plan, baseline.influence, controls)
+    quadratic = baseline.quadratic and controls.quadratic
+    moments = tally(plan.quartic if quadratic else plan, baseline.influence, controls)
     gamma, contrast, value = choose_gamma(plan, moments, controls), moments.contrast, baseline.value
     estimate = value - inner(gamma.values, contrast)
     impossible = _outside(estimate, baseline) & (plan.options.gamma is None)

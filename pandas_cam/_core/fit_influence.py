@@ -22,7 +22,7 @@ class FitInfluence:
         assert fits is not None
         self._controls, self._fits = controls, fits
         self._targets = np.flatnonzero((~fits.known & sets.active[..., None]).any(axis=(0, 1)))
-        self._held_out = (divide(fits.rank * sets.active, sets.n_near) >= NEGLIGIBLE).any()
+        self.held_out = (divide(fits.rank * sets.active, sets.n_near) >= NEGLIGIBLE).any()
         gradient, steepness = self._gradient(plan)
         noise = divide(fits.residual_variance[..., self._targets], sets.n_near[..., None])[:, None]
 
@@ -54,7 +54,7 @@ class FitInfluence:
             size[:, :, slot] += inner(whitened, whitened) * weight
         self._offsets = level - inner(self._slopes, fits.near.mean[:, None, :, None])
 
-        self.negligible = not self._held_out and controls.through_baseline is None
+        self.negligible = not self.held_out and controls.through_baseline is None
         if self.negligible:
             moved = inner(np.abs(gamma.values), np.sqrt(size * noise).sum(axis=-1))
             self.negligible = bool((moved <= NEGLIGIBLE * np.sqrt(moments.variance)).all())
@@ -64,7 +64,7 @@ class FitInfluence:
         controls, fits, width = self._controls, self._fits, self._fits.coefficients.shape[-1]
         (cells, rows), predicted = block.base.shape, fits.predict(block)
         residuals, parts = fits.residuals(block, predicted), []
-        if self._held_out:
+        if self.held_out:
             # A row gets no credit for fitting itself.
             change = fits.held_out(block, predicted, half=True) - predicted
             change *= self._own_share[..., None, None]

@@ -49,6 +49,8 @@ class Baseline:
     is_share: Array | bool = False
     # A few rows can make up most of a variance's own variance, even without a correction.
     is_variance: bool = False
+    # Whether its influence is a quadratic in the variables, and no row has leverage to speak of.
+    quadratic: bool = False
 
     @property
     def parameters(self) -> int:
@@ -103,6 +105,9 @@ class RowInfluence:
             self._model_fit = None if model_fit.negligible else model_fit
         # Whether the influences are linear in the rows, so that stand-in rows give the variance.
         self.linear = controls.linear and self._model_fit is None and self._gamma_fit is None
+        # Likewise for quadratic ones.
+        self.quadratic = baseline.quadratic and controls.quadratic and self._gamma_fit is None
+        self.quadratic &= not (self._tails.any() or (self._model_fit and self._model_fit.held_out))
 
     def tails(self) -> tuple[Array, Array]:
         """How far each output's interval heeds long tails, and one over its rough error."""
@@ -151,7 +156,7 @@ class RowInfluence:
             own = np.where(
                 self._modelled.where[..., None], modelled * (block.base[:, None] > 0), own
             )
-        if (regressors := self._baseline.regressors) is not None:
+        if (regressors := self._baseline.regressors) is not None and not self._baseline.quadratic:
             terms = regressors.terms(block)
             leverage = np.einsum("gpn,gpn->gn", terms, terms)[:, None] * block.base[:, None]
             if regressors.deleted:
@@ -193,7 +198,10 @@ class RowInfluence:
         far = far * self._inflation if inflate_far else far
         if self.jacobians is None:
             return near, far, base
-        return self.jacobians[0] @ near, self.jacobians[0] @ far, self.jacobians[1] @ base
+        own, on_base = self.jacobians
+        nothing = np.broadcast_to(0.0, (*own.shape[:2], block.values.shape[2]))
+        near, base = (own @ near, on_base @ base) if block.has_near else (nothing, nothing)
+        return near, own @ far if block.has_far else nothing, base
 
     def carriers(self, block: Block) -> Array:
         """Each row's share (cell, row) in the estimate: the baseline's, less what γ hands on."""

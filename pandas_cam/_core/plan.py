@@ -17,6 +17,7 @@ from pandas_cam._core.fences import fence
 from pandas_cam._core.filling import fill_helpers
 from pandas_cam._core.layout import Layout, Variable
 from pandas_cam._core.linalg import apply, divide
+from pandas_cam._core.quartic import quartic_stand_ins
 from pandas_cam._core.ranges import Range
 from pandas_cam._core.repeated import Repeated
 from pandas_cam._core.response import reweight
@@ -68,6 +69,12 @@ class Plan:
         """The same plan, on stand-in rows if it has them. Exact for sums up to quadratics."""
         found = condense(self.rows, len(self.layout.labels))
         return self if found is None else replace(self, rows=found.weighted)
+
+    @property
+    def quartic(self) -> "Plan":
+        """The same for sums up to quartics, which costs a pass."""
+        found = None if self.weighted else quartic_stand_ins(self.rows, len(self.layout.labels))
+        return self if found is None else replace(self, rows=found)
 
     @property
     def table(self) -> Table:

@@ -113,11 +113,13 @@ def _by_blocks(
 ) -> tuple[Array, Array, Array | None, Tails]:
     """Independent rows need only sums over blocks, and the two sides have their own df."""
     heeded, scale = influence.tails()
+    rows = plan.condensed if influence.linear else plan.quartic if influence.quadratic else plan
+    has_levels = influence.levels is not None and not influence.quadratic
 
     def squares(block: Block) -> tuple[Array, ...]:
         sides, present = influence(block), (block.has_near, block.has_far, block.has_near)
         sums = np.zeros(())
-        if influence.levels is not None and block.has_near:
+        if has_levels and block.has_near:
             sums = row_sums(influence.fit(block, sides[2]))
         products = (
             cross(block.counted(values), values) if there else np.zeros(())
@@ -125,7 +127,7 @@ def _by_blocks(
         )
         return sums, higher_sums(sides, scale), *products
 
-    sums, higher, near, far, base = (plan.condensed if influence.linear else plan).total(squares)
+    sums, higher, near, far, base = rows.total(squares)
     products = tuple(np.broadcast_to(each, base.shape) for each in (near, far, base))
     tails = Tails.of(higher, products, heeded, scale, plan.sets.n_baseline[:, None])
     near, base = (values * np.expand_dims(design.factor, -1) for values in (near, base))
@@ -134,7 +136,7 @@ def _by_blocks(
     by_tails = divide(1.0, tails.unsteadiness, fill=np.inf)
     near_df = np.maximum(np.minimum(design.df - df_used, by_tails), 1.0)
     df = 1 / (share**2 / near_df + (1 - share) ** 2 / np.maximum(plan.sets.n_other[:, None] - 1, 1))
-    return np.array([near + far, base]), df, None if influence.levels is None else sums, tails
+    return np.array([near + far, base]), df, sums if has_levels else None, tails
 
 
 def _by_design(

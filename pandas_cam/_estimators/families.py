@@ -8,6 +8,8 @@ from pandas_cam._core.ranges import Range
 from pandas_cam._errors import CamError
 from pandas_cam._typing import Array
 
+_NEAR_BOUND = 1e-12
+
 
 def resolve_family(family: Any) -> Any:
     from statsmodels.genmod import families
@@ -65,7 +67,10 @@ def curvature(family: Any, predictor: Array, response: Array) -> Array:
     with np.errstate(all="ignore"):
         mean = link.inverse(predictor)
         bend = link.deriv2(mean) / link.deriv(mean) + variance.deriv(mean) / variance(mean)
-        found = family.weights(mean) * (1 + (response - mean) * bend)
+        # statsmodels clips a mean near its bound in some of those, which then do not cancel.
+        clipped = (np.abs(mean) < _NEAR_BOUND) | (is_binomial(family) & (1 - mean < _NEAR_BOUND))
+        factor = np.where(clipped, 1.0, 1 + (response - mean) * bend)
+        found = working_values(family, predictor, response)[1] * factor
     return np.where(np.isfinite(found), found, 0.0)
 
 

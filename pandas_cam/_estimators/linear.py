@@ -114,7 +114,10 @@ class LinearModel(Statistic):
         else:
             by_model = partial(generalised_by_model, basis, fit, outputs, self._family)
         is_mean = self._family is None and bool(basis.intercept.all())
-        baseline = Baseline(0 * coefficients, influence, (-np.inf, np.inf), own, by_model, is_mean)
+        baseline = Baseline(
+            0 * coefficients, influence, regressors=own, by_model=by_model, is_mean=is_mean,
+            quadratic=self._family is None and basis.steady,
+        )  # fmt: skip
         if self.at is None:
             if rotated:
                 found = correct(

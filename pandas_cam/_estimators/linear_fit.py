@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pandas_cam._core.blocks import Block
-from pandas_cam._core.linalg import apply, correlation, cross, divide, outer, square_root
+from pandas_cam._core.linalg import apply, correlation, cross, diagonal, divide, outer, square_root
 from pandas_cam._core.plan import Plan
 from pandas_cam._typing import Array
 
 _COLLINEAR = 1e-9
 # Cross-products lose no digit that matters if their correlations' eigenvalues are above this.
 _WELL_APART = 1e-4
+# If no row has more, every coefficient rests on a hundred rows or more, so no level is rare.
+_LOW_LEVERAGE = 0.01
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Basis:
     indicators: Array
     # Takes the basis to the uncorrelated combinations that lie nearest to the centred terms.
     nearest: Array
+    # Whether the terms are far from collinear, and no row can have leverage to speak of.
+    steady: bool
 
     @property
     def live(self) -> Array:
@@ -74,7 +78,7 @@ def make_basis(plan: Plan) -> Basis:
     offset, centre = plan.centre[:, [*terms, response]], plan.centre[:, terms]
     if intercept.any():
         offset = np.broadcast_to(np.append(intercept, 0.0), offset.shape)
-    factor, weight = _factor(plan, [*terms, response], offset)
+    factor, weight, apart = _factor(plan, [*terms, response], offset)
     norms = np.linalg.norm(factor[..., :-1], axis=1)
     scale = divide(1.0, norms, fill=1.0)[:, None]
     _, values, vectors = np.linalg.svd(factor[..., :-1] * scale)
@@ -84,17 +88,20 @@ def make_basis(plan: Plan) -> Basis:
     uncentre = np.eye(len(terms)) - outer(intercept, centre * (1 - intercept))
     unseen = (vectors * ((np.abs(vectors) > 1e-7) & ~live) * scale).swapaxes(1, 2)
     squares = norms**2 + centre**2 * intercept.any()
+    ends = np.array([plan.ends.low, plan.ends.high])[..., terms] - centre + offset[:, :-1]
+    leverage = (apply(np.abs(whiten), np.abs(ends).max(axis=0)) ** 2).sum(axis=1)
+    steady = apart and not plan.weighted and bool((leverage < _LOW_LEVERAGE * weight).all())
     return Basis(
         terms, intercept, offset[:, :-1], offset[:, -1], whiten, uncentre @ whiten.swapaxes(1, 2),
         uncentre @ unseen, np.abs(uncentre) @ np.abs(unseen),
         np.concatenate([factor[..., :-1] @ whiten.swapaxes(1, 2), factor[..., -1:]], axis=-1),
         weight, np.isclose(squares, centre, 1e-9, 0) & (intercept == 0),
-        (vectors * live)[:, :size].swapaxes(1, 2),
+        (vectors * live)[:, :size].swapaxes(1, 2), steady,
     )  # fmt: skip
 
 
-def _factor(plan: Plan, variables: list[int], offset: Array) -> tuple[Array, Array]:
-    """Rows with the mean cross-products of these variables in the baseline, and its weight."""
+def _factor(plan: Plan, variables: list[int], offset: Array) -> tuple[Array, Array, bool]:
+    """Rows with these variables' mean cross-products, their weight, and if they lie well apart."""
 
     def products(block: Block) -> tuple[Array, Array] | None:
         if not block.has_near:
@@ -112,11 +119,13 @@ def _factor(plan: Plan, variables: list[int], offset: Array) -> tuple[Array, Arr
         np.zeros((*offset.shape, len(variables))),
         0 * offset[:, 0],
     )
-    if np.linalg.eigvalsh(correlation(gram))[:, 0].min() > _WELL_APART:
+    if apart := bool(
+        np.linalg.eigvalsh(correlation(gram))[:, 0].min() > _WELL_APART and diagonal(gram).all()
+    ):
         factor = square_root(gram).swapaxes(1, 2)
     else:
         factor = (_Triangle(0 * gram) + plan.total(triangle)).factor
-    return divide(factor, np.sqrt(weight)[:, None, None]), weight
+    return divide(factor, np.sqrt(weight)[:, None, None]), weight, apart
 
 
 class _Triangle:

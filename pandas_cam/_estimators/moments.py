@@ -42,7 +42,14 @@ class SecondMoment(Statistic):
         plan, controls = choose_controls(plan, lambda fits: _plugged_in(fits, form), self.order)
         modelled = self._of_moments(plan)
         is_variance = self.name in ("var", "std")
-        baseline = Baseline(value, influence, bounds, by_model=modelled, is_variance=is_variance)
+        baseline = Baseline(
+            value,
+            influence,
+            bounds,
+            by_model=modelled,
+            is_variance=is_variance,
+            quadratic=not is_variance,
+        )
         found = correct(plan, baseline, controls)
         if self.name == "corr":
             return self._finish_correlation(found)
