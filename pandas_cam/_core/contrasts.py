@@ -14,6 +14,13 @@ from pandas_cam._typing import Array
 
 def tally(plan: Plan, influence: Callable[[Block], Array], controls: Controls) -> "Moments":
     """One pass for the cross-products of weighted terms, weights and ones on each side."""
+    # With one set that every baseline row observes, each side's weights are one row of 0 and 1.
+    sets = plan.sets
+    lone = (
+        sets.active.shape[1] == 1
+        and (sets.active & (sets.n_near == sets.n_baseline[:, None])).all()
+    )
+    products = _plain_products if lone and not plan.weighted else _products
 
     def summarise(block: Block) -> tuple[Array, Array]:
         predicted = controls.predict(block)
@@ -22,8 +29,8 @@ def tally(plan: Plan, influence: Callable[[Block], Array], controls: Controls) -
             far = controls.values(block, predicted, FAR)
         own = influence(block)[:, :, None] if block.has_near else near
         return (
-            _products(block, [(block.base[:, None], own), (block.near, near)], block.has_near),
-            _products(block, [(block.far, far)], block.has_far),
+            products(block, [(block.base[:, None], own), (block.near, near)], block.has_near),
+            products(block, [(block.far, far)], block.has_far),
         )
 
     sums = (plan.condensed if controls.linear else plan).total(summarise)
@@ -45,6 +52,19 @@ def _products(block: Block, parts: list[tuple[Array, Array]], present: bool) -> 
         stack[:, :, size + start : size + stop] = weights[:, None]
         start = stop
     return cross(block.counted(stack), stack)
+
+
+def _plain_products(block: Block, parts: list[tuple[Array, Array]], present: bool) -> Array:
+    """The same, where the weights and the ones have the same products with everything."""
+    if not present:
+        return _products(block, parts, present)
+    (cells, outputs, _, rows), size, weights = parts[-1][1].shape, len(parts), parts[0][0]
+    stack = np.empty((cells, outputs, size + 1, rows))
+    stack[:, :, -1] = weights
+    for place, (_, values) in enumerate(parts):
+        np.multiply(weights, values[:, :, 0], out=stack[:, :, place])
+    places = np.minimum(np.arange(2 * size + 1), size)
+    return cross(block.counted(stack), stack)[..., places[:, None], places]
 
 
 def _without_noise(near: Array, far: Array) -> tuple[Array, Array]:

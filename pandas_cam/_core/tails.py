@@ -15,7 +15,10 @@ def higher_sums(sides: tuple[Array, ...], scale: Array) -> Array:
     """From the near, far and baseline influences, times a ``scale`` that keeps powers finite."""
     if not scale.any():
         return np.zeros((3, *scale.shape))
-    near, far, base = (side * scale[..., None] for side in sides)
+    # A side that a block lacks is a broadcast zero, of which one value will do.
+    near, far, base = (
+        (side if side.strides[-1] else side[..., :1]) * scale[..., None] for side in sides
+    )
     square, base = near * near, base * base
     third = inner(square, near) + inner(far * far, far)
     return np.array([third, inner(square, square), inner(base, base)])

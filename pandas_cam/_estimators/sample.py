@@ -63,6 +63,10 @@ class Sample:
         return np.maximum(np.count_nonzero(self.histogram.count, axis=1, keepdims=True) - 1, 0)
 
     @cached_property
+    def _is_mixed(self) -> bool:
+        return bool((self.histogram.low < self.histogram.high).any())
+
+    @cached_property
     def _places(self) -> tuple[Array, Array, Array]:
         """Where each class's first and last rows lie, as levels; and the number of rows."""
         histogram = self.histogram
@@ -85,12 +89,19 @@ class Sample:
 
     def _locate(self, levels: Array) -> tuple[Array, Array]:
         """The classes on either side of each level."""
-        reached = np.count_nonzero(self._places[0][:, None] <= levels[..., None], axis=-1)
-        return (reached - 1).clip(0), np.minimum(reached.clip(1), self._last)
+        pairs = zip(
+            self._places[0],
+            np.broadcast_to(levels, (len(self._last), levels.shape[1])),
+            strict=True,
+        )
+        reached = np.array([starts.searchsorted(own, "right") for starts, own in pairs])
+        return (reached - 1).clip(0, self._last), reached.clip(1).clip(0, self._last)
 
     def exact_at(self, levels: Array) -> Self:
         """The sample that can answer for these levels."""
         histogram = self.histogram
+        if not self._is_mixed:
+            return self
         near = np.unique(self._locate(levels))
         if not len(mixed := near[histogram.low[0, near] < histogram.high[0, near]]):
             return self
@@ -124,7 +135,10 @@ class Sample:
         return replace(self, histogram=histogram.with_finer(mixed, finer)).exact_at(levels)
 
     def at(self, levels: Array) -> Array:
-        (below, above), (starts, stops, _) = self._locate(levels), self._places
+        return self._between(levels, *self._locate(levels))
+
+    def _between(self, levels: Array, below: Array, above: Array) -> Array:
+        starts, stops, _ = self._places
         low, stop = _take(below, self.histogram.low, stops)
         high, start = _take(above, self.histogram.low, starts)
         return low + divide(high - low, np.where(above > below, start - stop, 0.0)) * (
@@ -142,7 +156,7 @@ class Sample:
         (first, low), (second, high) = (
             _take(each, self.histogram.count, self.histogram.low) for each in (below, above)
         )
-        found = self.at(levels)
+        found = self._between(levels, below, above)
         return np.where(((first > 1) | (second > 1)) & (found > low), high if upper else low, found)
 
     def slope(self, start: Array, stop: Array) -> Array:
@@ -151,7 +165,9 @@ class Sample:
     def up_to(self, levels: Array) -> tuple[Array, Array]:
         """The largest value at or below each quantile, and the share of the weight up to it."""
         below, above = self._locate(levels)
-        last = np.where(self.at(levels) < _take(above, self.histogram.low)[0], below, above)
+        last = np.where(
+            self._between(levels, below, above) < _take(above, self.histogram.low)[0], below, above
+        )
         # Everything lies at or below the maximum, which would leave no variance to measure.
         last, totals = np.minimum(last, self._last - 1), self.histogram.weight.cumsum(axis=1)
         value, weight = _take(last, self.histogram.high, totals)
@@ -164,7 +180,7 @@ class Sample:
 
 
 def _take(classes: Array, *tables: Array) -> list[Array]:
-    return [np.take_along_axis(table, classes, 1) for table in tables]
+    return [table[np.arange(len(table))[:, None], classes] for table in tables]
 
 
 def ranks_at_once(plan: Plan) -> bool:
