@@ -237,7 +237,7 @@ def _one_level(
     if not differ:
         start, stop = np.minimum(lower, start), np.maximum(upper, stop)
     sample = sample.exact_at(
-        np.hstack([middle, sample.outward(np.hstack([lower, upper, start, stop]))])
+        np.hstack([middle, wanted, sample.outward(np.hstack([lower, upper, start, stop]))])
     )
 
     estimate, cc_estimate = sample.at(middle), sample.at(wanted)
