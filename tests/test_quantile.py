@@ -5,7 +5,7 @@ from scipy import stats
 from support import approx, assert_identity, gaussian
 
 from pandas_cam import CamError, CamWarning
-from pandas_cam._core.plan import make_plan
+from pandas_cam._core.planning import make_plan
 from pandas_cam._estimators.quantile import Median
 from pandas_cam._estimators.sample import baseline_sample
 from pandas_cam._input.reader import Reader

@@ -51,9 +51,8 @@ class _PartitionedSource(Source):
 
         def count(partition: pd.DataFrame) -> tuple[Census, list[str]]:
             reader = Reader(partition[labels])
-            return census_by_cell(
-                reader, range(len(labels)), groups(partition) if groups else None
-            ), reader.notes
+            cells = groups(partition) if groups else None
+            return census_by_cell(reader, range(len(labels)), cells), reader.notes
 
         used = list(dict.fromkeys([*labels, *(groups.columns if groups else ())]))
         with reporting("patterns"):

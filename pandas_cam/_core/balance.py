@@ -31,7 +31,7 @@ class BalanceTest:
         self._pvalue: Array | None = None
         # What it has yet to add up over the blocks; whoever does so hands it to ``take``.
         self.pending: Callable[[Block], Gathered] | None = None
-        if not plan.streams and self._live.any():
+        if not plan.rows_are_units and self._live.any():
             design, self._df = plan.design().for_test()
             self._gatherer = Gatherer(design, plan.reweighting)
             self.pending = self._by_block(controls, influence)
@@ -79,12 +79,14 @@ class BalanceTest:
 
     def _test(self) -> Array:
         moments, empirical, live = self._moments, self._empirical, self._live
-        if self._plan.streams or not live.any():
+        if self._plan.rows_are_units or not live.any():
             # The larger of two estimates of Λ, direction by direction. The empirical one is too
             # small for skewed controls on a small side, and the permutation one is unreliable
             # where sets nearly coincide. Either fault would raise false alarms.
             excess = positive_part(moments.permutation_lambda() - empirical, diagonal(empirical))
-            return centred_pvalue(moments.contrast, (empirical + excess) * self._plan.streams)
+            return centred_pvalue(
+                moments.contrast, (empirical + excess) * self._plan.rows_are_units
+            )
         if self.pending is not None:
             self.take(self._plan.total(self.pending))
         ids, values = self._gatherer.scores(self._gathered)

@@ -36,9 +36,11 @@ def sides_differ(plan: Plan, fits: Regressions | None, pvalues: Array, linear: b
     if fits is None or is_fixed(plan) or not plan.sets.active.any():
         return np.zeros(len(pvalues), bool)
     differ = _rejects(pvalues)
-    if (linear and plan.streams) or not (suspect := _rejects(_screen(plan, fits)) & ~differ).any():
+    if (linear and plan.rows_are_units) or not (
+        suspect := _rejects(_screen(plan, fits)) & ~differ
+    ).any():
         return differ
-    confirm = predictions_pvalues if plan.streams else _by_design
+    confirm = predictions_pvalues if plan.rows_are_units else _by_design
     return differ | (suspect & _rejects(confirm(plan, fits)))
 
 

@@ -16,7 +16,8 @@ from pandas_cam._core.linalg import (
     positive_part,
     rank_of,
 )
-from pandas_cam._core.plan import Plan, fixed_gamma
+from pandas_cam._core.plan import Plan
+from pandas_cam._errors import CamError, listing
 from pandas_cam._typing import Array
 
 # Chance rarely takes a light-tailed control's variance this far above the baseline's.
@@ -160,3 +161,24 @@ def _restrained(gamma: Array, moments: Moments) -> Array:
 
 def _far_variance(moments: Moments) -> Array:
     return diagonal(moments.far.scatter(moments.far.mean) * moments.far.scale)
+
+
+def fixed_gamma(plan: Plan) -> Array | None:
+    """The caller's weights by (cell, slot), if there are any."""
+    gamma, sets = plan.options.gamma, plan.sets
+    if gamma is None:
+        return None
+    by_pattern = np.zeros(len(sets.patterns))
+    if isinstance(gamma, dict):
+        by_pattern[:] = [gamma.get(label, 0.0) for label in plan.pattern_labels]
+    elif isinstance(gamma, list):
+        used = np.unique(sets.index[sets.active])
+        if len(used) not in (0, len(gamma)):
+            raise CamError(
+                f"gamma has {len(gamma)} values for {len(used)} patterns "
+                f"({listing(plan.pattern_labels[i] for i in used)}). Give one for each."
+            )
+        by_pattern[used] = gamma[: len(used)]
+    else:
+        by_pattern[:] = gamma
+    return by_pattern[sets.index] * sets.active

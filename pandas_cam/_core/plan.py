@@ -1,4 +1,4 @@
-"""The first pass over the rows: who is in the baseline, and who is compared with whom."""
+"""Rows with their baseline and sets, and the ways in which an estimator may read them."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,25 +9,20 @@ import numpy as np
 from scipy.special import stdtrit
 
 from pandas_cam._core.allowance import too_few
-from pandas_cam._core.blocks import Block, Blocker, baseline_weights, without_gaps
-from pandas_cam._core.census import Census, pattern_labels
+from pandas_cam._core.blocks import Block, Blocker
+from pandas_cam._core.census import pattern_labels
 from pandas_cam._core.condense import condense
 from pandas_cam._core.design import Counts, Design, Fit
-from pandas_cam._core.fences import fence
-from pandas_cam._core.filling import fill_helpers
 from pandas_cam._core.layout import Layout, Variable
-from pandas_cam._core.linalg import apply, divide
 from pandas_cam._core.quartic import quartic_stand_ins
 from pandas_cam._core.ranges import Range
 from pandas_cam._core.repeated import Repeated
-from pandas_cam._core.response import reweight
 from pandas_cam._core.reweighting import Reweighting
 from pandas_cam._core.rows import Chunk, Rows, add
-from pandas_cam._core.sets import Sets, choose_sets
+from pandas_cam._core.sets import Sets
 from pandas_cam._core.survey import Survey
 from pandas_cam._core.table import Table
 from pandas_cam._core.wild import Finding
-from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
 
@@ -83,8 +78,8 @@ class Plan:
         return self.rows
 
     @property
-    def streams(self) -> bool:
-        """Whether a variance is a plain sum over rows, so that blocks of them will do."""
+    def rows_are_units(self) -> bool:
+        """Whether a variance is a plain sum over rows, with no design and no response model."""
         return self.rows.design.independent and self.reweighting is None
 
     @property
@@ -107,9 +102,8 @@ class Plan:
 
         Of the sums for several views of who carries the estimate, the widest interval counts.
         """
-        found = np.broadcast_arrays(
-            *(v for sums in views or self._rough_views(design) for v in design.allowance(sums))
-        )
+        each = [design.allowance(sums) for sums in views or self._rough_views(design)]
+        found = np.broadcast_arrays(*(values for pair in each for values in pair))
         dfs, scales = np.array(found[::2]), np.array(found[1::2])
         widest = (stdtrit(np.clip(dfs, 1, 1e12), 0.975) * scales).argmax(axis=0)[None]
         df, scale = (np.take_along_axis(values, widest, 0)[0] for values in (dfs, scales))
@@ -206,88 +200,7 @@ class Plan:
 
     def _widened(self, variables: Sequence[Variable], rows: Rows) -> "Plan":
         more, unsupported = (0, len(variables)), self.unsupported
-        return replace(
-            self,
-            rows=rows,
-            layout=self.layout.extend(variables),
-            centre=np.pad(self.centre, ((0, 0), more)),
-            unsupported=None
-            if unsupported is None
-            else np.pad(unsupported, ((0, 0), (0, 0), more)),
-        )
-
-
-def make_plan(
-    rows: Rows, layout: Layout, options: Options, order: int = 1, needed: int = 2
-) -> Plan:
-    """Count the patterns and choose the sets. ``order`` rows make one term of the statistic."""
-    width = len(layout.labels)
-    required = list(range(width)) if options.classic else layout.own
-    reweighting = unfilled = None
-    rows, clipped, wild, ends = fence(rows, layout, options)
-    if options.response is not None and (found := reweight(rows, layout, required, options)):
-        unfilled, clipped, (rows, reweighting) = rows, False, found
-        rows = fill_helpers(rows, layout, reweighting)
-    census, sums, weight, counts = _survey(rows, width, required)
-    alike = None if reweighting is None else reweighting.columns
-    sets = choose_sets(*census.table(), layout, options, order, alike)
-    if len(sets.n_baseline) == 1 and sets.n_baseline[0] < needed:
-        labels = [layout.labels[i] for i in sorted(required)]
-        remedy = "method='pooled', fewer helpers" if options.classic else "fewer columns"
-        raise NotEstimableError(
-            f"Too few complete rows: {sets.n_baseline[0]} observe {listing(labels)}, and at "
-            f"least {needed} must. Use {remedy} or more data.",
-            sets.n_baseline[0],
-        )
-    centre = divide(sums, weight)
-    weighted = options.weights is not None or reweighting is not None
-    return Plan(
-        rows, layout, options, sets, centre, reweighting, needed, weighted, ends, counts,
-        unfilled=unfilled, clipped=clipped, wild=wild,
-    )  # fmt: skip
-
-
-def _survey(rows: Rows, width: int, required: list[int]) -> tuple[Census, Array, Array, Any]:
-    """The patterns, each variable's sum and weight in the baseline, and the design's counts."""
-    design = rows.design
-
-    def census(chunk: Chunk) -> Census:
-        return Census.of(~np.isnan(chunk.values[:, :width]), chunk.repeats)
-
-    def sums(chunk: Chunk) -> tuple[Array, Array]:
-        (values, seen), own = without_gaps(chunk.values), baseline_weights(chunk, required)
-        own = own if chunk.repeats is None else own * chunk.repeats
-        return apply(values, own), apply(seen.astype(float), own)
-
-    def counts(chunk: Chunk) -> Counts | None:
-        return (
-            design.count(chunk, baseline_weights(chunk, required))
-            if isinstance(design, Survey)
-            else None
-        )
-
-    if (stand_ins := condense(rows, width)) is None:
-        return rows.total(lambda chunk: (census(chunk), *sums(chunk), counts(chunk)))
-    counted = rows.total(counts) if isinstance(design, Survey) else None
-    return census(stand_ins.plain), *sums(stand_ins.weighted), counted
-
-
-def fixed_gamma(plan: Plan) -> Array | None:
-    """The caller's weights by (cell, slot), if there are any."""
-    gamma, sets = plan.options.gamma, plan.sets
-    if gamma is None:
-        return None
-    by_pattern = np.zeros(len(sets.patterns))
-    if isinstance(gamma, dict):
-        by_pattern[:] = [gamma.get(label, 0.0) for label in plan.pattern_labels]
-    elif isinstance(gamma, list):
-        used = np.unique(sets.index[sets.active])
-        if len(used) not in (0, len(gamma)):
-            raise CamError(
-                f"gamma has {len(gamma)} values for {len(used)} patterns "
-                f"({listing(plan.pattern_labels[i] for i in used)}). Give one for each."
-            )
-        by_pattern[used] = gamma[: len(used)]
-    else:
-        by_pattern[:] = gamma
-    return by_pattern[sets.index] * sets.active
+        if unsupported is not None:
+            unsupported = np.pad(unsupported, ((0, 0), (0, 0), more))
+        layout, centre = self.layout.extend(variables), np.pad(self.centre, ((0, 0), more))
+        return replace(self, rows=rows, layout=layout, centre=centre, unsupported=unsupported)

@@ -9,9 +9,9 @@ from pandas_cam._core.correction import Correction, implied
 from pandas_cam._core.design import Design
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.failures import sift
-from pandas_cam._core.gamma import shrinkage, solve
+from pandas_cam._core.gamma import fixed_gamma, shrinkage, solve
 from pandas_cam._core.linalg import cross, diagonal, drop_constants, inner, rank_of
-from pandas_cam._core.plan import Plan, fixed_gamma
+from pandas_cam._core.plan import Plan
 from pandas_cam._core.resampling import variance_factor
 from pandas_cam._core.scores import Scores
 from pandas_cam._core.uncertainty import Spread

@@ -43,11 +43,8 @@ def reweight(
         weights = inputs_of(len(chunk.covariates)).weights(chunk)
         inside = slice(None) if weights.all() else weights > 0
         seen = np.array([~np.isnan(each[inside]) for each in chunk.covariates])
-        return (
-            Census.of(seen[None]),
-            weights.sum(),
-            _unlike([c[inside] for c in chunk.covariates[width:]]),
-        )
+        unlike = _unlike([each[inside] for each in chunk.covariates[width:]])
+        return Census.of(seen[None]), weights.sum(), unlike
 
     rows = rows.mapped(with_inputs)
     census, weight, unlike = rows.total(survey)
@@ -64,7 +61,8 @@ def reweight(
     elif one_pattern and options.propensity is not ...:
         found = logistic_weights(rows, inputs, share, gapless[:width], options.doubly_robust)
     else:
-        kept = np.flatnonzero(np.append([True] * width, ~np.tril(~unlike, -1).any(axis=1)))
+        repeats_earlier = np.tril(~unlike, -1).any(axis=1)
+        kept = np.flatnonzero(np.append([True] * width, ~repeats_earlier))
         gaps = Gaps(kept, seen[kept], counts, weight / counts.sum())
         rows, found = _stepwise(rows, layout, inputs, gaps, options)
     # Only a helper's gaps may be filled, and only for the pooled method's own φ_m.
@@ -80,14 +78,13 @@ def reweight(
 
 def _unlike(variables: list[Array]) -> Array:
     """Which pairs differ in some row. Such masks add up."""
+    # As bits, NaN equals NaN. A sum of them rules out most pairs cheaply.
+    bits = [each.view(np.int64) for each in variables]
+    sums = [each.sum() for each in bits]
     kinds: list[int] = []
-    sums = [each.view(np.int64).sum() for each in variables]
-    for i, own in enumerate(variables):
-        alike = (k for k in set(kinds) if sums[k] == sums[i])
-        bits = own.view(np.int64)
-        kinds.append(
-            next((k for k in alike if np.array_equal(variables[k].view(np.int64), bits)), i)
-        )
+    for i, own in enumerate(bits):
+        same = (k for k in set(kinds) if sums[k] == sums[i] and np.array_equal(bits[k], own))
+        kinds.append(next(same, i))
     return np.not_equal.outer(kinds, kinds)
 
 
@@ -135,9 +132,9 @@ def _links(rows: Rows, inputs: Inputs, gaps: Gaps) -> Array:
 
 def _returned_note(count: int, labels: str) -> str:
     return (
-        f"{count} row(s) have {labels} but lack a "
-        "column without which hardly any row does. They are too few to stand for the others, "
-        "so propensity= counts them as incomplete. To keep them, leave that column out."
+        f"{count} row(s) have {labels} but lack a column without which hardly any row does. "
+        "They are too few to stand for the others, so propensity= counts them as incomplete. "
+        "To keep them, leave that column out."
     )
 
 

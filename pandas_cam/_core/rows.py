@@ -141,12 +141,9 @@ class Chunk(Rows):
 
     def derive(self, variables: Sequence[Variable], compute: Callable[["Chunk"], Array]) -> Self:
         """With more variables, whose values each row gets from those that it has."""
-        return replace(
-            self,
-            source=np.concatenate(
-                [each.swapaxes(0, 1) for each in (self.values, compute(self))]
-            ).swapaxes(0, 1),
-        )
+        # Joined along the first axis, each variable's values stay together in memory.
+        joined = np.concatenate([self.values.swapaxes(0, 1), compute(self).swapaxes(0, 1)])
+        return replace(self, source=joined.swapaxes(0, 1))
 
 
 def canonical_order(keys: Array) -> Array:

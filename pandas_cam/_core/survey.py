@@ -11,6 +11,7 @@ import numpy as np
 
 from pandas_cam._core.allowance import FitSums, Units, allowance, fit_sums
 from pandas_cam._core.blocks import Block
+from pandas_cam._core.codes import places, present
 from pandas_cam._core.design import Counts, Design, Fit
 from pandas_cam._core.linalg import ROUNDING, cross, divide, sum_by
 from pandas_cam._core.rows import Chunk
@@ -68,34 +69,20 @@ class Survey(Design):
     def _present(self) -> Array:
         """The clusters that these rows belong to."""
         if "present" not in self.memo:
-            if len(self.strata) > 4 * len(self.units):
-                found = np.unique(self.units)
-            else:
-                # The last place is that of -1.
-                there = np.zeros(len(self.strata) + 1, bool)
-                there[self.units] = True
-                found = np.flatnonzero(there[:-1])
-            self.memo["present"] = found[found >= 0]
+            self.memo["present"] = present(self.units, len(self.strata))
         return self.memo["present"]
 
     @property
     def labels(self) -> Array:
         """Each row's place among the clusters that are present, or else its stratum."""
         if "labels" not in self.memo:
-            if "cluster" not in self.given:
-                found = self.strata[self.units] if len(self.strata) else self.units
-            elif len(self._present) == len(self.strata):
-                found = self.units
-            elif len(self.strata) > 4 * len(self.units):
-                found = self._present.searchsorted(self.units)
+            if "cluster" in self.given:
+                found = places(self.units, len(self.strata), self._present)
             else:
-                places = np.zeros(len(self.strata), np.intp)
-                places[self._present] = np.arange(len(self._present))
-                found = places[self.units]
-            outside = self.units.min(initial=0) < 0
-            self.memo["labels"] = (
-                np.where(self.units < 0, self.label_count, found) if outside else found
-            )
+                found = self.strata[self.units] if len(self.strata) else self.units
+            if self.units.min(initial=0) < 0:
+                found = np.where(self.units < 0, self.label_count, found)
+            self.memo["labels"] = found
         return self.memo["labels"]
 
     @property
@@ -257,16 +244,15 @@ class Survey(Design):
         clustered, inside = "cluster" in self.given, self.units >= 0
 
         def totals(values: Array) -> Array:
-            return (
-                sum_by(self.labels, self.label_count, values) if clustered else values[..., inside]
-            )
+            if clustered:
+                return sum_by(self.labels, self.label_count, values)
+            return values[..., inside]
 
         ids = self._present if clustered else self.units[inside]
         parts = self._of_units(ids, totals(influences), None if gaps is None else totals(gaps[0]))
         if gaps is not None:
-            parts.append(
-                Scores(3 * (np.arange(len(inside)) if rows is None else rows) + 2, gaps[1])
-            )
+            row_ids = np.arange(len(inside)) if rows is None else rows
+            parts.append(Scores(3 * row_ids + 2, gaps[1]))
         return Scores.joined(*parts).times(self.factor)
 
     def _of_units(self, ids: Array, totals: Array, gaps: Array | None) -> list[Scores]:

@@ -73,7 +73,7 @@ def measure(
     If the ``test`` still needs a pass over the rows, it shares this one.
     """
     skewness = np.zeros(())
-    if plan.streams:
+    if plan.rows_are_units:
         covariance, df, sums, tails = _by_blocks(plan, design, influence, df_used)
         blocker, root = plan.blocker, np.sqrt(np.maximum(design.factor, 0))
 
@@ -89,7 +89,7 @@ def measure(
         df, scale = plan.allowance(design, *views)
         df, scale = (np.broadcast_to(each, covariance.shape[1:3]) for each in (df, scale))
         cc_df = df
-    if plan.options.classic and plan.streams and plan.options.weights is None:
+    if plan.options.classic and plan.rows_are_units and plan.options.weights is None:
         df = cc_df = np.full(df.shape, np.inf)
 
     alone = np.zeros(df.shape, bool)

@@ -9,9 +9,9 @@ from pandas_cam._core.blocks import Block
 from pandas_cam._core.contrasts import Moments, tally
 from pandas_cam._core.controls import Controls
 from pandas_cam._core.dependence import bonferroni, sides_differ
-from pandas_cam._core.gamma import shrinkage
+from pandas_cam._core.gamma import fixed_gamma, shrinkage
 from pandas_cam._core.linalg import divide
-from pandas_cam._core.plan import Plan, fixed_gamma
+from pandas_cam._core.plan import Plan
 from pandas_cam._core.ranges import Range
 from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._curves.extent import Extent

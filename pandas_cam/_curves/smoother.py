@@ -68,7 +68,7 @@ class Smoother:
         return term == 0 or sets.n_near[0, term - 1] == sets.n_baseline[0]
 
     def variance_requests(self, atoms: list[Atom]) -> list[Sum]:
-        if not self.plan.streams:
+        if not self.plan.rows_are_units:
             return []
         pairs = combinations_with_replacement(atoms, 2)
         return [self.request(a, b) for a, b in pairs if a.side == b.side]
@@ -108,7 +108,7 @@ class Smoother:
         self, influences: list[dict[Atom, Array]], sums: dict[Sum, Array], points: Points
     ) -> Array:
         """For each, the sum over units of (Σ multiplier × atom)². Multipliers vary by point."""
-        if not self.plan.streams:
+        if not self.plan.rows_are_units:
             return self._by_unit(influences, points)
         totals = np.zeros((len(influences), *points.shape))
         for total, own in zip(totals, influences, strict=True):

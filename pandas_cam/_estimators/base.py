@@ -8,7 +8,8 @@ from typing import Any
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.layout import Layout
 from pandas_cam._core.names import Axis
-from pandas_cam._core.plan import Plan, make_plan
+from pandas_cam._core.plan import Plan
+from pandas_cam._core.planning import make_plan
 from pandas_cam._core.rows import Rows
 from pandas_cam._core.table import Table
 from pandas_cam._options import Options

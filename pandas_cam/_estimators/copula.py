@@ -15,6 +15,7 @@ from pandas_cam._core.linalg import ROUNDING, divide, inner
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.ranks import MAX_EXACT_ROWS, Sizes, exact_classes, middle_ranks, rank
 from pandas_cam._core.regressions import Regressions
+from pandas_cam._core.rows import add
 from pandas_cam._curves.kernels import normal_density
 from pandas_cam._estimators.sample import ranks_at_once
 from pandas_cam._typing import Array
@@ -55,39 +56,27 @@ class Copula:
 
         def summarise(block: Block) -> tuple[Array | None, ...]:
             places, values = block.kept(locate), fits.predict(block)[:, :, 0]
-            near, far = (
-                _by_class(places, counts, side) if there else np.zeros(())
-                for side, there in [(block.near, block.has_near), (block.far, block.has_far)]
-            )
             counted = values * (block.near + block.far > 0)
             spread = np.array([counted.sum(axis=-1), inner(counted, values)])
+            far = _by_class(places, counts, block.far) if block.has_far else None
             if not block.has_near:
-                return near, far, spread, None
+                return spread, far, None, None
             own = own_scores.take(_flat(own_classes(block)[:, None], own_scores))
             weighted = own * block.near
             sums = weighted.sum(axis=-1), inner(weighted, own), inner(weighted, scores.take(places))
-            return near, far, spread, np.array(sums)
+            return spread, far, _by_class(places, counts, block.near), np.array(sums)
 
-        near, far, spread, sums = plan.total(summarise)
-        weight = (near := near + np.zeros(counts.shape)).sum(axis=-1)
-        near, far = (
-            divide(side, side.sum(axis=-1, keepdims=True)) for side in (near, far + 0 * near)
-        )
-        own_mean, own_square, product = divide(
-            0 * spread[:1] + (sums if sums is not None else np.zeros((3, 1, 1))), weight
-        )
+        nothing = None, np.zeros(counts.shape), np.zeros(counts.shape), np.zeros((3, 1, 1))
+        spread, far, near, sums = add(plan.total(summarise), nothing)
+        own_mean, own_square, product = divide(sums, near.sum(axis=-1))
+        near, far = (divide(side, side.sum(axis=-1, keepdims=True)) for side in (near, far))
         mean, square = inner(near, scores), inner(near, scores**2)
-        correlation = (
-            divide(
-                product - mean * own_mean,
-                _deviation(mean, square) * _deviation(own_mean, own_square),
-            ).clip(-_MAX_CORRELATION, _MAX_CORRELATION)[..., None]
-            * plan.sets.active[..., None]
-        )
+        deviations = _deviation(mean, square) * _deviation(own_mean, own_square)
+        correlation = divide(product - mean * own_mean, deviations) * plan.sets.active
+        correlation = correlation.clip(-_MAX_CORRELATION, _MAX_CORRELATION)[..., None]
         rate = divide(correlation, _deviation(*divide(spread, counts.sum(axis=-1)))[..., None])
-        return cls(
-            fits, locate, scores, near, far, scores * correlation, np.sqrt(1 - correlation**2), rate
-        )
+        line, noise = scores * correlation, np.sqrt(1 - correlation**2)
+        return cls(fits, locate, scores, near, far, line, noise, rate)
 
     def on_near_rows(self) -> "Copula":
         """With the predictions' scores standardised where the column's are, if the sides differ."""
@@ -170,11 +159,9 @@ def _deviation(mean: Array, square: Array) -> Array:
 def _flat(classes: Array, table: Array) -> Array:
     """The places of classes (cell, slot, row) in a table (cell, slot, class)."""
     cells, slots, size = table.shape
-    return (
-        classes
-        if cells * slots == 1
-        else classes + size * np.arange(cells * slots).reshape(cells, slots, 1)
-    )
+    if cells * slots == 1:
+        return classes
+    return classes + size * np.arange(cells * slots).reshape(cells, slots, 1)
 
 
 def _by_class(places: Array, table: Array, weights: Array) -> Array:
@@ -186,9 +173,8 @@ def _ranked_predictions(plan: Plan, fits: Regressions) -> tuple[Locate, Array]:
     rows = plan.sets.n_near + plan.sets.n_far
     if ranks_at_once(plan):
         block = plan.whole
-        classes, counts = exact_classes(
-            fits.tied(fits.predict(block))[:, :, 0], block.near + block.far > 0
-        )
+        predicted = fits.tied(fits.predict(block))[:, :, 0]
+        classes, counts = exact_classes(predicted, block.near + block.far > 0)
         places = _flat(classes, counts).swapaxes(0, 1).copy()
 
         def of_cells(block: Block) -> Array:
@@ -203,22 +189,18 @@ def _ranked_predictions(plan: Plan, fits: Regressions) -> tuple[Locate, Array]:
         predicted, counted = tied(fits.predict(block))[0, :, 0], (block.near + block.far)[0] > 0
         return [p if c.all() else p.compress(c) for p, c in zip(predicted, counted, strict=True)]
 
-    centres, scales = (
-        fits.near.mean[0, :, fits.targets[0]],
-        np.sqrt(fits.predicted_variance[0, :, 0]),
-    )
-    ranks = rank(
-        plan.total, values, list(map(Sizes, rows[0] * plan.sets.active[0], centres, scales))
-    )
+    centres = fits.near.mean[0, :, fits.targets[0]]
+    scales = np.sqrt(fits.predicted_variance[0, :, 0])
+    sizes = list(map(Sizes, rows[0] * plan.sets.active[0], centres, scales))
+    ranks = rank(plan.total, values, sizes)
     counts = np.zeros((1, len(ranks), max((len(each.counts) for each in ranks), default=1)))
     for out, each in zip(counts[0], ranks, strict=True):
         out[: len(each.counts)] = each.counts
 
     def locate(block: Block) -> Array:
         classes = np.empty(block.near.shape, np.intp)
-        for out, each, own in zip(
-            classes[0], ranks, tied(fits.predict(block))[0, :, 0], strict=True
-        ):
+        predicted = tied(fits.predict(block))[0, :, 0]
+        for out, each, own in zip(classes[0], ranks, predicted, strict=True):
             out[:] = each.classes(own)
         return _flat(classes, counts)
 

@@ -10,7 +10,8 @@ from pandas_cam._core.dependence import one_regression
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.linalg import divide
 from pandas_cam._core.modelled import unfitted_note
-from pandas_cam._core.plan import Plan, make_plan
+from pandas_cam._core.plan import Plan
+from pandas_cam._core.planning import make_plan
 from pandas_cam._core.table import Table
 from pandas_cam._core.tilt import Tilt
 from pandas_cam._curves.assembly import Setup

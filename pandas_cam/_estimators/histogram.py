@@ -21,7 +21,9 @@ class Histogram:
     heaviest: Array | None
 
     @classmethod
-    def of(cls, classes: Array, size: int, values: Array, weights: Array | None) -> "Histogram":
+    def of(
+        cls, classes: Array, size: int, values: Array, weights: Array | None = None
+    ) -> "Histogram":
         """For one cell."""
         count = np.bincount(classes, minlength=size)
 

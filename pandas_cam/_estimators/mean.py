@@ -82,9 +82,9 @@ def _is_binary(plan: Plan, at_the_ends: bool) -> Array:
         return np.ones(mean.shape, bool)
     ends = (mean == 0) | (np.abs(mean - 1) < ROUNDING)
     possible = np.where(ends, at_the_ends, (mean > 0) & (mean < 1))
-    possible &= (
-        (plan.ends.low[:, own] >= 0) & (plan.ends.high[:, own] <= 1)
-    ) | plan.options.classic
+    # The range is that of all rows with the column, of which the classic baseline is only a part.
+    if not plan.options.classic:
+        possible &= (plan.ends.low[:, own] >= 0) & (plan.ends.high[:, own] <= 1)
     if not possible.any():
         return possible
 

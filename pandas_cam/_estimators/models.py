@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.plan import make_plan
+from pandas_cam._core.planning import make_plan
 from pandas_cam._core.regressions import features_by_set, fit_regressions
 from pandas_cam._core.table import Table
 from pandas_cam._errors import CamError

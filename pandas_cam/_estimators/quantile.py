@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pandas_cam._core.blocks import baseline_weights
+from pandas_cam._core.blocks import Block, baseline_weights
 from pandas_cam._core.contrasts import tally
 from pandas_cam._core.controls import FAR, NEAR, Controls, linear_controls
 from pandas_cam._core.correction import Correction, correct, implied, stretched
@@ -90,11 +90,8 @@ class Quantile(Statistic):
             plan, fits = fit_regressions(plan, plan.layout.own, ranked=True)
             controls = Copula.fitted(plan, fits, classes, counts)
         first = plan.rows.each(partial(_first_look, plan, sample, controls), self._levels)
-        # Cells whose sides differ need other steps, so a batch settles its commonest kind.
-        kinds = np.transpose([np.ravel(each.found.differ) for each in first])
-        distinct, kind = np.unique(kinds, axis=0, return_inverse=True)
-        differ = distinct[usual := np.bincount(kind := kind.ravel()).argmax()]
-        settled = replace(plan, postponed=kind != usual).keep((kind == usual)[:, None])
+        differ, usual = _commonest(np.transpose([np.ravel(each.found.differ) for each in first]))
+        settled = replace(plan, postponed=~usual).keep(usual[:, None])
         parts = plan.rows.each(
             lambda i: _one_level(settled, controls, first[i], differ[i]), range(len(first))
         )
@@ -123,10 +120,9 @@ class Quantile(Statistic):
         levels = self._levels[None]
         sample = replace(sample.exact_at(levels), as_copies=True).exact_at(levels)
         copied, classic = sample.at(levels), found.fields["cc_estimate"]
-        between = np.abs(sample.rows_below(copied) - sample.rows_below(classic))
-        if not (
-            (between > _FEW_ROWS) & (np.abs(copied - classic) > found.fields["cc_se"] / 4)
-        ).any():
+        rows_apart = np.abs(sample.rows_below(copied) - sample.rows_below(classic))
+        matters = np.abs(copied - classic) > found.fields["cc_se"] / 4
+        if not ((rows_apart > _FEW_ROWS) & matters).any():
             return []
         return [
             f"A few rows of {self.columns[0]!r} have much of the weight, and the classic "
@@ -139,6 +135,16 @@ class Median(Quantile):
     def __init__(self, column: Hashable) -> None:
         super().__init__(column, 0.5)
         self.name = "median"
+
+
+def _commonest(differ: Array) -> tuple[Array, Array]:
+    """The usual verdicts (level) on whether the sides differ, and the cells that have them.
+
+    Each verdict calls for its own steps, so the other cells of a batch are postponed.
+    """
+    distinct, kinds = np.unique(differ, axis=0, return_inverse=True)
+    usual = np.bincount(kinds.ravel()).argmax()
+    return distinct[usual], kinds.ravel() == usual
 
 
 class _Look(NamedTuple):
@@ -181,13 +187,10 @@ def _shares_by_model(plan: Plan, sample: Sample, copula: Copula, level: Array) -
         found: Array = (chunk.variable(column)[:, None] <= cuts[..., None]) - shares[..., None]
         return np.where(baseline_weights(chunk, required)[:, None] > 0, found, np.nan)
 
-    plan = with_bent_fits(
-        plan,
-        probit(),
-        lambda block: block.given(column) <= cuts[:, :1],
-        copula.scores_of,
-        plan.sets.active,
-    )[0]
+    def is_below(block: Block) -> Array:
+        return block.given(column) <= cuts[:, :1]
+
+    plan = with_bent_fits(plan, probit(), is_below, copula.scores_of, plan.sets.active)[0]
     targets = [len(plan.layout.variables) + i for i in range(len(_NEIGHBOURS))]
     plan = plan.derive([Variable("below", (column,))] * len(targets), below)
     plan, fits = fit_regressions(plan, targets)
@@ -200,9 +203,8 @@ def _shares_by_model(plan: Plan, sample: Sample, copula: Copula, level: Array) -
 
 def _error(level: float, errors: Array, shares: Array) -> Array:
     """The standard error of a share at this level, from those of the neighbouring shares."""
-    return np.sqrt(
-        level * (1 - level) * divide(errors**2, shares * (1 - shares)).mean(1, keepdims=True)
-    )
+    per_bernoulli = divide(errors**2, shares * (1 - shares)).mean(axis=1, keepdims=True)
+    return np.sqrt(level * (1 - level) * per_bernoulli)
 
 
 def _one_level(
@@ -211,14 +213,14 @@ def _one_level(
     """The fields (cell, 1), with γ and the contrasts (cell, slot)."""
     (level, sample, baseline, found), confidence = look, plan.options.level
     se, cc_se = (_error(level, s.se, found.cc_estimate) for s in (found.spread, found.cc_spread))
-    gamma, wanted, final, offset = found.gamma.mean(axis=1), level + 0 * se, found, 0 * se
+    gamma, final = found.gamma.mean(axis=1), found
+    wanted, offset = np.full(se.shape, level), np.zeros(se.shape)
     if differ:
         assert isinstance(controls, Copula)
         controls = controls.on_near_rows()
         moved = controls(baseline.value)
-        gamma = choose_gamma(plan, tally(plan, baseline.influence, moved), moved).values.mean(
-            axis=1
-        )
+        moments = tally(plan, baseline.influence, moved)
+        gamma = choose_gamma(plan, moments, moved).values.mean(axis=1)
         # At the first estimate, the model says by how much the corrected function is still off.
         final = _shares_by_model(plan, sample, controls, controls.invert(gamma, wanted))
         share = final.cc_estimate[:, :1]
@@ -226,19 +228,16 @@ def _one_level(
         # Far in a tail the corrected share can come out as 0 or less, and the baseline's cannot.
         inside = (final.estimate > 0) & (final.estimate < 1)
         se = _error(level, final.spread.se, np.where(inside, final.estimate, final.cc_estimate))
-    margin, cc_margin = (
-        final.critical[:, :1] * se,
-        found.cc_spread.critical(confidence)[:, :1] * cc_se,
-    )
+    margin = final.critical[:, :1] * se
+    cc_margin = found.cc_spread.critical(confidence)[:, :1] * cc_se
     targets = np.nan_to_num(level - offset + margin * [0, -1, 1], nan=level)
     middle, lower, upper = np.hsplit(controls.invert(gamma, targets), 3)
     lower, upper = np.minimum(lower, middle), np.maximum(upper, middle)
     start, stop = np.clip([level - cc_margin, level + cc_margin], 0, 1)
     if not differ:
         start, stop = np.minimum(lower, start), np.maximum(upper, stop)
-    sample = sample.exact_at(
-        np.hstack([middle, wanted, sample.outward(np.hstack([lower, upper, start, stop]))])
-    )
+    ends = sample.outward(np.hstack([lower, upper, start, stop]))
+    sample = sample.exact_at(np.hstack([middle, wanted, ends]))
 
     estimate, cc_estimate = sample.at(middle), sample.at(wanted)
     low = np.minimum(sample.bound(lower, upper=False), estimate)

@@ -10,7 +10,8 @@ from pandas_cam._core.dependence import one_regression, predictions_differ
 from pandas_cam._core.estimates import Estimates
 from pandas_cam._core.layout import FEATURE_ROLES, Layout
 from pandas_cam._core.linalg import divide, inverse_root
-from pandas_cam._core.plan import Plan, make_plan
+from pandas_cam._core.plan import Plan
+from pandas_cam._core.planning import make_plan
 from pandas_cam._core.regressions import fit_regressions
 from pandas_cam._core.response import reweight
 from pandas_cam._core.rows import Rows

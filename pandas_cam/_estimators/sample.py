@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -43,6 +43,14 @@ class _Lightest:
         return _Lightest.of(np.append(self.weights, other.weights))
 
 
+class _Places(NamedTuple):
+    """Where each class's first and last rows lie, as levels; and the number of rows (cell, 1)."""
+
+    starts: Array
+    stops: Array
+    size: Array
+
+
 @dataclass(frozen=True)
 class Sample:
     """pandas' linear interpolation, on the rows repeated as often as their weights say.
@@ -60,6 +68,7 @@ class Sample:
 
     @cached_property
     def _last(self) -> Array:
+        """Each cell's last class that has rows."""
         return np.maximum(np.count_nonzero(self.histogram.count, axis=1, keepdims=True) - 1, 0)
 
     @cached_property
@@ -67,8 +76,7 @@ class Sample:
         return bool((self.histogram.low < self.histogram.high).any())
 
     @cached_property
-    def _places(self) -> tuple[Array, Array, Array]:
-        """Where each class's first and last rows lie, as levels; and the number of rows."""
+    def _places(self) -> _Places:
         histogram = self.histogram
         weight = histogram.weight / self.unit
         ends = weight.cumsum(axis=1)
@@ -81,57 +89,27 @@ class Sample:
             starts, stops = ends - weight + first - first[:, :1], ends - last - first[:, :1]
             size = histogram.count.sum(axis=1, keepdims=True)
         span = np.take_along_axis(stops, self._last, 1)
-        return (
-            np.where(histogram.count > 0, divide(starts, span), np.inf),
-            divide(stops, span),
-            size,
-        )
+        starts = np.where(histogram.count > 0, divide(starts, span), np.inf)
+        return _Places(starts, divide(stops, span), size)
 
     def _locate(self, levels: Array) -> tuple[Array, Array]:
         """The classes on either side of each level."""
-        pairs = zip(
-            self._places[0],
-            np.broadcast_to(levels, (len(self._last), levels.shape[1])),
-            strict=True,
+        starts = self._places.starts
+        levels = np.broadcast_to(levels, (len(starts), levels.shape[1]))
+        reached = np.array(
+            [s.searchsorted(own, "right") for s, own in zip(starts, levels, strict=True)]
         )
-        reached = np.array([starts.searchsorted(own, "right") for starts, own in pairs])
         return (reached - 1).clip(0, self._last), reached.clip(1).clip(0, self._last)
 
     def exact_at(self, levels: Array) -> Self:
         """The sample that can answer for these levels."""
-        histogram = self.histogram
         if not self._is_mixed:
             return self
-        near = np.unique(self._locate(levels))
+        histogram, near = self.histogram, np.unique(self._locate(levels))
         if not len(mixed := near[histogram.low[0, near] < histogram.high[0, near]]):
             return self
-        low, high = histogram.low[0, mixed], histogram.high[0, mixed]
-
-        def inside(values: Array, weights: Array | None = None) -> tuple[Array, Array | None]:
-            chosen = np.zeros(len(values), bool)
-            for start, stop in zip(low, high, strict=True):
-                chosen |= (start <= values) & (values <= stop)
-            return values[chosen], None if weights is None else weights[chosen]
-
-        def split(*rows: Array) -> Histogram:
-            values, weights = inside(*rows)
-            which = high.searchsorted(values)
-            part = (values - low[which]) / (high - low)[which] * (_SPLIT - 1)
-            return Histogram.of(
-                which * _SPLIT + part.astype(int), len(low) * _SPLIT, values, weights
-            )
-
-        if histogram.count[0, mixed].sum() > MAX_EXACT_ROWS:
-            finer = self.rows.total(split)
-        else:
-            parts = self.rows.total(lambda *rows: [inside(*rows)])
-            values, weights = (
-                None if each[0] is None else np.concatenate(each)
-                for each in zip(*parts, strict=True)
-            )
-            assert values is not None
-            distinct, classes = np.unique(values, return_inverse=True)
-            finer = Histogram.of(classes, len(distinct), values, weights)
+        refine = _split if histogram.count[0, mixed].sum() > MAX_EXACT_ROWS else _listed
+        finer = refine(self.rows, histogram.low[0, mixed], histogram.high[0, mixed])
         return replace(self, histogram=histogram.with_finer(mixed, finer)).exact_at(levels)
 
     def at(self, levels: Array) -> Array:
@@ -141,23 +119,23 @@ class Sample:
         starts, stops, _ = self._places
         low, stop = _take(below, self.histogram.low, stops)
         high, start = _take(above, self.histogram.low, starts)
-        return low + divide(high - low, np.where(above > below, start - stop, 0.0)) * (
-            levels - stop
-        ).clip(0)
+        slope = divide(high - low, np.where(above > below, start - stop, 0.0))
+        return low + slope * (levels - stop).clip(0)
 
     def outward(self, levels: Array) -> Array:
         """Where an interval's end lies: at the rank n·level + 1/2."""
-        size = self._places[2]
+        size = self._places.size
         return divide(size * levels - 0.5, size - 1)
 
     def bound(self, levels: Array, upper: bool) -> Array:
         """An interval's end, which among ties moves outward to a real value."""
-        below, above = self._locate(levels := self.outward(levels))
-        (first, low), (second, high) = (
-            _take(each, self.histogram.count, self.histogram.low) for each in (below, above)
-        )
+        levels, histogram = self.outward(levels), self.histogram
+        below, above = self._locate(levels)
+        rows_below, low = _take(below, histogram.count, histogram.low)
+        rows_above, high = _take(above, histogram.count, histogram.low)
         found = self._between(levels, below, above)
-        return np.where(((first > 1) | (second > 1)) & (found > low), high if upper else low, found)
+        tied = (rows_below > 1) | (rows_above > 1)
+        return np.where(tied & (found > low), high if upper else low, found)
 
     def slope(self, start: Array, stop: Array) -> Array:
         return divide(self.bound(stop, upper=True) - self.bound(start, upper=False), stop - start)
@@ -165,22 +143,48 @@ class Sample:
     def up_to(self, levels: Array) -> tuple[Array, Array]:
         """The largest value at or below each quantile, and the share of the weight up to it."""
         below, above = self._locate(levels)
-        last = np.where(
-            self._between(levels, below, above) < _take(above, self.histogram.low)[0], below, above
-        )
+        (next_value,) = _take(above, self.histogram.low)
+        last = np.where(self._between(levels, below, above) < next_value, below, above)
         # Everything lies at or below the maximum, which would leave no variance to measure.
         last, totals = np.minimum(last, self._last - 1), self.histogram.weight.cumsum(axis=1)
         value, weight = _take(last, self.histogram.high, totals)
         return np.where(last < 0, -np.inf, value), divide(weight * (last >= 0), totals[:, -1:])
 
     def rows_below(self, values: Array) -> Array:
-        return (
-            self.histogram.count[:, None] * (self.histogram.low[:, None] < values[..., None])
-        ).sum(axis=-1)
+        below = self.histogram.low[:, None] < values[..., None]
+        return (self.histogram.count[:, None] * below).sum(axis=-1)
 
 
 def _take(classes: Array, *tables: Array) -> list[Array]:
     return [table[np.arange(len(table))[:, None], classes] for table in tables]
+
+
+def _inside(low: Array, high: Array, rows: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The rows whose values lie in any of these classes."""
+    chosen = np.zeros(len(rows[0]), bool)
+    for start, stop in zip(low, high, strict=True):
+        chosen |= (start <= rows[0]) & (rows[0] <= stop)
+    return tuple(each[chosen] for each in rows)
+
+
+def _split(rows: Repeated, low: Array, high: Array) -> Histogram:
+    """These classes, each cut into equal steps."""
+
+    def summarise(*own: Array) -> Histogram:
+        values, *weights = _inside(low, high, own)
+        which = high.searchsorted(values)
+        step = (values - low[which]) / (high - low)[which] * (_SPLIT - 1)
+        return Histogram.of(which * _SPLIT + step.astype(int), len(low) * _SPLIT, values, *weights)
+
+    return rows.total(summarise)
+
+
+def _listed(rows: Repeated, low: Array, high: Array) -> Histogram:
+    """The distinct values in these classes."""
+    parts = rows.total(lambda *own: [_inside(low, high, own)])
+    values, *weights = map(np.concatenate, zip(*parts, strict=True))
+    distinct, classes = np.unique(values, return_inverse=True)
+    return Histogram.of(classes, len(distinct), values, *weights)
 
 
 def ranks_at_once(plan: Plan) -> bool:
@@ -190,18 +194,14 @@ def ranks_at_once(plan: Plan) -> bool:
 
 def baseline_sample(plan: Plan) -> tuple[Sample, Callable[[Block], Array], Array]:
     """That of the own column. Also what gives a block's classes (cell, row), and their counts."""
-    (column,), required, weighted = (
-        plan.layout.own,
-        np.flatnonzero(plan.sets.required),
-        plan.weighted,
-    )
+    (column,), weighted = plan.layout.own, plan.weighted
+    required = np.flatnonzero(plan.sets.required)
 
     def read(chunk: Chunk) -> list[tuple[Array, ...]]:
         (weights,) = baseline_weights(chunk, required)
-        rows = np.flatnonzero(weights > 0)
-        return [
-            tuple(each.take(rows) for each in [chunk.variable(column), weights][: 1 + weighted])
-        ]
+        inside = np.flatnonzero(weights > 0)
+        values = chunk.variable(column).take(inside)
+        return [(values, weights.take(inside)) if weighted else (values,)]
 
     rows = Repeated(plan.rows, read)
     classes: Callable[[Block], Array]
@@ -216,12 +216,15 @@ def baseline_sample(plan: Plan) -> tuple[Sample, Callable[[Block], Array], Array
     else:
         ((ranked, counts),) = rank(rows.total, lambda values, *_: [values], [_sizes(plan)])
 
-        def summarise(values: Array, weights: Array | None = None) -> tuple[Histogram, Any]:
+        def summarise(
+            values: Array, weights: Array | None = None
+        ) -> tuple[Histogram, _Lightest | None]:
             found = Histogram.of(ranked(values), counts.size, values, weights)
             return found, None if weights is None else _Lightest.of(weights)
 
         histogram, light = rows.total(summarise)
-        histogram, lightest, counts = histogram.occupied(), [light] * weighted, counts[None]
+        histogram, counts = histogram.occupied(), counts[None]
+        lightest = [light] if weighted else []
 
         def classes(block: Block) -> Array:
             return ranked(block.given(column))

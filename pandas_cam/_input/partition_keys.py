@@ -56,16 +56,14 @@ class _Keys:
         frame, places = _distinct(pd.concat([self.frame, other.frame], ignore_index=True))
         most = np.zeros(len(frame), int)
         np.maximum.at(most, places, np.append(self.most, other.most))
-        return _Keys(
-            frame, np.bincount(places, np.append(self.counts, other.counts)).astype(int), most
-        )
+        counts = np.bincount(places, np.append(self.counts, other.counts)).astype(int)
+        return _Keys(frame, counts, most)
 
     def places(self, frame: pd.DataFrame) -> Array:
         """Those of a partition's rows."""
         frame, own = _distinct(frame)
-        return _distinct(pd.concat([self.frame, frame], ignore_index=True))[1][len(self.frame) :][
-            own
-        ]
+        places = _distinct(pd.concat([self.frame, frame], ignore_index=True))[1]
+        return places[len(self.frame) :][own]
 
 
 class PartitionGroups:
@@ -127,30 +125,26 @@ class PartitionDesign:
         self._columns = list(dict.fromkeys(label for labels in of_design for label in labels))
 
         def summarise(partition: pd.DataFrame) -> _Keys:
-            return _Keys.of(
-                self._keys_of(partition, read(partition), groups(partition) if groups else None)
-            )
+            cells = groups(partition) if groups else None
+            return _Keys.of(self._keys_of(partition, read(partition), cells))
 
         used = dict.fromkeys([*read.columns, *(groups.columns if groups else ())])
         self._keys: _Keys = reduce_partitions(frame[list(used)], summarise)
         *_, inside, cells = (values.to_numpy() for _, values in self._keys.frame.items())
         own = Reader(self._keys.frame.iloc[:, :-2].set_axis(self._columns, axis=1))
-        design = read_sampling(
-            own, replace(request.options, weights=None, probability=None), inside
-        )[1]
+        unweighted = replace(request.options, weights=None, probability=None)
+        design = read_sampling(own, unweighted, inside)[1]
         reader.notes += own.notes
         if isinstance(design, Survey):
-            design = replace(
-                design, units=np.where(inside, design.units, -1), repeats=self._keys.counts
-            )
+            units = np.where(inside, design.units, -1)
+            design = replace(design, units=units, repeats=self._keys.counts)
         if groups is not None:
             design = design.for_domains(int(self._keys.counts @ inside))
         self.designs, self._labels = {}, np.zeros(len(cells), np.intp)
         for cell, rows in pd.Series(cells).groupby(cells).indices.items():
             self.designs[cell] = design.take(rows)
-            self._labels[rows] = (
-                0 if (own_labels := self.designs[cell].labels) is None else own_labels
-            )
+            if (labels := self.designs[cell].labels) is not None:
+                self._labels[rows] = labels
 
     def _keys_of(
         self, partition: pd.DataFrame, table: Table, cells: GroupCells | None
@@ -159,12 +153,9 @@ class PartitionDesign:
         inside = np.ones(len(table), bool) if table.weights is None else table.weights > 0
         if isinstance(table.design, Survey):
             inside &= table.design.units >= 0
-        columns = [
-            *(partition[label].array for label in self._columns),
-            inside,
-            0 if cells is None else cells.codes,
-        ]
-        return pd.DataFrame(dict(enumerate(columns)))
+        columns = [partition[label].array for label in self._columns]
+        cell = 0 if cells is None else cells.codes
+        return pd.DataFrame(dict(enumerate([*columns, inside, cell])))
 
     def labelled(self, partition: pd.DataFrame, table: Table, cells: GroupCells | None) -> Table:
         if not self._columns:
