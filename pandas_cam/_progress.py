@@ -22,9 +22,8 @@ class _Report:
 
     def show(self) -> None:
         with self._lock:
-            if (
-                seconds := time.monotonic() - self._start
-            ) >= self._patience and not self._over.is_set():
+            seconds = time.monotonic() - self._start
+            if seconds >= self._patience and not self._over.is_set():
                 line = ", ".join(filter(None, [self._name, self.status, f"{seconds:.0f} s"]))
                 self._width = max(self._width, len(line))
                 print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)

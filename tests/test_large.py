@@ -12,6 +12,7 @@ from support import CALLS, FIELDS, approx, assert_same, gaussian
 
 from pandas_cam import CamWarning
 from pandas_cam._core import balancing_weights, fit_influence, influence, quartic, ranks, table
+from pandas_cam._curves import by_unit
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 
@@ -47,6 +48,25 @@ def test_blocks_agree_with_one_pass(name, options, monkeypatch):
     slow = CALLS[name](frame.cam, **options)
     assert_same(fast, slow, 1e-7, ["estimate", "cc_estimate", "gamma", "n"])
     assert_same(fast, slow, 5e-4, ["se", "cc_se", "mcar_pvalue"])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cluster": "few"},
+        {"cluster": "c", "strata": "few", "weights": "w"},
+        {"strata": "few", "fpc": "size"},
+        {"propensity": "b"},
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
+def test_a_curves_units_may_lie_in_several_parts(options, monkeypatch):
+    frame = gaussian(900, y=0.4).assign(c=lambda f: f.index % 60, w=lambda f: f.index % 7, size=2e3)
+    frame["few"] = frame["c"] % 4
+    at_once = CALLS["density"](frame.cam, **options)
+    monkeypatch.setattr(by_unit, "_ROWS_AT_ONCE", 100)
+    assert_same(CALLS["density"](frame.cam, **options), at_once, 1e-9)
 
 
 @pytest.mark.parametrize("name", ["cov", "corr", "ols", "predict"])
@@ -141,8 +161,9 @@ def test_row_order_and_units_change_nothing_among_many_rows(name):
         lambda cam: cam.mean("y", aux=["x", "a"], model="flexible"),
         lambda cam: cam.sum("y", aux="a", strata="s", cluster="c"),
         lambda cam: cam.glm("high ~ x", "binomial", aux="a"),
+        lambda cam: cam.density("y", aux="x", grid=8, cluster="c"),
     ],
-    ids=["median", "propensity", "flexible", "design", "glm"],
+    ids=["median", "propensity", "flexible", "design", "glm", "density"],
 )
 def test_other_paths_need_less_than_twice_their_columns(call):
     frame = gaussian(1_000_000, columns="yxa", y=0.5).assign(c=lambda f: f.index % 1000)

@@ -46,14 +46,9 @@ class Merger:
             distance, real = distance + values**2, real | seen
         clusters, rows = table.design.clusters, rows[real]
         folds = _folds(distance[real], None if clusters is None else clusters[rows])
-        rows, ends = (
-            rows[np.argsort(folds, kind="stable")],
-            np.bincount(folds, minlength=FOLDS).cumsum(),
-        )
-        values, seen = (
-            np.empty((len(rows), len(features))),
-            np.empty((len(rows), len(features)), bool),
-        )
+        rows = rows[np.argsort(folds, kind="stable")]
+        ends, shape = np.bincount(folds, minlength=FOLDS).cumsum(), (len(rows), len(features))
+        values, seen = np.empty(shape), np.empty(shape, bool)
         for place, i in enumerate(features):
             values[:, place], seen[:, place] = _standardised(table.arrays[i][rows])
         parts = zip(*(np.split(each, ends[:-1]) for each in (rows, values, seen)), strict=True)
@@ -62,9 +57,8 @@ class Merger:
     def __call__(self, label: Hashable) -> Merged | None:
         """None if too few rows have the target."""
         (target,) = np.flatnonzero(self._columns == self._layout.labels.index(label)).tolist()
-        products, sums, counts = map(
-            np.array, zip(*(f.baseline(target) for f in self._folds), strict=True)
-        )
+        by_fold = [fold.baseline(target) for fold in self._folds]
+        products, sums, counts = map(np.array, zip(*by_fold, strict=True))
         if counts.sum() < _ROWS_PER_SLOPE * len(self._columns):
             return None
         apart = self._drivers(target, sums.sum(axis=0), counts.sum())
@@ -103,14 +97,13 @@ class _Fold(NamedTuple):
 
     def baseline(self, target: int) -> tuple[Array, Array, int]:
         """The products, sums and number of the rows that have the target, by the shorter way."""
-        count = int(np.count_nonzero(seen := self.seen[:, target]))
-        own = self.values[seen if (direct := 2 * count < len(seen)) else ~seen]
-        products, sums = own.T @ own, own.sum(axis=0)
-        return (
-            (products, sums, count)
-            if direct
-            else (self.products - products, self.sums - sums, count)
-        )
+        seen = self.seen[:, target]
+        count = int(np.count_nonzero(seen))
+        if 2 * count < len(seen):
+            own = self.values[seen]
+            return own.T @ own, own.sum(axis=0), count
+        others = self.values[~seen]
+        return self.products - others.T @ others, self.sums - others.sum(axis=0), count
 
 
 def _standardised(values: Array) -> tuple[Array, Array]:

@@ -148,6 +148,10 @@ class Plan:
         """All rows as one block."""
         return self.blocker.whole(self.rows.only_chunk or self.table.chunk())
 
+    def block_of(self, rows: Array) -> Block:
+        """The rows of the table at these positions."""
+        return self.blocker.whole(self.table.chunk(rows))
+
     @cached_property
     def _blocks(self) -> list[Block] | None:
         """Those of a lone chunk, which are kept. Sorting pays only if it has several cells."""

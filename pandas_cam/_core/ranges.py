@@ -58,7 +58,7 @@ class Scatter:
         """Stand-in rows may overshoot, so their extremes are those of the rows that count 0."""
         ends = Range.of(values if repeats is None else values[..., repeats == 0])
         # Measured from the lowest value, a column near 1e9 keeps its digits.
-        origin = np.nan_to_num(ends.low)
+        origin = np.where(np.isnan(ends.low), 0.0, ends.low)
         above, seen = without_gaps(values - origin[..., None], overwrite=True)
         counted = above if repeats is None else above * repeats
         count = np.count_nonzero(seen, axis=-1) if repeats is None else (seen @ repeats).round()

@@ -234,10 +234,8 @@ def _supported(
 
 def _side_sums(block: Block, weights: Array, present: bool) -> tuple[Array, Array, Array]:
     if not present:
-        block, weights = (
-            block._replace(values=block.values[..., :0], repeats=None),
-            weights[..., :0],
-        )
+        block = block._replace(values=block.values[..., :0], repeats=None)
+        weights = weights[..., :0]
     counted = block.counted(weights)
     squares = np.einsum("gkn,gkn->gk", counted, weights)
     return counted.sum(axis=2), squares, cross(counted, block.values)

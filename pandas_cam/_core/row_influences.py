@@ -62,6 +62,12 @@ class Influences:
 
         return design.scores_from(first.beside(others, summarise), cell)
 
+    def lean(self) -> "Influences":
+        """Without the copies of their rows that tables keep, for holding many at once."""
+        lean = {id(rows): replace(rows) for rows, _ in self.parts if isinstance(rows, Table)}
+        parts = tuple(Part(lean.get(id(rows), rows), of) for rows, of in self.parts)
+        return replace(self, parts=parts)
+
     def changed(self, change: Callable[[Chunk, Array], Array]) -> "Influences":
         ((rows, of),) = self.parts
         return replace(self, parts=(Part(rows, lambda chunk: change(chunk, of(chunk))),))

@@ -76,7 +76,8 @@ class Chunk(Rows):
     # An array, or one cell's variables in a list. Those may be views of the caller's data.
     source: Array | list[Array]
     weights: Array | None = None
-    span: slice = field(default_factory=lambda: slice(None))
+    # Where in their table they lie: a slice, unless they were picked by position.
+    span: Any = field(default_factory=lambda: slice(None))
     # How many real rows each one stands for, after condensing.
     repeats: Array | None = None
     design: Design = INDEPENDENT

@@ -41,7 +41,7 @@ class Table(Rows):
     def __len__(self) -> int:
         return len(self.arrays[0])
 
-    def chunk(self, span: slice = slice(None)) -> Chunk:
+    def chunk(self, span: slice | Array = slice(None)) -> Chunk:
         weights, labels, sides = self.weights, self.design.labels, self.sides
         return Chunk(
             [np.ascontiguousarray(array[span], float) for array in self.arrays],
@@ -54,9 +54,8 @@ class Table(Rows):
         )
 
     def spans(self, beside: Sequence["Table"] = ()) -> Iterator[slice]:
-        width = max(
-            len(table.arrays) + len(table.covariates or ()) // 2 for table in (self, *beside)
-        )
+        tables = {id(table): table for table in (self, *beside)}.values()
+        width = sum(len(table.arrays) + len(table.covariates or ()) // 2 for table in tables)
         step = min(max(len(self) // 8 + 1, MIN_BLOCK_VALUES // width), BLOCK_VALUES // width)
         # Each chunk gives a total for every label, so few rows for many labels would not pay.
         step = max(step, MIN_BLOCK_ROWS, self.design.label_count // 2)
@@ -112,11 +111,9 @@ class Table(Rows):
         values, places = np.empty((len(self.arrays), rows.size)), dict[Any, int]()
         for position, array in enumerate(self.arrays):
             # A formula's term is often a view of a column, and scattered reads are slow.
-            key = (
-                (array.ctypes.data, array.dtype, array.strides)
-                if isinstance(array, np.ndarray)
-                else position
-            )
+            key: Any = position
+            if isinstance(array, np.ndarray):
+                key = array.ctypes.data, array.dtype, array.strides
             first = places.setdefault(key, position)
             values[position] = values[first] if first < position else array[rows.ravel()]
         values[:, np.flatnonzero(rows < 0)] = np.nan

@@ -11,8 +11,9 @@ from pandas_cam._core.blocks import Block
 from pandas_cam._core.plan import Plan
 from pandas_cam._core.uncertainty import Spread
 from pandas_cam._curves.binned import Binning, Lattice
-from pandas_cam._curves.by_unit import ByUnit, Piece
+from pandas_cam._curves.by_unit import variance_by_unit
 from pandas_cam._curves.exact import Sum, exact_sums
+from pandas_cam._curves.pieces import Piece, Pieces
 from pandas_cam._curves.points import Points
 from pandas_cam._curves.terms import Model, TermGroup
 from pandas_cam._typing import Array
@@ -118,18 +119,25 @@ class Smoother:
         return np.maximum(totals, 0.0) * np.ravel(self._design.factor)[0]
 
     def _by_unit(self, influences: list[dict[Atom, Array]], points: Points) -> Array:
-        block, pieces = self.plan.whole, []
-        drawn = self.model.draw_all(block, self._sides[0].terms)
-        for atom in dict.fromkeys(atom for own in influences for atom in own):
-            side = block.far if atom.side else block.near
-            own = side[0, atom.term - 1] if atom.term else block.base[0]
-            own = own * drawn.response**atom.power if drawn.response is not None else own
-            found = np.array(
-                [np.broadcast_to(each.get(atom, 0.0), points.shape) for each in influences]
+        multipliers = {
+            atom: np.array(
+                [np.broadcast_to(own.get(atom, 0.0), points.shape) for own in influences]
             )
-            pieces.append(Piece((atom.term,) * atom.kernel, own, found, bool(atom.side)))
-        by_unit = ByUnit(self.model, drawn, block.chunk, self._design)
-        return by_unit.variance(pieces, points, self.plan.reweighting)
+            for atom in dict.fromkeys(atom for own in influences for atom in own)
+        }
+
+        def pieces_of(block: Block) -> Pieces:
+            drawn, pieces = self.model.draw_all(block, self._sides[0].terms), []
+            for atom, found in multipliers.items():
+                side = block.far if atom.side else block.near
+                own = side[0, atom.term - 1] if atom.term else block.base[0]
+                own = own * drawn.response**atom.power if drawn.response is not None else own
+                pieces.append(Piece((atom.term,) * atom.kernel, own, found, bool(atom.side)))
+            return Pieces(self.model, drawn, block.chunk, pieces)
+
+        whole = bool(self.model.donors)
+        found = variance_by_unit(self.plan, self._design, pieces_of, points, whole)
+        return np.broadcast_to(found, (len(influences), *points.shape))
 
     @cached_property
     def allowance(self) -> tuple[Array, Array]:

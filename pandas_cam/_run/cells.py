@@ -51,17 +51,15 @@ def estimate(
     most_rows = statistic.batch_rows if statistic.batches and not alone else 0
     waiting, places, parts = filled, [], []
     while len(waiting):
-        batched, waiting = (
-            list(batches(waiting, cells.sizes, len(table.arrays), most_rows)),
-            filled[:0],
-        )
+        batched = list(batches(waiting, cells.sizes, len(table.arrays), most_rows))
+        waiting = filled[:0]
         for step in steps(len(batched), "batches of groups" if most_rows else "groups"):
             rows = cells.rows(place := batched[step])
-            own = (
-                table.batch(rows)
-                if len(rows) > 1
-                else cells.table(table, place[0], rows[0], dependent)
-            )
+            own: Rows
+            if len(rows) > 1:
+                own = table.batch(rows)
+            else:
+                own = cells.table(table, place[0], rows[0], dependent)
             found = run_or_blank(request, own, table.layout, lenient=True)
             collect(found, place, cells.units(rows))
             watch.add(found, statistic, table, rows)

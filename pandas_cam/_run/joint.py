@@ -47,15 +47,16 @@ class Joint:
         elif isinstance(influences, Scores):
             self._scores.append((places[0], influences._replace(values=influences.values[:, 0])))
         elif rows is None:
-            self._streams.setdefault(int(cells[0]), []).append((places, influences))
+            self._streams.setdefault(int(cells[0]), []).append((places, influences.lean()))
         else:
             layers, design = influences.by_row(), influences.design
             for cell, place in enumerate(places):
                 if np.isnan(found.fields["se"][cell]).all():
                     continue
-                own = slice(None) if rows is None else rows[cell] >= 0
-                ids = None if rows is None else rows[cell, own]
-                scores = influences.scores_of(layers[:, :, cell : cell + 1, :, own], ids)
+                own = rows[cell] >= 0
+                scores = influences.scores_of(
+                    layers[:, :, cell : cell + 1, :, own], rows[cell, own]
+                )
                 values = scores.values[:, 0]
                 if isinstance(design, Serial) and outputs > 1:
                     values = _aligned(values, _own_covariance(found)[:, cell])

@@ -52,9 +52,8 @@ class SupportWatch:
             picks = np.sort(np.arange(size) * _STEP % 1 * count).astype(int)
             if not self._search(table, picks if rows is None else rows[picks], cell):
                 return
-        for label, found in self._search(
-            table, np.arange(count) if rows is None else rows, cell
-        ).items():
+        rows = np.arange(count) if rows is None else rows
+        for label, found in self._search(table, rows, cell).items():
             if label not in self._worst or found.share > self._worst[label].share:
                 self._worst[label] = found
 
@@ -105,6 +104,8 @@ def _lacking(covered: Array, others: Array, unordered: bool, total: int, chance:
     place = covered.searchsorted(others)
     apart = covered[np.minimum(place, len(covered) - 1)] != others
     if not unordered:
+        if np.bincount(place).max() < MIN_SHARE * total:
+            return np.arange(0)
         # A line is safe across a hole that is narrow beside the column's spread.
         apart &= np.diff(covered, prepend=-np.inf, append=np.inf)[place] > covered.std() / 2
         apart &= place == np.bincount(place[apart], minlength=1).argmax()
