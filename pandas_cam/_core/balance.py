@@ -50,10 +50,8 @@ class BalanceTest:
         per_far = divide(live, moments.far.weight)[..., None]
 
         def summarise(block: Block) -> Gathered:
-            predicted, flat = (
-                controls.predict(block),
-                (len(live), live[0].size, block.base.shape[1]),
-            )
+            predicted = controls.predict(block)
+            flat = (len(live), live[0].size, block.base.shape[1])
             near = far = np.broadcast_to(0.0, (*live.shape, flat[-1]))
             if block.has_near:
                 near = (controls.values(block, predicted, NEAR) - centre) * per_near

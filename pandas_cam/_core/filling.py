@@ -40,18 +40,16 @@ def fill_helpers(rows: Rows, layout: Layout, reweighting: Reweighting) -> Rows:
 
     usable = np.array([bool(layout.variables[i].role) for i in inside])
     slopes = np.zeros((len(gappy), 1 + len(inside)))
-    for out, position, gram in zip(
-        slopes, gappy, rows.total(products)[kind_of.ravel()], strict=True
-    ):
+    grams = rows.total(products)[kind_of.ravel()]
+    for out, position, gram in zip(slopes, gappy, grams, strict=True):
         sources = np.append(True, usable & usable[position] & (seen & ~seen[position]).any(axis=1))
         root = inverse_root(gram[sources][:, sources])
         out[sources] = root.T @ root @ gram[sources, 1 + position]
 
     def values(chunk: Chunk) -> Array:
         terms, known = design(chunk)
-        found = np.where(
-            known[gappy], chunk.values[0, inside[gappy]], means[gappy, None] + slopes @ terms
-        )
+        predicted = means[gappy, None] + slopes @ terms
+        found = np.where(known[gappy], chunk.values[0, inside[gappy]], predicted)
         return np.where(inputs.weights(chunk) > 0, found, np.nan)[None]
 
     def filled(table: Table) -> Table:

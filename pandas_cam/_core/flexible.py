@@ -194,10 +194,8 @@ def _pointing_forward(fits: list[int], products: Array) -> Array:
     """
     centred = (products - outer(products[0], products[0]) / products[0, 0])[1:, 1:]
     size, kept = len(centred) - len(fits), np.ones(len(fits), bool)
-    gram, moments = (
-        drop_constants(centred, diagonal(products)[1:])[:size, :size],
-        centred[:size, size:],
-    )
+    gram = drop_constants(centred, diagonal(products)[1:])[:size, :size]
+    moments = centred[:size, size:]
     spreads = np.sqrt(diagonal(products)[1 + size :])
     while True:
         used = np.append(kept, np.ones(size - len(fits), bool))

@@ -79,9 +79,8 @@ def choose_gamma(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     if given is not None:
         gamma = Gamma(given, inner(np.minimum(np.abs(given), 1.0), controls.rank[:, None]))
     else:
-        gamma = (
-            _classic(plan, moments) if plan.options.classic else _pooled(plan, moments, controls)
-        )
+        classic = plan.options.classic
+        gamma = _classic(plan, moments) if classic else _pooled(plan, moments, controls)
     if not plan.options.classic:
         return gamma
     if controls.linear:

@@ -87,10 +87,8 @@ def _maximise(sums: PatternSums) -> tuple[Array, Array]:
     cells, size = sums.groups.cells, sums.products.shape[-1]
     count, weight = cells.max() + 1, sums.products[:, :1, :1]
     order = np.argsort(weight[:, 0, 0] @ ~sums.groups.seen, kind="stable")
-    groups, products = (
-        Groups(cells, sums.groups.seen[:, order]),
-        sums.products[:, order][..., order],
-    )
+    groups = Groups(cells, sums.groups.seen[:, order])
+    products = sums.products[:, order][..., order]
     depths, depth = np.unique(size - groups.seen[:, ::-1].argmax(axis=1), return_inverse=True)
     by_depth = adder(cells * len(depths) + depth, count * len(depths))
     reach = depths.searchsorted(np.arange(size), "right")

@@ -106,8 +106,6 @@ def logistic_weights(
         far_rate = None if doubly_robust else chance
         return Terms([Equations(design, weights * (complete - chance), chance - 1, far_rate)])
 
-    inverse, notes = (
-        inverse_root(information),
-        extreme_weights(worst > EXTREME_WEIGHT, "propensity"),
-    )
+    inverse = inverse_root(information)
+    notes = extreme_weights(worst > EXTREME_WEIGHT, "propensity")
     return Reweighting(inputs, sides, columns, terms, inverse.T @ inverse, notes=notes)

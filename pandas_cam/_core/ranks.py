@@ -113,7 +113,8 @@ def rank(
             # If closing in did not split the fullest class, its rows are tied.
             elif i not in found or counts.counts.max() < found[i].counts.max():
                 found[i] = lattice.ranks(counts)
-                lattices |= {i: closer} if (closer := lattice.closer(counts)) else {}
+                if closer := lattice.closer(counts):
+                    lattices[i] = closer
     return [found[i] for i in range(len(sizes))]
 
 
@@ -146,6 +147,5 @@ def exact_classes(values: Array, counted: Array) -> tuple[Array, Array]:
     classes[order] = places
     counts = np.bincount((places + first).ravel(), ordered.ravel() < np.inf, values.size)
     used = max(int(np.count_nonzero(counts.reshape(-1, size).any(axis=0))), 1)
-    return classes.reshape(counted.shape).clip(max=used - 1), counts.reshape(counted.shape)[
-        ..., :used
-    ]
+    shape = counted.shape
+    return classes.clip(max=used - 1).reshape(shape), counts.reshape(shape)[..., :used]

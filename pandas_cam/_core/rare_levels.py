@@ -16,9 +16,7 @@ def row_sums(fit: Fit) -> Array:
     variance *= fit.weights[:, None]
     variance *= variance
     seen = variance * (left * ~alone)[:, None]
-    borrowed = (
-        (variance * alone[:, None]).sum(axis=-1) if alone.any() else 0 * seen[..., :1].sum(-1)
-    )
+    borrowed = (variance * alone[:, None]).sum(axis=-1) if alone.any() else np.zeros(seen.shape[:2])
     return np.array([variance.sum(axis=-1), seen.sum(axis=-1), borrowed, inner(variance, seen)])
 
 

@@ -66,21 +66,15 @@ class Terms(NamedTuple):
 
     def slopes(self, far: bool) -> Array:
         rates = (each.far_rate if far else each.near_rate for each in self.models)
-        return np.concatenate(
-            [
-                each.design * (0.0 if r is None else r)
-                for each, r in zip(self.models, rates, strict=True)
-            ]
-        )
+        pairs = zip(self.models, rates, strict=True)
+        return np.concatenate([each.design * (0.0 if r is None else r) for each, r in pairs])
 
     def gradient(self, near: Array, far: Array) -> Array:
         """That of statistics with these influences on either side."""
-        parts = [
-            cross(
-                near * near_rate if far_rate is None else near * near_rate + far * far_rate, design
-            )
-            for design, _, near_rate, far_rate in self.models
-        ]
+        parts = []
+        for design, _, near_rate, far_rate in self.models:
+            moved = near * near_rate if far_rate is None else near * near_rate + far * far_rate
+            parts.append(cross(moved, design))
         return np.concatenate(parts, axis=-1)
 
     def restored(self, influences: Array) -> Array:
@@ -113,9 +107,8 @@ class Reweighting:
         if self.terms is None:
             return influences
         terms = self.terms(chunk)
-        return terms.restored(
-            influences + gradient @ self.inverse @ terms.scores(influences[0, :0])
-        )
+        scores = terms.scores(after=influences[0, :0])
+        return terms.restored(influences + gradient @ self.inverse @ scores)
 
     def slack(self, gradient: Array) -> Array | float:
         """The covariance of the imbalance that the prior leaves in contrasts with this gradient."""

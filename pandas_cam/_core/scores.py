@@ -24,9 +24,9 @@ class Scores(NamedTuple):
 
     @property
     def signed(self) -> Array:
-        return (
-            self.values if self.ids.min(initial=0) >= 0 else self.values * np.sign(self.ids + 0.5)
-        )
+        if self.ids.min(initial=0) >= 0:
+            return self.values
+        return self.values * np.sign(self.ids + 0.5)
 
     def covariance(self) -> Array:
         return cross(self.signed, self.values)

@@ -97,12 +97,10 @@ class _Totals:
     def __init__(
         self, rows: Pieces, points: Points, pieces: Sequence[Piece], labels: Array, count: int
     ) -> None:
-        self._model, self._drawn, self._points, self._pieces = (
-            rows.model,
-            rows.drawn,
-            points,
-            pieces,
-        )
+        self._model = rows.model
+        self._drawn = rows.drawn
+        self._points = points
+        self._pieces = pieces
         counted = np.any([piece.coefficients for piece in pieces], axis=0)
         inside = np.flatnonzero(counted & (labels < count))
         self._rows = inside[np.argsort(labels[inside], kind="stable")]

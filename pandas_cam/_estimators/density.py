@@ -135,11 +135,9 @@ class Density(Curve):
             influence = {}
             for atom in atoms:
                 if atom.term == 0 or atom.term - 1 in gamma:
-                    sign = (
-                        gamma[atom.term - 1] * (1 if atom.side else -1)
-                        if atom.term
-                        else np.ones(())
-                    )
+                    sign = np.ones(())
+                    if atom.term:
+                        sign = gamma[atom.term - 1] * (1 if atom.side else -1)
                     influence[atom] = sign / setup.weight(atom.side, atom.term)
                     influence[atom._replace(kernel=False)] = -influence[atom] * found.means[atom]
             return influence

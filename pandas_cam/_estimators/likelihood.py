@@ -88,14 +88,9 @@ def maximum_likelihood(
         with np.errstate(all="ignore"):
             linear = family.link((response + (0.5 if binomial else middle)) / 2)
             residual, weight = working_values(family, linear, response)
-            step = _sums(
-                design, weights * (weight * (linear - offset) + residual), weights * weight
-            )
-            return (
-                *step,
-                Range.of(response),
-                np.array([linear @ linear, len(linear), weights.sum()]),
-            )
+            working = weight * (linear - offset) + residual
+            sizes = np.array([linear @ linear, len(linear), weights.sum()])
+            return *_sums(design, weights * working, weights * weight), Range.of(response), sizes
 
     fitting = plan.repeated(prepare)
     score, information, responses, (squares, count, weight) = fitting.total(first)
@@ -153,11 +148,8 @@ def _last(family: Any, slopes: Array, *rows: Array) -> tuple[Any, ...]:
     with np.errstate(all="ignore"):
         residual, weight = working_values(family, linear, response)
         missed = np.abs(family.link.inverse(linear) - response) >= 1e-4
-        products = (
-            cross(design * (weights * w), design)
-            for w in (weight, curvature(family, linear, response))
-        )
-        return (
-            *products, weights @ divide(residual**2, weight), Range.of(linear),
-            np.count_nonzero(missed | (response * (1 - response) != 0)),
-        )  # fmt: skip
+        information = cross(design * (weights * weight), design)
+        hessian = cross(design * (weights * curvature(family, linear, response)), design)
+        squares = weights @ divide(residual**2, weight)
+    misfits = np.count_nonzero(missed | (response * (1 - response) != 0))
+    return information, hessian, squares, Range.of(linear), misfits

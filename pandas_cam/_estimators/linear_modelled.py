@@ -88,10 +88,8 @@ def generalised_by_model(
     bread = outputs[0] @ np.linalg.inv(found.hessian)
 
     def scores(block: Block) -> Array:
-        (terms,), (response, offset, trials) = (
-            basis.of(block.values[:, basis.terms]),
-            outcome.read(block.given),
-        )
+        (terms,) = basis.of(block.values[:, basis.terms])
+        (response, offset, trials) = outcome.read(block.given)
         linear = (found.slopes @ terms + offset).clip(found.fitted.low, found.fitted.high)
         residual = working_values(family, linear, response)[0] * trials
         return bread @ (terms * np.where(block.base > 0, residual, 0.0))

@@ -72,12 +72,10 @@ def _noise(plan: Plan, basis: Basis, mean_square: Array) -> Array:
 
 def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
     """Fit the model in one cell, and add its residual, weight and mean to the variables."""
-    layout, centre, outcome, classic = (
-        plan.layout,
-        plan.centre,
-        Outcome.of(plan),
-        plan.options.classic,
-    )
+    layout = plan.layout
+    centre = plan.centre
+    outcome = Outcome.of(plan)
+    classic = plan.options.classic
     found = maximum_likelihood(plan, basis, family, lambda block: block.base[0])
     slopes, fitted, first = found.slopes[None], found.fitted, len(layout.variables)
 
@@ -106,10 +104,8 @@ def generalised(plan: Plan, basis: Basis, family: Any) -> tuple[Plan, Scored]:
     # Where a predictor is missing, the mean at its predicted value stands in as a feature:
     # the residual is far from linear in the helpers when the link bends.
     plan, fits = fit_regressions(plan.derive(added, working), [*basis.terms, *outcome.offset])
-    lacking, blocker = (
-        np.flatnonzero(plan.sets.active[0] & ~fits.known[0].all(axis=1)),
-        plan.blocker,
-    )
+    lacking = np.flatnonzero(plan.sets.active[0] & ~fits.known[0].all(axis=1))
+    blocker = plan.blocker
 
     def guessed(chunk: Chunk) -> Array:
         terms, offset = np.split(

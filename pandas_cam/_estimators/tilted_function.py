@@ -34,10 +34,8 @@ class TiltedFunction:
             self.values.append(self._at(counts, _REPLICATE_OFFSETS))
 
     def _at(self, counts: Array, offsets: Array) -> Array:
-        rows, weights = (
-            np.repeat(self._rows, counts[self._rows]),
-            self._tilt.resampled(counts - self._real),
-        )
+        rows = np.repeat(self._rows, counts[self._rows])
+        weights = self._tilt.resampled(counts - self._real)
         return self._evaluate.under(self._own, rows, weights[rows], offsets)
 
 

@@ -70,9 +70,10 @@ def together(serve: Serve, work: Callable[[Any], Any], items: Iterable[Any]) -> 
     """The results of ``work`` on each item."""
     results, left = [], iter(items)
     while wave := list(islice(left, max(_MAX_THREADS - threading.active_count(), 1))):
-        results += (
-            [work(wave[0])] if len(wave) == 1 else _in_step(serve, [_Task(work, i) for i in wave])
-        )
+        if len(wave) == 1:
+            results.append(work(wave[0]))
+        else:
+            results += _in_step(serve, [_Task(work, item) for item in wave])
     return results
 
 

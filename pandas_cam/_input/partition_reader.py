@@ -71,9 +71,8 @@ class PartitionReader:
                 dtype = each.values.dtype
                 if dtype.kind in "OU" and not is_calendar(each.values):
                     self._levels[label], notes = check_levels(label, each.values.tolist(), dtype)
-                    self._dtypes[label] = (
-                        dtype if isinstance(dtype, pd.CategoricalDtype) else object
-                    )
+                    categorical = isinstance(dtype, pd.CategoricalDtype)
+                    self._dtypes[label] = dtype if categorical else object
                     reader.notes += notes
             self._example = _cast(rows.frame, self._dtypes)
         self._expected = request.read(example := self.example())
