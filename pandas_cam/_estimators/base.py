@@ -31,6 +31,8 @@ class Statistic(ABC):
     merges_helpers = False
     # Whether its own columns must be numbers.
     numeric = True
+    # Whether it hands the caller's own values to a function.
+    reads_frame = False
     # Whether its outputs are points that share one test of the missingness, and no covariance.
     is_curve = False
     # Whether it grows with the rows, so that even those that observe nothing count.

@@ -40,7 +40,7 @@ SUBSAMPLES, REPLICATE_SUBSAMPLES = 200, 10
 
 
 class General(Statistic):
-    numeric, needed = False, 3
+    numeric, reads_frame, needed = False, True, 3
 
     def __init__(
         self,

@@ -158,9 +158,9 @@ class Request:
         if self.regression is not None:
             table = self._with_regression(table, self.regression, reader)
         if (
-            options.controls is not None
+            self.statistic.reads_frame
+            or options.controls is not None
             or options.learner is not None
-            or not self.statistic.numeric
         ):
             table = replace(table, frame=reader.select(self.labels))
         if self.sampling or options.serial or options.response is not None:
