@@ -1,10 +1,18 @@
-"""Three populations, six kinds of gaps and six statistics, on which methods are compared."""
+"""Populations, six missingness mechanisms and six statistics, on which methods are compared.
+
+The six real populations follow from a rule that sees no result. Take the data sets in the order of
+`real_columns.py`, each with its column of median skewness as y and that column's four auxiliary
+variables as x, a, b and c. Keep the first six whose columns are linearly independent, since mice
+refuses to impute the others.
+"""
 
 from collections.abc import Callable
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pandas as pd
+import real_columns
 import statsmodels.api as sm
 from common import Rng, equicorrelated, real_data
 from scipy.special import expit
@@ -12,6 +20,7 @@ from scipy.stats import rankdata
 
 COLUMNS = ["y", "x", "a", "b", "c"]
 POPULATIONS = ["Gaussian", "Brandsma", "Curved"]
+SIMULATED = ["Gaussian", "Curved"]
 STATISTICS = ["mean", "var", "corr", "OLS slope", "logistic slope", "median"]
 RHO = 0.6
 # The simulated populations' true values come from so many rows, and are good to 0.001.
@@ -19,15 +28,26 @@ _TRUTH_ROWS = 8_000_000
 
 
 @cache
-def _pupils() -> pd.DataFrame:
-    rows = real_data("brandsma")[["lpo", "iqv", "lpr", "apr", "ses"]].dropna()
+def real_populations() -> dict[str, pd.DataFrame]:
+    typical = (list(real_columns.populations(*data))[1] for data in real_columns.data_sets())
+    independent = (each for each in typical if np.linalg.eigvalsh(each[1].corr())[0] > 0.001)
+    return dict(islice(independent, 6))
+
+
+@cache
+def _real_rows(population: str) -> pd.DataFrame:
+    if population == "Brandsma":
+        rows = real_data("brandsma")[["lpo", "iqv", "lpr", "apr", "ses"]].dropna()
+    else:
+        rows = real_populations()[population]
     return ((rows - rows.mean()) / rows.std(ddof=0)).set_axis(COLUMNS, axis=1)
 
 
 def draw(population: str, rows: int, rng: Rng) -> pd.DataFrame:
     """Rows without gaps. Every column has mean 0 and variance 1 in the population."""
-    if population == "Brandsma":
-        return _pupils().iloc[rng.integers(len(_pupils()), size=rows)].reset_index(drop=True)
+    if population not in SIMULATED:
+        real = _real_rows(population)
+        return real.iloc[rng.integers(len(real), size=rows)].reset_index(drop=True)
     frame = equicorrelated(rng, rows, COLUMNS, RHO)
     if population == "Curved":
         frame["y"] = (frame["y"] + 0.4 * (frame["a"] ** 2 - 1)) / np.sqrt(1.32)
@@ -45,8 +65,8 @@ def full_data(frame: pd.DataFrame) -> np.ndarray:
 
 @cache
 def truth(population: str) -> np.ndarray:
-    if population == "Brandsma":
-        return full_data(_pupils())
+    if population not in SIMULATED:
+        return full_data(_real_rows(population))
     values = full_data(draw(population, _TRUTH_ROWS, np.random.default_rng(0)))
     values[:2] = 0, 1
     if population == "Gaussian":

@@ -88,7 +88,7 @@ def likelihood(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
     return np.column_stack([values, values - _Z * se, values + _Z * se])
 
 
-def _analyse(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+def analyse(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The statistics of one imputed frame and their variances, none of which assumes normality."""
     size, u, v = len(y), (y - y.mean()) / y.std(), (x - x.mean()) / x.std()
     r, ratio = (u * v).mean(), y.std() / x.std()
@@ -117,7 +117,7 @@ def _imputed(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
 
 
 def mice(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
-    results = np.array([_analyse(*_imputed(frame, rng).T[:2]) for _ in range(IMPUTATIONS)])
+    results = np.array([analyse(*_imputed(frame, rng).T[:2]) for _ in range(IMPUTATIONS)])
     with np.errstate(divide="ignore"):
         values, margin = rubin(results[..., 0], results[..., 1])
     return np.column_stack([values, values - margin, values + margin])

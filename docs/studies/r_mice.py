@@ -1,0 +1,67 @@
+"""R's mice with ten imputations, on the real populations and on the two real regressions.
+
+This takes hours, so its errors and coverages are kept in `r_mice.csv`, which `beside_mice.py` reads.
+Finished batches wait in the folder $PANDAS_CAM_RUNS, and several copies of the script can share it.
+"""
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import gap_bed
+import numpy as np
+import pandas as pd
+import regression_bed
+from gap_peers import analyse
+from imputers import rubin
+
+HERE = Path(__file__).parent
+REPEATS, BATCH, IMPUTATIONS = 200, 20, 10
+
+
+def pooled(frames: list[Any], analysis: Callable[[pd.DataFrame], Any]) -> np.ndarray:
+    """(repeat, statistic, 3): the estimate and its interval, by Rubin's rules."""
+    with tempfile.TemporaryDirectory() as folder:
+        given, returned = Path(folder, "given.csv"), Path(folder, "returned.csv")
+        pd.concat(dict(frames), names=["seed", None]).droplevel(1).to_csv(given)
+        subprocess.run(["Rscript", HERE / "impute.R", given, returned], check=True)
+        imputed = pd.read_csv(returned, float_precision="round_trip")
+    size = len(imputed) // (len(frames) * IMPUTATIONS)
+    each = [analysis(imputed[start : start + size]) for start in range(0, len(imputed), size)]
+    results = np.reshape(each, (len(frames), IMPUTATIONS, -1, 2)).swapaxes(0, 1)
+    with np.errstate(divide="ignore"):
+        estimates, margin = rubin(results[..., 0], results[..., 1])
+    return np.stack([estimates, estimates - margin, estimates + margin], axis=-1)
+
+
+def batch(setting: tuple[Any, ...], seeds: range) -> np.ndarray:
+    if setting in regression_bed.SETTINGS:
+        frames = [(seed, regression_bed.sample(*setting, seed)[1]) for seed in seeds]
+        return pooled(frames, partial(regression_bed.fit, setting[0]))
+    frames = [(seed, gap_bed.sample(*setting, seed)) for seed in seeds]
+    return pooled(frames, lambda frame: analyse(frame["y"].to_numpy(), frame["x"].to_numpy()))
+
+
+def main() -> None:
+    folder = Path(os.environ["PANDAS_CAM_RUNS"])
+    settings = [*product(gap_bed.real_populations(), gap_bed.KINDS), *regression_bed.SETTINGS]
+    starts = range(0, REPEATS, BATCH)
+
+    def path(setting: tuple[Any, ...], start: int) -> Path:
+        return folder / ("-".join(map(str, ["mice", *setting, start])).replace("/", "-") + ".npy")
+
+    for start, setting in product(starts, settings):
+        try:
+            path(setting, start).touch(exist_ok=False)
+        except FileExistsError:
+            continue
+        np.save(path(setting, start), batch(setting, range(start, start + BATCH)))
+
+
+if __name__ == "__main__":
+    main()
