@@ -201,7 +201,7 @@ def test_among_too_many_helpers_it_keeps_the_one_that_drives_the_gaps(rows, work
 
 
 def test_a_model_that_does_not_converge_is_reported(monkeypatch):
-    monkeypatch.setattr("pandas_cam._core.gaussian._MAX_STEPS", 2)
+    monkeypatch.setattr("pandas_cam._outcome_model.gaussian._MAX_STEPS", 2)
     for name in ("var", "glm", "estimate", "density"):
         with pytest.warns(CamWarning, match="gives no usable estimate"):
             WITH_ALL[name]((at_random("by pattern") + 3).cam)
@@ -242,7 +242,7 @@ def test_the_models_error_allows_for_the_slopes_that_it_spends():
     own[frame["y"].notna()] += np.linalg.pinv(known).T @ terms.mean(axis=0) * fit.resid
     own[frame["y"].notna()] *= size / np.sqrt((size - 7) * (size - 1))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pandas_cam._core.correction.one_regression", lambda plan: np.zeros(1, bool))
+        patch.setattr("pandas_cam._cam.estimator.one_regression", lambda plan: np.zeros(1, bool))
         assert frame.cam.mean("y", aux=helpers).se == approx(np.linalg.norm(own), rel=1e-6)
 
 
@@ -251,7 +251,7 @@ def test_priors_keep_a_perfect_helper_and_a_rare_level_in_play(monkeypatch):
     frame = with_gaps(full, "one pattern")
     found = frame.cam.quantile("y", aux="b")
     assert abs(found.estimate - full["y"].median()) < found.se / 2
-    monkeypatch.setattr("pandas_cam._estimators.bent_fits._PRIOR_PRECISION", 0.0)
+    monkeypatch.setattr("pandas_cam._statistics.bent_fits._PRIOR_PRECISION", 0.0)
     assert frame.cam.quantile("y", aux="b").se > 1.1 * found.se
 
     # The incomplete rows put the mean above every complete value.

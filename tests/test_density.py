@@ -8,7 +8,7 @@ from scipy.stats import gaussian_kde, norm
 from support import GRID, approx, assert_same, gaussian, scattered
 
 from pandas_cam import CamError, CamWarning
-from pandas_cam._curves import smoother
+from pandas_cam._smoothing import smoother
 
 WIDTHS = {"y": 0.5, "x": 0.7, "a": 0.9}
 

@@ -9,8 +9,8 @@ from scipy import stats
 from support import approx, gaussian
 
 from pandas_cam import CamWarning
-from pandas_cam._core import allowance
-from pandas_cam._core.plan import Plan
+from pandas_cam._cam.plan import Plan
+from pandas_cam._variance import few_units as allowance
 
 
 def clustered(sizes, seed=0):

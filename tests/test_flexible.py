@@ -11,9 +11,9 @@ from support import CALLS, approx, assert_identity, assert_same, gaussian, scatt
 
 import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError, MissingnessWarning
-from pandas_cam._core import blend, flexible
-from pandas_cam._core.blend_predictions import MAX_TRAINING_ROWS, held_out
-from pandas_cam._core.smoothers import Training
+from pandas_cam._outcome_model import blend, flexible
+from pandas_cam._outcome_model.blend_predictions import MAX_TRAINING_ROWS, held_out
+from pandas_cam._outcome_model.smoothers import Training
 
 FLEXIBLE = {"model": "flexible"}
 

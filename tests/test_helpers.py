@@ -11,10 +11,11 @@ from support import CALLS, approx, assert_identity, assert_same, gaussian, scatt
 
 import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError, CamWarning
-from pandas_cam._core import fences, gamma
-from pandas_cam._core.ranges import Scatter
-from pandas_cam._core.rows import Chunk
-from pandas_cam._core.wild import find_wild
+from pandas_cam._cam import gamma
+from pandas_cam._engine.ranges import Scatter
+from pandas_cam._engine.rows import Chunk
+from pandas_cam._outcome_model import winsorising as fences
+from pandas_cam._outcome_model.wild import find_wild
 
 IGNORE_WILD = pytest.mark.filterwarnings("ignore:.*where the others lie")
 

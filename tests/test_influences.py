@@ -5,10 +5,10 @@ import pytest
 from scipy.special import expit
 from support import CALLS, assert_same, gaussian, scattered
 
-from pandas_cam._core import fit_influence
-from pandas_cam._core.uncertainty import Influences
-from pandas_cam._estimators.moments import SecondMoment
 from pandas_cam._run.joint import Joint
+from pandas_cam._statistics.moments import SecondMoment
+from pandas_cam._variance import g_weights as fit_influence
+from pandas_cam._variance.uncertainty import Influences
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 

@@ -11,8 +11,11 @@ import xarray as xr
 from support import CALLS, FIELDS, approx, assert_same, gaussian
 
 from pandas_cam import CamWarning
-from pandas_cam._core import balancing_weights, fit_influence, influence, quartic, ranks, table
-from pandas_cam._curves import by_unit
+from pandas_cam._engine import quartic, ranks, table
+from pandas_cam._response_model import balancing as balancing_weights
+from pandas_cam._smoothing import by_unit
+from pandas_cam._variance import g_weights as fit_influence
+from pandas_cam._variance import influence
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 

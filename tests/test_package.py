@@ -47,10 +47,13 @@ def test_every_method_documents_its_arguments_with_an_example(accessor):
             )
 
 
+# The folders on one line may import each other.
 LAYERS = [
-    "_accessors", "_run", "_input", "_estimators", "_curves", "_results", "_core", "_options",
-    "_progress", "_errors", "_typing",
+    "_accessors", "_run", "_input", "_statistics", "_smoothing", "_results",
+    "_cam _outcome_model _response_model _variance _engine _core", "_options", "_progress",
+    "_errors", "_typing",
 ]  # fmt: skip
+DEPTH = {folder: depth for depth, line in enumerate(LAYERS) for folder in line.split()}
 
 
 def test_no_import_runs_upward():
@@ -59,9 +62,9 @@ def test_no_import_runs_upward():
         layer = path.relative_to(package).parts[0].removesuffix(".py")
         if layer.startswith("_") and not layer.startswith("__"):
             for imported in re.findall(
-                r"pandas_cam(?:\.| import )(_[a-z]+)\b", path.read_text("utf-8")
+                r"pandas_cam(?:\.| import )(_[a-z][a-z_]+)\b", path.read_text("utf-8")
             ):
-                assert LAYERS.index(imported) >= LAYERS.index(layer), f"{path} imports {imported}"
+                assert DEPTH[imported] >= DEPTH[layer], f"{path} imports {imported}"
                 checked += 1
     assert checked > 100
 

@@ -9,7 +9,7 @@ from statsmodels.stats.proportion import proportion_confint
 from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamError
-from pandas_cam._core import unseen
+from pandas_cam._variance import unseen
 
 LEVELS = ["low", "mid", "high"]
 CUTS = [-np.inf, -0.3, 1, np.inf]

@@ -1,4 +1,4 @@
-"""What the first release stored still opens, and its classic numbers stand."""
+"""What each release stored still opens, and its classic numbers stand."""
 
 import json
 
@@ -11,16 +11,22 @@ from support import approx
 
 from pandas_cam import CamError
 
-RECORDED = json.loads((FOLDER / "classic.json").read_text())
+RECORDED = {
+    key: fields
+    for path in sorted(FOLDER.glob("*/classic.json"))
+    for key, fields in json.loads(path.read_text()).items()
+}
 
 
-def load(name):
-    return (xr.load_dataarray if name == "density" else xr.load_dataset)(FOLDER / f"{name}.nc")
+def load(name, version=1):
+    path = FOLDER / f"format{version}" / f"{name}.nc"
+    return (xr.load_dataarray if name == "density" else xr.load_dataset)(path)
 
 
 @pytest.mark.parametrize("name", STORED)
-def test_stored_results_summarise_and_plot(name):
-    result, field = load(name), "n" if name == "patterns" else "estimate"
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_results_summarise_and_plot(name, version):
+    result, field = load(name, version), "n" if name == "patterns" else "estimate"
     values = result if name == "density" else result[field]
     np.testing.assert_array_equal(result.cam.summary()[field], values.values.ravel())
     assert result.cam.plot().has_data()
@@ -42,8 +48,15 @@ def test_stored_results_do_what_needs_no_covariance():
             getattr(stored.cam, method)(*arguments)
 
 
+def test_results_of_the_second_format_keep_their_covariance():
+    stored = load("ols", 2)
+    assert np.diag(stored.cam.covariance()) == approx(stored.se**2)
+    assert stored.cam.test(["x", "site"])["df"] == 2
+    assert load("groups", 2).cam.compare("site").se.notnull().all()
+
+
 @pytest.mark.parametrize("key", RECORDED)
-@pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
+@pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
 def test_classic_numbers_do_not_move(key):
     found = classic(*key.split())
     for field, values in RECORDED[key].items():

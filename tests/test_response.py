@@ -13,8 +13,8 @@ from sklearn.linear_model import LinearRegression
 from support import CALLS, approx, assert_identity, assert_same, gaussian, scattered
 
 from pandas_cam import CamError, CamWarning, MissingnessWarning
-from pandas_cam._core import balancing_weights
-from pandas_cam._core.reweighting import Reweighting, Terms
+from pandas_cam._response_model import balancing as balancing_weights
+from pandas_cam._response_model.weights import Reweighting, Terms
 
 pytestmark = pytest.mark.filterwarnings("ignore:Extreme propensity weights")
 SEQUENTIAL = KINDS[:3]

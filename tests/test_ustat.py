@@ -7,7 +7,7 @@ from scipy import stats
 from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamError
-from pandas_cam._estimators import tuples
+from pandas_cam._statistics import tuples
 
 
 def spread(*rows):

@@ -8,7 +8,7 @@ from scipy.special import expit
 from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamWarning
-from pandas_cam._core import merging
+from pandas_cam._outcome_model import merging
 
 NAMES = [f"c{i}" for i in range(36)]
 MERGED = "c0 from the other columns"

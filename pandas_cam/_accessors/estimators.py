@@ -10,20 +10,20 @@ import xarray as xr
 from pandas_cam._accessors.docs import documented
 from pandas_cam._accessors.source import Source
 from pandas_cam._errors import CamError
-from pandas_cam._estimators.bootstrap import General
-from pandas_cam._estimators.density import Density
-from pandas_cam._estimators.linear import LinearModel
-from pandas_cam._estimators.mean import Mean
-from pandas_cam._estimators.moments import SecondMoment
-from pandas_cam._estimators.proportions import Proportions
-from pandas_cam._estimators.quantile import Median, Quantile
-from pandas_cam._estimators.regress import Regression
-from pandas_cam._estimators.shifted import ShiftedMean
-from pandas_cam._estimators.totals import Ratio, Sum
-from pandas_cam._estimators.ustat import UStatistic
 from pandas_cam._input.points import parse_points
 from pandas_cam._options import Keywords
 from pandas_cam._results.labelled import curve_result
+from pandas_cam._statistics.bootstrap import General
+from pandas_cam._statistics.density import Density
+from pandas_cam._statistics.linear import LinearModel
+from pandas_cam._statistics.mean import Mean
+from pandas_cam._statistics.moments import SecondMoment
+from pandas_cam._statistics.proportions import Proportions
+from pandas_cam._statistics.quantile import Median, Quantile
+from pandas_cam._statistics.regress import Regression
+from pandas_cam._statistics.shifted import ShiftedMean
+from pandas_cam._statistics.totals import Ratio, Sum
+from pandas_cam._statistics.ustat import UStatistic
 
 
 @documented

@@ -12,9 +12,8 @@ import xarray as xr
 
 from pandas_cam._accessors.lazy import Mode, defer, possible_patterns
 from pandas_cam._accessors.source import Call, Source
-from pandas_cam._core.names import RESERVED, Axis
+from pandas_cam._engine.names import RESERVED, Axis
 from pandas_cam._errors import CamError, UnsupportedError, listing
-from pandas_cam._estimators.curve import Curve
 from pandas_cam._input.cells import Cells, GroupCells, GroupedGridCells
 from pandas_cam._input.clock import Time, time_dim
 from pandas_cam._input.flat import Flattened, Lookups, as_codes
@@ -27,6 +26,7 @@ from pandas_cam._options import SAMPLING, Options
 from pandas_cam._results.joint import independent
 from pandas_cam._results.units import attach_units
 from pandas_cam._run.patterns import pattern_columns
+from pandas_cam._statistics.curve import Curve
 from pandas_cam._typing import Array
 
 # The name under which the groups' codes are broadcast with the variables.

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from pandas_cam._accessors.source import Source
-from pandas_cam._core.census import pattern_labels, pattern_order
-from pandas_cam._core.combinations import MAX_JOINT
-from pandas_cam._core.names import Axis
+from pandas_cam._cam.census import pattern_labels, pattern_order
+from pandas_cam._engine.names import Axis
 from pandas_cam._errors import UnsupportedError
 from pandas_cam._input.flat import MADE_UP_ROWS, made_up
 from pandas_cam._results.joint import MATRICES
 from pandas_cam._typing import Array
+from pandas_cam._variance.combinations import MAX_JOINT
 
 # The dim `pattern` must be known in advance, so it lists every pattern that could occur.
 MAX_VARIABLES = 10

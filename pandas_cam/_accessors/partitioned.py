@@ -9,10 +9,9 @@ import xarray as xr
 from pandas_cam._accessors.estimators import Estimators
 from pandas_cam._accessors.groups import Groups
 from pandas_cam._accessors.source import Call, Source
-from pandas_cam._core.census import Census
-from pandas_cam._core.estimates import Estimates
+from pandas_cam._cam.census import Census
+from pandas_cam._cam.estimates import Estimates
 from pandas_cam._errors import CamError, UnsupportedError
-from pandas_cam._estimators.curve import Curve
 from pandas_cam._input.helpers import wants_all
 from pandas_cam._input.labels import is_label
 from pandas_cam._input.partition_keys import PartitionGroups
@@ -24,6 +23,7 @@ from pandas_cam._results.labelled import patterns_dataset
 from pandas_cam._run import partitions
 from pandas_cam._run.cells import Collect
 from pandas_cam._run.patterns import census_by_cell, pattern_columns
+from pandas_cam._statistics.curve import Curve
 
 
 def _refuse(what: str) -> NoReturn:

@@ -10,13 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.names import Axis, coordinate
+from pandas_cam._cam.estimates import Estimates
+from pandas_cam._engine.names import Axis, coordinate
 from pandas_cam._errors import CamError, listing, warn
-from pandas_cam._estimators.base import Statistic
-from pandas_cam._estimators.mean import Mean
-from pandas_cam._estimators.models import fit_models
-from pandas_cam._estimators.proportions import Proportions
 from pandas_cam._input.cells import Cells, GroupCells
 from pandas_cam._input.columns import present
 from pandas_cam._input.expression import is_data
@@ -37,6 +33,10 @@ from pandas_cam._run.joint import Joint
 from pandas_cam._run.patterns import census_by_cell, pattern_columns
 from pandas_cam._run.variables import side_by_side, variable_names
 from pandas_cam._run.wild_note import wild_notes
+from pandas_cam._statistics.base import Statistic
+from pandas_cam._statistics.mean import Mean
+from pandas_cam._statistics.models import fit_models
+from pandas_cam._statistics.proportions import Proportions
 
 _SMALL_FRAME = 10_000
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pandas_cam._core.linalg import divide
-from pandas_cam._core.ranges import Scatter
-from pandas_cam._core.ranks import Sizes, rank
+from pandas_cam._engine.linalg import divide
+from pandas_cam._engine.ranges import Scatter
+from pandas_cam._engine.ranks import Sizes, rank
 from pandas_cam._typing import Array
 
 # Cosines of a column's rank. Their sizes fall as those of a smooth curve's do.

@@ -7,15 +7,15 @@ leave otherwise is a part of the contrasts' mean, so it is small until a test ca
 import numpy as np
 from scipy.special import chdtrc, stdtr
 
-from pandas_cam._core.balance import BalanceTest
-from pandas_cam._core.blocks import Block
-from pandas_cam._core.contrasts import tally
-from pandas_cam._core.controls import linear_controls
-from pandas_cam._core.gathering import Gathered, Gatherer
-from pandas_cam._core.linalg import apply, divide
-from pandas_cam._core.plan import Plan
-from pandas_cam._core.regressions import Regressions
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.contrasts import tally
+from pandas_cam._cam.controls import linear_controls
+from pandas_cam._cam.mcar_test import BalanceTest
+from pandas_cam._cam.plan import Plan
+from pandas_cam._engine.linalg import apply, divide
+from pandas_cam._outcome_model.regressions import Regressions
 from pandas_cam._typing import Array
+from pandas_cam._variance.gathering import Gathered, Gatherer
 
 # Below this p-value the joint model takes over.
 DEPENDENT = 0.01

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.blocks import Block
-from pandas_cam._core.linalg import cross, diagonal, inverse_root
-from pandas_cam._core.plan import Plan
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.plan import Plan
+from pandas_cam._engine.linalg import cross, diagonal, inverse_root
 from pandas_cam._typing import Array
 
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pandas_cam._core.blocks import without_gaps
-from pandas_cam._core.layout import Layout
-from pandas_cam._core.linalg import cross, divide, inverse_root
-from pandas_cam._core.reweighting import Reweighting
-from pandas_cam._core.rows import Chunk, Rows
-from pandas_cam._core.table import Table
+from pandas_cam._cam.blocks import without_gaps
+from pandas_cam._engine.layout import Layout
+from pandas_cam._engine.linalg import cross, divide, inverse_root
+from pandas_cam._engine.rows import Chunk, Rows
+from pandas_cam._engine.table import Table
+from pandas_cam._response_model.weights import Reweighting
 from pandas_cam._typing import Array
 
 

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pandas_cam._core.blocks import Block
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.patterns import rows_to_fit
+from pandas_cam._cam.plan import Plan
 from pandas_cam._core.discrete import discrete_columns
-from pandas_cam._core.gaussian import RIDGE, Gaussian, conditionals
-from pandas_cam._core.linalg import ROUNDING, apply, cross, diagonal, divide, outer
 from pandas_cam._core.pattern_sums import Groups, PatternSums, add_up, adder
-from pandas_cam._core.plan import Plan
-from pandas_cam._core.regressions import Regressions, features_by_set
-from pandas_cam._core.sets import rows_to_fit
+from pandas_cam._engine.linalg import ROUNDING, apply, cross, diagonal, divide, outer
+from pandas_cam._outcome_model.gaussian import RIDGE, Gaussian, conditionals
+from pandas_cam._outcome_model.regressions import Regressions, features_by_set
 from pandas_cam._typing import Array
 
 # The most patterns times squared variables, which keeps a step of EM under a tenth of a second.

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.blocks import Block
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.plan import Plan
 from pandas_cam._core.joint_model import JointModel
-from pandas_cam._core.plan import Plan
-from pandas_cam._core.regressions import Regressions
 from pandas_cam._errors import listing
+from pandas_cam._outcome_model.regressions import Regressions
 from pandas_cam._typing import Array
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.census import distinct
+from pandas_cam._cam.census import distinct
 from pandas_cam._typing import Array
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pandas_cam._core.plan import Plan
-from pandas_cam._core.regressions import Regressions
+from pandas_cam._cam.plan import Plan
+from pandas_cam._outcome_model.regressions import Regressions
 from pandas_cam._typing import Array
 
 

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.blocks import Block
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.plan import Plan
 from pandas_cam._core.joint_model import JointModel
-from pandas_cam._core.linalg import cross, diagonal, divide, drop_constants, inverse_root, outer
 from pandas_cam._core.modelled import Modelled
-from pandas_cam._core.newton import newton
-from pandas_cam._core.plan import Plan
-from pandas_cam._core.regressions import Regressions
+from pandas_cam._engine.linalg import cross, diagonal, divide, drop_constants, inverse_root, outer
+from pandas_cam._engine.newton import newton
 from pandas_cam._errors import listing
+from pandas_cam._outcome_model.regressions import Regressions
 from pandas_cam._typing import Array
 
 # With fewer baseline rows than this for each moment, the products of two columns are left out.

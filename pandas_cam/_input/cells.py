@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._core.design import Design
-from pandas_cam._core.names import Axis
-from pandas_cam._core.table import Table
+from pandas_cam._engine.names import Axis
+from pandas_cam._engine.table import Table
 from pandas_cam._typing import Array
+from pandas_cam._variance.design import Design
 
 
 class Cells(ABC):

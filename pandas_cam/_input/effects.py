@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from pandas_cam._core.census import column_names
-from pandas_cam._core.layout import Variable
+from pandas_cam._cam.census import column_names
+from pandas_cam._engine.layout import Variable
 from pandas_cam._input.columns import Column
 
 

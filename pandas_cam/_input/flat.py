@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._core.names import Axis, is_calendar_date
+from pandas_cam._engine.names import Axis, is_calendar_date
 from pandas_cam._input.cells import GridCells
 from pandas_cam._input.clock import Clock, Time
 from pandas_cam._typing import Array

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._core.names import Axis
+from pandas_cam._engine.names import Axis
 from pandas_cam._errors import CamError, UnsupportedError, listing
 from pandas_cam._input.flat import as_codes, decoded
 from pandas_cam._input.groups import Key, combined, levels_of, periods

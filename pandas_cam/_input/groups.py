@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._core.names import Axis, dimension_names, zoned_coordinate
+from pandas_cam._engine.names import Axis, dimension_names, zoned_coordinate
 from pandas_cam._errors import CamError, listing
 from pandas_cam._input.cells import GroupCells
 from pandas_cam._input.columns import restore_dtype

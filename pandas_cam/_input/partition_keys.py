@@ -10,9 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.design import Design
-from pandas_cam._core.survey import Survey
-from pandas_cam._core.table import Table
+from pandas_cam._engine.table import Table
 from pandas_cam._input.cells import GroupCells
 from pandas_cam._input.columns import factorize
 from pandas_cam._input.groups import group_cells
@@ -22,6 +20,8 @@ from pandas_cam._input.reader import Reader
 from pandas_cam._input.request import Request
 from pandas_cam._input.sampling import read_sampling
 from pandas_cam._typing import Array
+from pandas_cam._variance.design import Design
+from pandas_cam._variance.survey import Survey
 
 
 def _distinct(frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.table import Table
+from pandas_cam._engine.table import Table
 from pandas_cam._errors import UnsupportedError
 from pandas_cam._input.columns import MAX_LEVELS, check_levels, factorize, restore_dtype
 from pandas_cam._input.example import Example

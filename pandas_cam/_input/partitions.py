@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pandas_cam._core.design import Design
-from pandas_cam._core.rows import INDEPENDENT, Chunk, Rows, Summary
-from pandas_cam._core.table import Table
+from pandas_cam._engine.rows import INDEPENDENT, Chunk, Rows, Summary
+from pandas_cam._engine.table import Table
 from pandas_cam._input.cells import GroupCells
 from pandas_cam._input.lockstep import ask, together
 from pandas_cam._input.partition_keys import PartitionDesign, PartitionGroups
 from pandas_cam._input.partition_reader import PartitionReader
 from pandas_cam._input.passes import reduce_partitions
 from pandas_cam._typing import Array
+from pandas_cam._variance.design import Design
 
 
 class Reading(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import dask
 import pandas as pd
 
-from pandas_cam._core.rows import Summary, add
+from pandas_cam._engine.rows import Summary, add
 from pandas_cam._progress import count_pass
 
 _FAN_IN = 8

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.names import Axis, coordinate, dimension_names, zoned_coordinate
-from pandas_cam._curves.points import check_size
+from pandas_cam._engine.names import Axis, coordinate, dimension_names, zoned_coordinate
 from pandas_cam._errors import CamError, listing
-from pandas_cam._estimators.curve import DEFAULT_GRID, Where
 from pandas_cam._input.columns import require_numeric
 from pandas_cam._input.reader import Reader
+from pandas_cam._smoothing.points import check_size
+from pandas_cam._statistics.curve import DEFAULT_GRID, Where
 from pandas_cam._typing import Array
 
 # More predictions than this along one number are drawn as a curve.

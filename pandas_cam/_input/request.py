@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._core.layout import Layout, Variable
-from pandas_cam._core.rows import Rows
-from pandas_cam._core.table import Table
-from pandas_cam._core.wild import Finding
+from pandas_cam._engine.layout import Layout, Variable
+from pandas_cam._engine.rows import Rows
+from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError
-from pandas_cam._estimators.base import Statistic
 from pandas_cam._input.columns import present, require_numeric
 from pandas_cam._input.counts import read_offset, share_and_trials
 from pandas_cam._input.covariates import Covariates, covariate_columns, read_covariates
@@ -26,6 +24,8 @@ from pandas_cam._input.sampling import read_sampling, sampling_columns
 from pandas_cam._input.usable import usable_columns
 from pandas_cam._input.wide import narrowed
 from pandas_cam._options import Options
+from pandas_cam._outcome_model.wild import Finding
+from pandas_cam._statistics.base import Statistic
 from pandas_cam._typing import Array
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.design import Design
-from pandas_cam._core.serial import Serial
-from pandas_cam._core.survey import Survey
 from pandas_cam._errors import CamError, listing
 from pandas_cam._input.columns import present, require_numeric
 from pandas_cam._input.labels import as_labels
 from pandas_cam._input.reader import Reader
 from pandas_cam._options import SAMPLING, Options
 from pandas_cam._typing import Array
+from pandas_cam._variance.design import Design
+from pandas_cam._variance.serial import Serial
+from pandas_cam._variance.survey import Survey
 
 # Unused codes cost room, so there must be far fewer codes than rows.
 _ROWS_PER_CODE = 16

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.fences import fence
-from pandas_cam._core.layout import Layout
-from pandas_cam._core.merging import MAX_GAPPY_HELPERS, Merger
-from pandas_cam._core.table import Table
-from pandas_cam._core.wild import Finding
+from pandas_cam._engine.layout import Layout
+from pandas_cam._engine.table import Table
 from pandas_cam._input.columns import present
 from pandas_cam._input.effects import main_effects
 from pandas_cam._input.reader import Reader
 from pandas_cam._input.sampling import read_sampling
 from pandas_cam._options import Options
+from pandas_cam._outcome_model.merging import MAX_GAPPY_HELPERS, Merger
+from pandas_cam._outcome_model.wild import Finding
+from pandas_cam._outcome_model.winsorising import fence
 
 
 class Narrowed(NamedTuple):

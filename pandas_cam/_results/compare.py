@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._core.uncertainty import Spread
 from pandas_cam._errors import CamError, listing
 from pandas_cam._results.derived import derive
 from pandas_cam._results.joint import Flat
+from pandas_cam._variance.uncertainty import Spread
 
 MAX_COMPARISONS = 1_000_000
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pandas_cam._core.combinations import MAX_JOINT, combine
-from pandas_cam._core.correction import stretched
-from pandas_cam._core.estimates import efficiency
-from pandas_cam._core.linalg import divide, outer
-from pandas_cam._core.uncertainty import Spread
+from pandas_cam._cam.estimates import efficiency
+from pandas_cam._cam.estimator import stretched
+from pandas_cam._engine.linalg import divide, outer
 from pandas_cam._results.joint import INDEPENDENT, Flat, with_covariance
 from pandas_cam._typing import Array
+from pandas_cam._variance.combinations import MAX_JOINT, combine
+from pandas_cam._variance.uncertainty import Spread
 
 
 def derive(

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtrc
 
-from pandas_cam._core.allowance import FEW_DF, too_few
-from pandas_cam._core.estimates import Estimates
+from pandas_cam._cam.estimates import Estimates
 from pandas_cam._errors import MissingnessWarning, NotEstimableError, listing, warn
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
+from pandas_cam._variance.few_units import FEW_DF, too_few
 
 MCAR_THRESHOLD = 0.001
 # The fewest complete rows on which a one-helper model can be fitted.

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._core.combinations import MAX_JOINT
-from pandas_cam._core.names import Axis
+from pandas_cam._engine.names import Axis
 from pandas_cam._errors import CamError
 from pandas_cam._results.summary import as_dataset, is_patterns, summarise
 from pandas_cam._typing import Array
+from pandas_cam._variance.combinations import MAX_JOINT
 
 MATRICES = ("estimate_cov", "cc_estimate_cov")
 STORED = (*MATRICES, "cov_row", "cov_column")

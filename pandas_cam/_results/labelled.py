@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pandas_cam._core.census import COMPLETE, column_names, pattern_labels, pattern_order
-from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.names import Axis, coordinate, dimension_names
+from pandas_cam._cam.census import COMPLETE, column_names, pattern_labels, pattern_order
+from pandas_cam._cam.estimates import Estimates
+from pandas_cam._engine.names import Axis, coordinate, dimension_names
 from pandas_cam._errors import CamError, listing
 from pandas_cam._typing import Array
 

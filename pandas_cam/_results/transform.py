@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._core.correction import stretched
-from pandas_cam._core.estimates import efficiency
-from pandas_cam._core.linalg import divide, outer
-from pandas_cam._core.names import RESERVED, coordinate
+from pandas_cam._cam.estimates import efficiency
+from pandas_cam._cam.estimator import stretched
+from pandas_cam._engine.linalg import divide, outer
+from pandas_cam._engine.names import RESERVED, coordinate
 from pandas_cam._errors import CamError, listing, warn
 from pandas_cam._results.derived import derive
 from pandas_cam._results.joint import STORED, Flat, with_covariance

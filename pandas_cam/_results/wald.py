@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc, fdtrc
 
-from pandas_cam._core.balance import wald_pvalue
-from pandas_cam._core.linalg import apply, inverse_root, rank_of
+from pandas_cam._cam.mcar_test import wald_pvalue
+from pandas_cam._engine.linalg import apply, inverse_root, rank_of
 from pandas_cam._errors import CamError, listing, warn
 from pandas_cam._results.joint import Flat
 from pandas_cam._typing import Array

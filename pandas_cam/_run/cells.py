@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pandas_cam._core.estimates import Estimates, blank, merge
-from pandas_cam._core.layout import Layout
-from pandas_cam._core.rows import Rows
+from pandas_cam._cam.estimates import Estimates, blank, merge
+from pandas_cam._engine.layout import Layout
+from pandas_cam._engine.rows import Rows
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._input.cells import Cells
 from pandas_cam._input.reader import Reader

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pandas_cam._core.combinations import MAX_JOINT
-from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.linalg import correlation, outer, symmetric_power
-from pandas_cam._core.row_influences import Influences
-from pandas_cam._core.scores import Scores
-from pandas_cam._core.serial import Serial
+from pandas_cam._cam.estimates import Estimates
+from pandas_cam._engine.linalg import correlation, outer, symmetric_power
 from pandas_cam._typing import Array
+from pandas_cam._variance.combinations import MAX_JOINT
+from pandas_cam._variance.row_influences import Influences
+from pandas_cam._variance.scores import Scores
+from pandas_cam._variance.serial import Serial
 
 
 class Joint:

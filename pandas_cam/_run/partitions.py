@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._core.estimates import Estimates, merge
+from pandas_cam._cam.estimates import Estimates, merge
 from pandas_cam._input.partition_keys import PartitionDesign, PartitionGroups
 from pandas_cam._input.partition_reader import PartitionReader
 from pandas_cam._input.partitions import Partitions, Reading

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._core.census import Census, distinct
+from pandas_cam._cam.census import Census, distinct
 from pandas_cam._input.cells import Cells
 from pandas_cam._input.labels import as_labels
 from pandas_cam._input.reader import Reader

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.row_influences import Influences
-from pandas_cam._core.serial import harmful_correlation, lag_sums
-from pandas_cam._core.table import Table
-from pandas_cam._estimators.base import Statistic
+from pandas_cam._cam.estimates import Estimates
+from pandas_cam._engine.table import Table
 from pandas_cam._input.clock import Clock
 from pandas_cam._options import Options
+from pandas_cam._statistics.base import Statistic
 from pandas_cam._typing import Array
+from pandas_cam._variance.row_influences import Influences
+from pandas_cam._variance.serial import harmful_correlation, lag_sums
 
 # These many rows or series show any correlation that matters, so no more are looked at.
 _ROWS, _SERIES = 20_000, 16

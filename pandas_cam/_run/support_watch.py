@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.estimates import Estimates
-from pandas_cam._core.table import Table
+from pandas_cam._cam.estimates import Estimates
+from pandas_cam._engine.table import Table
 from pandas_cam._errors import listing
 from pandas_cam._input.cells import Cells
 from pandas_cam._input.reader import Reader

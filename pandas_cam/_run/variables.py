@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._core.estimates import Estimates, merge, outputs_as_cells
-from pandas_cam._estimators.base import Statistic
+from pandas_cam._cam.estimates import Estimates, merge, outputs_as_cells
+from pandas_cam._statistics.base import Statistic
 
 
 def variable_names(statistic: Statistic) -> list[Hashable]:

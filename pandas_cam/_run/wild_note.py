@@ -4,11 +4,11 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from pandas_cam._core.wild import Finding
 from pandas_cam._errors import listing
 from pandas_cam._input.columns import restore_dtype
 from pandas_cam._input.reader import Reader
 from pandas_cam._options import Options
+from pandas_cam._outcome_model.wild import Finding
 
 _SHOWN = 3
 

@@ -1,6 +1,10 @@
-"""What release 23e57a0 stored and computed. To record it again, run this on that commit."""
+"""What the releases stored and computed. To record that again, run this on a release's commit.
+
+Format 1 is that of 23e57a0, and format 2 that of 5139355. The argument says which it is.
+"""
 
 import json
+import sys
 import warnings
 from pathlib import Path
 
@@ -30,30 +34,42 @@ CLASSIC_OPTIONS = {
     "cluster": {"cluster": "c"},
     "propensity": {"propensity": "a"},
 }
+# The second release added these.
+LATER_OPTIONS = {
+    "stepwise": {"propensity": ...},
+    "named": {"propensity": ["a", "w"], "cluster": "c"},
+    "probability": {"probability": "p"},
+    "strata": {"strata": "site", "weights": "w"},
+}
+RECORDS = {
+    1: (CLASSIC_CALLS, CLASSIC_OPTIONS),
+    2: ([*CLASSIC_CALLS, "sum", "ratio", "predict"], LATER_OPTIONS),
+}
 
 
 def sample(one_pattern=False):
     frame = gaussian(400) if one_pattern else scattered()
     if one_pattern:
         frame.loc[frame.index % 3 == 0, ["y", "x"]] = np.nan
-    return frame.assign(site=["p", "q"] * 200, w=1 + frame.index % 5, c=frame.index % 40)
+    return frame.assign(site=["p", "q"] * 200, w=1 + frame.index % 5, c=frame.index % 40, p=0.4)
 
 
 def classic(name, option):
     """The fields of a classic call; of a curve, at a few points."""
     cam = sample(option == "propensity").cam
-    result = CALLS[name](cam, method="classic", **CLASSIC_OPTIONS[option])
+    result = CALLS[name](cam, method="classic", **(CLASSIC_OPTIONS | LATER_OPTIONS)[option])
     step = 9 if name in ("density", "regress") else 1
     return {field: result[field].values.ravel()[::step].tolist() for field in NUMBERS}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    folder, (names, options) = FOLDER / f"format{sys.argv[1]}", RECORDS[int(sys.argv[1])]
     for name, call in STORED.items():
-        call(sample()).to_netcdf(FOLDER / f"{name}.nc", engine="scipy")
+        call(sample()).to_netcdf(folder / f"{name}.nc", engine="scipy")
     lines = [
         f'"{name} {option}": {json.dumps(classic(name, option))}'
-        for name in CLASSIC_CALLS
-        for option in CLASSIC_OPTIONS
+        for name in names
+        for option in options
     ]
-    (FOLDER / "classic.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder / "classic.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

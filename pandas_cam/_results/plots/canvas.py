@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._core.names import is_calendar_date
+from pandas_cam._engine.names import is_calendar_date
 from pandas_cam._typing import Array
 
 if TYPE_CHECKING:

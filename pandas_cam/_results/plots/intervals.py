@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pandas_cam._core.uncertainty import Spread
 from pandas_cam._results.joint import Flat
 from pandas_cam._results.plots import canvas, scales
 from pandas_cam._results.plots.canvas import TEXT
 from pandas_cam._results.summary import summarise
+from pandas_cam._variance.uncertainty import Spread
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

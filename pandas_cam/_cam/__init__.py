@@ -1,0 +1,1 @@
+"""The CAM estimator, θ̂ = θ̂₀ − γ′c. Start with `estimator.py`."""

@@ -1,0 +1,162 @@
+"""The contrasts, and the second moments of the baseline and its controls."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.controls import FAR, NEAR, Controls
+from pandas_cam._cam.plan import Plan
+from pandas_cam._engine.linalg import (
+    ROUNDING,
+    cross,
+    diagonal,
+    divide,
+    drop_constants,
+    inner,
+    outer,
+)
+from pandas_cam._typing import Array
+
+
+def tally(plan: Plan, influence: Callable[[Block], Array], controls: Controls) -> "Moments":
+    """One pass for the cross-products of weighted terms, weights and ones on each side."""
+    # With one set that every baseline row observes, each side's weights are one row of 0 and 1.
+    sets = plan.sets
+    lone = (
+        sets.active.shape[1] == 1
+        and (sets.active & (sets.n_near == sets.n_baseline[:, None])).all()
+    )
+    products = _plain_products if lone and not plan.weighted else _products
+
+    def summarise(block: Block) -> tuple[Array, Array]:
+        predicted = controls.predict(block)
+        near = far = controls.values(block, predicted, NEAR if block.has_near else FAR)
+        if block.has_near and block.has_far and not controls.linear:
+            far = controls.values(block, predicted, FAR)
+        own = influence(block)[:, :, None] if block.has_near else near
+        return (
+            products(block, [(block.base[:, None], own), (block.near, near)], block.has_near),
+            products(block, [(block.far, far)], block.has_far),
+        )
+
+    sums = (plan.condensed if controls.linear else plan).total(summarise)
+    # The caller's controls may be in any units, so their size proves nothing.
+    return Moments.of(*(_without_noise(*sums) if plan.options.controls is None else sums))
+
+
+def _products(block: Block, parts: list[tuple[Array, Array]], present: bool) -> Array:
+    size = sum(weights.shape[1] for weights, _ in parts)
+    cells, outputs, _, rows = parts[-1][1].shape
+    if not present:
+        return np.zeros((cells, outputs, 2 * size + 1, 2 * size + 1))
+    stack = np.empty((cells, outputs, 2 * size + 1, rows))
+    stack[:, :, -1] = 1.0
+    start = 0
+    for weights, values in parts:
+        stop = start + weights.shape[1]
+        np.multiply(weights[:, None], values, out=stack[:, :, start:stop])
+        stack[:, :, size + start : size + stop] = weights[:, None]
+        start = stop
+    return cross(block.counted(stack), stack)
+
+
+def _plain_products(block: Block, parts: list[tuple[Array, Array]], present: bool) -> Array:
+    """The same, where the weights and the ones have the same products with everything."""
+    if not present:
+        return _products(block, parts, present)
+    (cells, outputs, _, rows), size, weights = parts[-1][1].shape, len(parts), parts[0][0]
+    stack = np.empty((cells, outputs, size + 1, rows))
+    stack[:, :, -1] = weights
+    for place, (_, values) in enumerate(parts):
+        np.multiply(weights, values[:, :, 0], out=stack[:, :, place])
+    places = np.minimum(np.arange(2 * size + 1), size)
+    return cross(block.counted(stack), stack)[..., places[:, None], places]
+
+
+def _without_noise(near: Array, far: Array) -> tuple[Array, Array]:
+    """The tallies less any control that is only rounding error beside the influence.
+
+    A prediction of a residual from the terms that it is orthogonal to is such a control, and
+    γ would scale its noise up to full size.
+    """
+    slots = far.shape[-1] // 2
+    squares = divide(diagonal(near)[..., : slots + 1], diagonal(near)[..., slots + 1 : -1])
+    real = squares[..., 1:] >= ROUNDING * squares[..., :1]
+    if real.all():
+        return near, far
+    keep = np.ones(near.shape[:-1])
+    keep[..., 1 : slots + 1] = real
+    return near * outer(keep, keep), far * outer(keep[..., 1:-1], keep[..., 1:-1])
+
+
+class SideSums:
+    """One side's tally, read back as means and scatter matrices."""
+
+    def __init__(self, products: Array) -> None:
+        size = products.shape[-1] // 2
+        self._squares = products[..., :size, :size]
+        self._mixed = products[..., :size, size:-1]
+        # Sums of w_k w_l over the rows that two terms share: overlap counts, without weights.
+        self.pairs = products[..., size:-1, size:-1]
+        self.weight = products[..., size:-1, -1]
+        self.mean = divide(products[..., :size, -1], self.weight)
+        self.scale = divide(1.0, outer(self.weight, self.weight))
+
+    def scatter(self, centre: Array) -> Array:
+        """Sums of w_k w_l (c_k - centre_k)(c_l - centre_l)."""
+        half = (self._mixed - 0.5 * self.pairs * centre[..., :, None]) * centre[..., None, :]
+        return drop_constants(self._squares - half - half.swapaxes(-1, -2), diagonal(self._squares))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Term 0 of the near side is the baseline; the rest line up with the far side."""
+
+    near: SideSums
+    far: SideSums
+    contrast: Array
+    # Covariances of the near means: Var(θ̂_0), Ω, and the near half of Λ.
+    variance: Array
+    omega: Array
+    near_lambda: Array
+    # Each control's mean over both sides, the near side's share of that weight, and scatters
+    # about that mean.
+    pooled_mean: Array
+    near_share: Array
+    near_scatter: Array
+    far_scatter: Array
+
+    @classmethod
+    def of(cls, near_products: Array, far_products: Array) -> "Moments":
+        near, far = SideSums(near_products), SideSums(far_products)
+        covariance = near.scatter(near.mean) * near.scale
+        contrast = near.mean[..., 1:] - far.mean
+        share = divide(near.weight[..., 1:], near.weight[..., 1:] + far.weight)
+        pooled = far.mean + share * contrast
+        centre = np.concatenate([near.mean[..., :1], pooled], axis=-1)
+        return cls(
+            near, far, contrast,
+            covariance[..., 0, 0], covariance[..., 0, 1:], covariance[..., 1:, 1:],
+            pooled, share, near.scatter(centre)[..., 1:, 1:], far.scatter(pooled),
+        )  # fmt: skip
+
+    @property
+    def overlaps(self) -> tuple[Array, Array]:
+        """What turns a covariance of controls into a covariance of side means."""
+        return (self.near.pairs * self.near.scale)[..., 1:, 1:], self.far.pairs * self.far.scale
+
+    def gain(self, gamma: Array) -> Array:
+        """The variance that these weights take from the baseline's, to first order."""
+        return inner(gamma, self.omega).clip(0, self.variance)
+
+    def permutation_lambda(self) -> Array:
+        """Λ if both sides came from one population."""
+        pairs = self.near.pairs[..., 1:, 1:] + self.far.pairs
+        return divide(self.near_scatter + self.far_scatter, pairs) * sum(self.overlaps)
+
+    def empirical_lambda(self) -> Array:
+        """Λ with each side's own spread, taken about the common mean."""
+        near = self.near_scatter * self.near.scale[..., 1:, 1:]
+        return near + self.far_scatter * self.far.scale

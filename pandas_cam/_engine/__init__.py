@@ -1,0 +1,1 @@
+"""Rows in chunks, sufficient statistics and matrix tools. Start with `rows.py`."""

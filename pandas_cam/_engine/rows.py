@@ -1,0 +1,152 @@
+"""Rows as the core sees them: chunks of floats whose summaries add up.
+
+Arrays have the shape (cell, variable, row). A cell is one group or grid cell, so a
+single frame has one. Cells are padded to equal length with rows that observe nothing.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from pandas_cam._engine.layout import Variable
+from pandas_cam._engine.sorting import Alike, sort_by_pattern
+from pandas_cam._typing import Array
+from pandas_cam._variance.design import Design
+
+Summary = TypeVar("Summary")
+
+INDEPENDENT = Design()
+
+
+def add(left: Any, right: Any) -> Any:
+    """Merge two summaries: tuples item by item, arrays by sum, lists end to end."""
+    if left is None or right is None:
+        return right if left is None else left
+    if isinstance(left, tuple):
+        items = (add(a, b) for a, b in zip(left, right, strict=True))
+        return getattr(left, "_make", tuple)(items)
+    return left + right
+
+
+class Rows(ABC):
+    """Anything that can add up a summary over its chunks: a table, a batch of cells, Dask.
+
+    A function that it is given may go to Dask workers, so it must hold no rows and no plan.
+    """
+
+    design: Design
+    # Room for results that several steps need, so that they cost one pass.
+    memo: dict[str, Any]
+    in_memory = True
+
+    @property
+    def cells(self) -> int:
+        return 1
+
+    @property
+    def only_chunk(self) -> "Chunk | None":
+        """All the rows, if they are few enough for one chunk."""
+        return None
+
+    @abstractmethod
+    def total(self, summarise: Callable[["Chunk"], Summary]) -> Summary: ...
+
+    @abstractmethod
+    def beside(
+        self, others: Sequence[Any], summarise: Callable[[list["Chunk"]], Summary]
+    ) -> Summary:
+        """The same, along with ``others`` that hold other variables of the same rows."""
+
+    def mapped(self, change: Callable[[Any], "Rows"]) -> "Rows":
+        """The rows after a change to each part in memory, which is a Table or a Chunk."""
+        return change(self)
+
+    def each(self, task: Callable[[Any], Summary], items: Iterable[Any]) -> list[Summary]:
+        """Do several tasks on these rows. Where passes are dear, the tasks share them."""
+        return [task(item) for item in items]
+
+
+@dataclass
+class Chunk(Rows):
+    """Some rows, with NaN for gaps. Arrays with a value for each row are (cell, row)."""
+
+    # An array, or one cell's variables in a list. Those may be views of the caller's data.
+    source: Array | list[Array]
+    weights: Array | None = None
+    # Where in their table they lie: a slice, unless they were picked by position.
+    span: Any = field(default_factory=lambda: slice(None))
+    # How many real rows each one stands for, after condensing.
+    repeats: Array | None = None
+    design: Design = INDEPENDENT
+    # The design's label for each row, the same in all cells.
+    labels: Array | None = None
+    # What a response model reads; and the weights that it gives in the baseline and beside it.
+    covariates: Sequence[Array] = ()
+    sides: tuple[Array, Array] | None = None
+    # Variables as they were before their tails were clipped.
+    originals: Mapping[int, Array] = field(default_factory=dict)
+    memo: dict[str, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def values(self) -> Array:
+        if isinstance(self.source, list):
+            self.source = np.array([self.source])
+        return self.source
+
+    def variable(self, position: int) -> Array:
+        """One of the ``values``, without a copy of the others."""
+        source = self.source
+        return source[position][None] if isinstance(source, list) else source[:, position]
+
+    @property
+    def cells(self) -> int:
+        return 1 if isinstance(self.source, list) else len(self.source)
+
+    @property
+    def sample_weights(self) -> Array:
+        """One cell's sampling weights, gaps or not."""
+        weights = np.ones(self.variable(0).shape[1]) if self.weights is None else self.weights[0]
+        return weights if self.labels is None else weights * (self.labels < self.design.label_count)
+
+    @property
+    def only_chunk(self) -> Self:
+        return self
+
+    def by_pattern(self, columns: int) -> list[Alike] | None:
+        """The first cell's rows, sorted. This needs no copy into ``values``."""
+        variables = self.source if isinstance(self.source, list) else list(self.source[0])
+        return sort_by_pattern(variables, columns)
+
+    def total(self, summarise: Callable[["Chunk"], Summary]) -> Summary:
+        return summarise(self)
+
+    def beside(
+        self, others: Sequence["Chunk"], summarise: Callable[[list["Chunk"]], Summary]
+    ) -> Summary:
+        return summarise([self, *others])
+
+    def clipped(self, low: Array, high: Array, keep: bool = False) -> Self:
+        """With each value within bounds (cell, variable), and if ``keep``, the originals too."""
+        bounded = np.flatnonzero(np.isfinite(low).any(axis=0) & keep).tolist()
+        values = self.values.clip(low[..., None], high[..., None])
+        return replace(self, source=values, originals={i: self.variable(i) for i in bounded})
+
+    def unclipped(self) -> Self:
+        values = self.values.copy()
+        for position, original in self.originals.items():
+            values[:, position] = original
+        return replace(self, source=values)
+
+    def derive(self, variables: Sequence[Variable], compute: Callable[["Chunk"], Array]) -> Self:
+        """With more variables, whose values each row gets from those that it has."""
+        # Joined along the first axis, each variable's values stay together in memory.
+        joined = np.concatenate([self.values.swapaxes(0, 1), compute(self).swapaxes(0, 1)])
+        return replace(self, source=joined.swapaxes(0, 1))
+
+
+def canonical_order(keys: Array) -> Array:
+    """An order of rows that depends on their values alone, for draws that ignore row order."""
+    return np.lexsort(keys[::-1])

@@ -1,0 +1,149 @@
+"""Out-of-fold predictions from a scikit-learn style learner."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from pandas_cam._cam.plan import Plan
+from pandas_cam._engine.layout import Layout, Variable
+from pandas_cam._engine.rows import canonical_order
+from pandas_cam._errors import CamError, listing
+from pandas_cam._outcome_model.learners import Inputs, fit_and_predict, named_inputs
+from pandas_cam._outcome_model.winsorising import within_reach
+from pandas_cam._typing import Array
+
+FOLDS = 5
+MIN_TRAINING_ROWS = 10
+# A learner that fails, but works once its rows are repeated to so many, only lacked rows.
+_PLENTY = 1000
+
+# Each fold's training rows, and the rows that it predicts.
+Splits = list[tuple[Array, Array]]
+
+
+class _LearnerError(Exception):
+    def __init__(self, errors: list[Exception], lacks_rows: bool) -> None:
+        self.errors, self.lacks_rows = errors, lacks_rows
+
+
+def cross_fit(plan: Plan) -> Plan:
+    """Add the learner's predictions as each set's features.
+
+    The linear step that follows rescales them, so a poor learner gets a small weight.
+    """
+    table, layout, block = plan.table, plan.layout, plan.whole
+    values = table.chunk().values[0]
+    rng = np.random.default_rng(plan.options.seed)
+    order, available = canonical_order(values), layout.available(plan.sets.observed[0])
+    folds = draw_folds(plan, order, rng)
+    predict = partial(fit_and_predict, plan.options.learner, rng=rng)
+    variables, arrays, failures = [], [], []
+    usable = np.zeros_like(plan.sets.active)
+    for slot in plan.sets.active[0].nonzero()[0]:
+        columns, near = plan.sets.observed[0, slot], block.near[0, slot] > 0
+        wanted = near | (block.far[0, slot] > 0)
+        # Far rows get a fold too, so both sides meet the same mix of fits.
+        splits = [
+            (order[(near & (folds != fold))[order]], np.flatnonzero(wanted & (folds == fold)))
+            for fold in range(FOLDS)
+        ]
+        features = [i for i in layout.with_role("input") if available[slot, i]]
+        if not features or min(len(training) for training, _ in splits) < MIN_TRAINING_ROWS:
+            continue
+        forms = values[features].T.copy, partial(named_inputs, table, columns, wanted)
+        lacking = list(_lacking(layout, columns))
+        try:
+            found = [_out_of_fold(predict, forms, values[each], splits) for each in lacking]
+        except _LearnerError as failure:
+            # A learner that names its columns cannot serve a set without one of them.
+            failures.append((failure, columns))
+            continue
+        usable[0, slot] = True
+        for targets, predicted in zip(lacking, found, strict=True):
+            names = [layout.variables[i].name for i in targets]
+            if not np.isfinite(predicted[:, wanted]).all():
+                raise CamError(
+                    f"The model predicted NaN or infinity for {listing(names)}. "
+                    "Use a regressor that gives a finite number for every row."
+                )
+            if plan.options.guarded:
+                predicted = within_reach(predicted, near)
+            needs = tuple(columns.nonzero()[0])
+            variables += [Variable(f"predicted {name}", needs, "tied") for name in names]
+            arrays += list(predicted - predicted[:, near].mean(axis=1, keepdims=True))
+    if failures and not usable.any():
+        plan = replace(plan, reason=_explain(layout, failures))
+    return replace(plan.keep(usable).extend(variables, arrays), cross_fitted=True)
+
+
+def _lacking(layout: Layout, columns: Array) -> Iterator[list[int]]:
+    """The variables of each own column that a set lacks: itself, or its levels' indicators."""
+    for column in dict.fromkeys(layout.own):
+        inputs = [i for i in layout.with_role("input") if layout.variables[i].needs == (column,)]
+        if not columns[column]:
+            yield layout.with_role("level") or inputs
+
+
+def _out_of_fold(
+    predict: Callable[..., Array],
+    forms: tuple[Callable[[], Inputs], ...],
+    targets: Array,
+    splits: Splits,
+) -> Array:
+    """The learner gets an array of numbers or, if it cannot use that, the named columns."""
+    errors, predicted = [], np.full(targets.shape, np.nan)
+    for form in forms:
+        inputs = form()
+        try:
+            for training, held in splits:
+                if len(held):
+                    predicted[:, held] = predict(inputs, targets, training, held)
+        except Exception as error:
+            errors.append(error)
+        else:
+            return predicted
+    known = np.union1d(splits[0][0], splits[1][0])
+    for form, cause in zip(forms, errors, strict=True):
+        try:
+            predict(form(), targets, np.resize(known, max(len(known), _PLENTY)), known[:1])
+        except Exception:
+            continue
+        raise _LearnerError([cause], lacks_rows=True)
+    raise _LearnerError(errors, lacks_rows=False)
+
+
+def _explain(layout: Layout, failures: list[tuple[_LearnerError, Array]]) -> str:
+    """Why the learner lacks rows. Raises if more rows would not help."""
+    failure, columns = max(failures, key=lambda each: (each[0].lacks_rows, each[1].sum()))
+    causes = [f"{type(e).__name__}: {' '.join(str(e).split())[:200]}" for e in failure.errors]
+    if failure.lacks_rows:
+        return f"The model needs more complete rows of {_named(layout, ~columns)} ({causes[0]})."
+    raise CamError(
+        f"The model cannot predict {_named(layout, ~columns)} from {_named(layout, columns)}, "
+        f"either as an array of numbers ({causes[0]}) or as a DataFrame ({causes[1]}). Check that "
+        "it suits these columns, and that every column that it names is in aux."
+    ) from failure.errors[-1]
+
+
+def _named(layout: Layout, columns: Array) -> str:
+    return listing(compress(layout.labels, columns))
+
+
+def draw_folds(plan: Plan, order: Array, rng: np.random.Generator) -> Array:
+    """Folds that split the baseline evenly and keep each cluster whole."""
+    clusters = plan.table.design.clusters
+    if clusters is not None:
+        order = order[plan.real_rows[order]]
+        units = pd.unique(clusters[order])
+        by_cluster = np.zeros(clusters.max() + 1, int)
+        by_cluster[units] = rng.permutation(len(units)) % FOLDS
+        return by_cluster[clusters]
+    folds = np.zeros(len(order), int)
+    baseline = plan.whole.base[0] > 0
+    for side in (baseline, ~baseline & plan.real_rows):
+        folds[order[side[order]]] = rng.permutation(side.sum()) % FOLDS
+    return folds

@@ -1,0 +1,122 @@
+"""Merge very many helpers with gaps into one prediction of the target.
+
+A set for each of them would cost as much for each target as this does for all. The helpers on
+which the target's gaps depend stay apart, so that the joint model still sees them.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from pandas_cam._cam.blocks import without_gaps
+from pandas_cam._cam.patterns import FREQUENT_SETS
+from pandas_cam._core.dependence import DEPENDENT
+from pandas_cam._engine.layout import Layout
+from pandas_cam._engine.linalg import divide, outer
+from pandas_cam._engine.table import Table
+from pandas_cam._outcome_model.crossfit import FOLDS
+from pandas_cam._typing import Array
+
+# With more helpers that have gaps, a call takes over a second for every 10⁵ rows.
+MAX_GAPPY_HELPERS = 32
+# With fewer baseline rows for each slope, their noise would cost over a tenth of the variance.
+_ROWS_PER_SLOPE = 10
+
+
+class Merged(NamedTuple):
+    prediction: Array
+    # The helpers that it leaves out.
+    apart: list[Hashable]
+
+
+class Merger:
+    """Columns that are standardised, with their means in the gaps. Any may be the target."""
+
+    def __init__(self, table: Table) -> None:
+        self._layout: Layout = table.layout
+        features = table.layout.with_role("feature")
+        self._columns = table.layout.needs[features].argmax(axis=1)
+        inside = np.ones(len(table), bool) if table.weights is None else table.weights > 0
+        rows, self._size = np.flatnonzero(inside), len(table)
+        distance, real = np.zeros(len(rows)), np.zeros(len(rows), bool)
+        for i in features:
+            values, seen = _standardised(table.arrays[i][rows])
+            distance, real = distance + values**2, real | seen
+        clusters, rows = table.design.clusters, rows[real]
+        folds = _folds(distance[real], None if clusters is None else clusters[rows])
+        rows = rows[np.argsort(folds, kind="stable")]
+        ends, shape = np.bincount(folds, minlength=FOLDS).cumsum(), (len(rows), len(features))
+        values, seen = np.empty(shape), np.empty(shape, bool)
+        for place, i in enumerate(features):
+            values[:, place], seen[:, place] = _standardised(table.arrays[i][rows])
+        parts = zip(*(np.split(each, ends[:-1]) for each in (rows, values, seen)), strict=True)
+        self._folds = [_Fold(own, v, s, v.T @ v, v.sum(axis=0)) for own, v, s in parts]
+
+    def __call__(self, label: Hashable) -> Merged | None:
+        """None if too few rows have the target."""
+        (target,) = np.flatnonzero(self._columns == self._layout.labels.index(label)).tolist()
+        by_fold = [fold.baseline(target) for fold in self._folds]
+        products, sums, counts = map(np.array, zip(*by_fold, strict=True))
+        if counts.sum() < _ROWS_PER_SLOPE * len(self._columns):
+            return None
+        apart = self._drivers(target, sums.sum(axis=0), counts.sum())
+        merged = ~np.isin(self._columns, apart) & (np.arange(len(self._columns)) != target)
+
+        # The other folds predict each. One row's worth of ridge settles collinear helpers.
+        products, sums, counts = (each.sum(axis=0) - each for each in (products, sums, counts))
+        gram = products - outer(sums, divide(sums, counts[:, None]))
+        moments = gram[:, :, target, None].copy()
+        gram[:, target] = gram[:, :, target] = 0.0
+        slopes = np.linalg.solve(gram + np.eye(len(merged)), moments)[..., 0] * merged
+        # Any fixed prediction is a valid helper, so single precision will do, in half the room.
+        prediction = np.full(self._size, np.nan, np.float32)
+        for fold, own in zip(self._folds, slopes, strict=True):
+            prediction[fold.rows] = fold.values @ own
+        return Merged(prediction, [self._layout.labels[i] for i in apart])
+
+    def _drivers(self, target: int, sums: Array, count: int) -> Array:
+        """The columns whose means differ most between the sides, if that is beyond chance."""
+        rows = sum(len(fold.rows) for fold in self._folds)
+        ratios = divide(np.abs(sums), np.sqrt(count * (1 - count / rows)))
+        ratios[target] = 0.0
+        by_column = np.zeros(len(self._layout.labels))
+        np.maximum.at(by_column, self._columns, ratios)
+        least = max(-ndtri(DEPENDENT / 2 / len(ratios)), np.sort(by_column)[-FREQUENT_SETS - 1])
+        return np.flatnonzero(by_column > least * (1 + 1e-9))
+
+
+class _Fold(NamedTuple):
+    rows: Array
+    # As (row, variable).
+    values: Array
+    seen: Array
+    products: Array
+    sums: Array
+
+    def baseline(self, target: int) -> tuple[Array, Array, int]:
+        """The products, sums and number of the rows that have the target, by the shorter way."""
+        seen = self.seen[:, target]
+        count = int(np.count_nonzero(seen))
+        if 2 * count < len(seen):
+            own = self.values[seen]
+            return own.T @ own, own.sum(axis=0), count
+        others = self.values[~seen]
+        return self.products - others.T @ others, self.sums - others.sum(axis=0), count
+
+
+def _standardised(values: Array) -> tuple[Array, Array]:
+    values, seen = without_gaps(np.asarray(values, float))
+    # Measured from a real value, a constant is exactly zero.
+    values = (values - values[seen.argmax()]) * seen
+    values -= divide(values.sum(), seen.sum()) * seen
+    return divide(values, np.sqrt(values @ values / len(values))), seen
+
+
+def _folds(distance: Array, clusters: Array | None) -> Array:
+    """Rows or clusters take turns in the order of their distance from the centre."""
+    if clusters is not None:
+        clusters = np.unique(clusters, return_inverse=True)[1]
+        return _folds(np.bincount(clusters, distance), None)[clusters]
+    return np.argsort(np.argsort(distance)) % FOLDS

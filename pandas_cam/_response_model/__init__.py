@@ -1,0 +1,1 @@
+"""Each row's chance of being complete: constant, known or fitted. Start with `choice.py`."""

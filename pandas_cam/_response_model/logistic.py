@@ -1,0 +1,111 @@
+"""Inverse-probability weights for one pattern of gaps, from the logistic model that was named."""
+
+from typing import Any
+
+import numpy as np
+
+from pandas_cam._engine.cross_products import CrossProducts
+from pandas_cam._engine.linalg import cross, expit, inverse_root
+from pandas_cam._engine.newton import newton
+from pandas_cam._engine.ranges import Range
+from pandas_cam._engine.repeated import Repeated
+from pandas_cam._engine.rows import Chunk, Rows
+from pandas_cam._errors import NotEstimableError
+from pandas_cam._response_model.weights import (
+    EXTREME_WEIGHT,
+    Equations,
+    Inputs,
+    Reweighting,
+    Terms,
+    extreme_weights,
+)
+from pandas_cam._typing import Array
+
+# Keeps weights finite when the model separates the rows.
+_FLOOR = 1e-8
+# As in statsmodels. A level whose rows are all complete has no finite slope to wait for.
+_DEVIANCE_TOLERANCE = 1e-8
+
+SEPARATED = (
+    "The propensity columns tell complete from incomplete rows without fail, so no complete row "
+    "can stand in for the others. Drop the column that decides it."
+)
+
+
+def logistic_weights(
+    rows: Rows, inputs: Inputs, share: float, columns: Array, doubly_robust: bool
+) -> Reweighting:
+    """``share`` of the rows are complete."""
+    named = slice(inputs.width, inputs.width + inputs.named)
+
+    def survey(chunk: Chunk) -> tuple[Any, ...]:
+        weights, values = inputs.weights(chunk), np.array(chunk.covariates[named])
+        values = values.reshape(inputs.named, len(weights))
+        values = values if weights.all() else values[:, weights > 0]
+        spread = CrossProducts.of(values[:, 0], values - values[:, :1]) if values.shape[1] else None
+        return spread, weights.sum(), weights @ inputs.complete(chunk)
+
+    spread, weight, complete_weight = rows.total(survey)
+    assert spread is not None
+    root = inverse_root(spread.scatter)
+    root, mean_weight = root[root.any(axis=1)] * np.sqrt(spread.size), weight / spread.size
+
+    def parts(chunk: Chunk) -> tuple[Array, Array, Array]:
+        """An intercept and uncorrelated terms that span the covariates; the response; weights."""
+        weights = inputs.weights(chunk)
+        centred = (
+            np.array(chunk.covariates[named]).reshape(inputs.named, len(weights))
+            - spread.mean[:, None]
+        )
+        design = np.ones((1 + len(root), len(weights)))
+        np.matmul(root, centred if weights.all() else np.nan_to_num(centred), out=design[1:])
+        return design, inputs.complete(chunk), weights
+
+    fitting = Repeated(rows, lambda chunk: [parts(chunk)])
+
+    def equations(slopes: Array) -> tuple[Array, Array]:
+        def summarise(design: Array, complete: Array, weights: Array) -> tuple[Array, Array]:
+            chance = expit(slopes @ design)
+            information = cross(design * (weights * chance * (1 - chance)), design)
+            return design @ (weights * (complete - chance)), information
+
+        score, information = fitting.total(summarise)
+        return score / mean_weight, information / mean_weight
+
+    start = np.eye(1 + len(root))[0] * np.log(complete_weight / (weight - complete_weight))
+    if np.isnan(slopes := newton(equations, start, _DEVIANCE_TOLERANCE)).any():
+        raise NotEstimableError(SEPARATED)
+
+    def chances(design: Array) -> Array:
+        return expit(slopes @ design).clip(_FLOOR, 1 - _FLOOR)
+
+    def check(design: Array, complete: Array, weights: Array) -> tuple[Any, ...]:
+        chance, inside = chances(design), weights > 0
+        information = cross(design * (weights * chance * (1 - chance)), design)
+        return information, *(
+            Range.of(chance.compress(side & inside)) for side in (complete, ~complete)
+        )
+
+    information, of_complete, of_others = fitting.total(check)
+    if max(1 - of_complete.low, of_others.high) < 1e-4:
+        raise NotEstimableError(SEPARATED)
+    # Incomplete rows count too: a tiny chance there means that no complete row is like them.
+    worst = share / min(of_complete.low, of_others.low)
+    if not doubly_robust:
+        worst = max(worst, (1 - share) / (1 - of_others.high))
+
+    def sides(chunk: Chunk) -> tuple[Array, Array]:
+        design, complete, weights = parts(chunk)
+        chance = chances(design)
+        far = weights if doubly_robust else weights * ~complete / (1 - chance)
+        return weights * complete / chance, far
+
+    def terms(chunk: Chunk) -> Terms:
+        design, complete, weights = parts(chunk)
+        chance = chances(design)
+        far_rate = None if doubly_robust else chance
+        return Terms([Equations(design, weights * (complete - chance), chance - 1, far_rate)])
+
+    inverse = inverse_root(information)
+    notes = extreme_weights(worst > EXTREME_WEIGHT, "propensity")
+    return Reweighting(inputs, sides, columns, terms, inverse.T @ inverse, notes=notes)

@@ -1,0 +1,130 @@
+"""From a plan and bandwidths to the working model, the sides' sizes and the weights' shares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.contrasts import Moments, tally
+from pandas_cam._cam.controls import Controls
+from pandas_cam._cam.gamma import fixed_gamma, shrinkage
+from pandas_cam._cam.mcar_test import BalanceTest
+from pandas_cam._cam.plan import Plan
+from pandas_cam._core.dependence import bonferroni, sides_differ
+from pandas_cam._engine.linalg import divide
+from pandas_cam._engine.ranges import Range
+from pandas_cam._outcome_model.regressions import fit_regressions
+from pandas_cam._smoothing.extent import Extent
+from pandas_cam._smoothing.kernels import Kernel
+from pandas_cam._smoothing.smoother import Smoother, is_large
+from pandas_cam._smoothing.terms import Model
+from pandas_cam._typing import Array
+
+# Predictions are kept within this many bandwidths of the data, which bounds the lattice.
+_MARGIN = 2.0
+# A set with less than this part of the weight is not worth its kernel sums.
+_NEGLIGIBLE = 0.02
+
+
+@dataclass(frozen=True)
+class Setup:
+    smoother: Smoother
+    # Total weight of each term on the near side, and of each slot on the far side.
+    near_weight: Array
+    far_weight: Array
+    # Each slot's γ, if its control were exactly the kernel's expected value.
+    share: Array
+    fixed: Array | None
+    mcar_pvalue: float
+    # Whether the gaps evidently depend on what was observed, and were not weighted for it.
+    differ: bool
+
+    def weight(self, side: int, term: int) -> float:
+        return self.far_weight[term - 1] if side else self.near_weight[term]
+
+
+def set_up(
+    plan: Plan,
+    kernel: Kernel,
+    bandwidth: Array,
+    extent: Extent,
+    response: int | None,
+    bounds: Range | None,
+) -> Setup:
+    size = len(bandwidth)
+    columns, fits = plan.layout.own[:size], None
+    if not plan.options.classic:
+        plan, fits = fit_regressions(plan, columns)
+    low, high = extent.observed.low[:size] / bandwidth, extent.observed.high[:size] / bandwidth
+    limits = Range(low - _MARGIN, high + _MARGIN)
+    model = Model(kernel, bandwidth, columns, response, plan.sets.observed[0][:, columns], limits)
+    if bounds is not None:
+        centre = plan.centre[0, columns]
+        model.bounds = Range((bounds.low - centre) / bandwidth, (bounds.high - centre) / bandwidth)
+    if fits is not None:
+        rows, rank = plan.sets.n_near[0, :, None], fits.rank[0, :, None]
+        total, residual = fits.target_variance[0] * (rows - 1), fits.residual_variance[0]
+        trust = shrinkage(total - residual * (rows - 1 - rank), total, rank, rows)
+        model.fits, model.hold_out = fits, not is_large(plan)
+        model.trust = trust if plan.options.shrink else np.ones_like(trust)
+        model.variance = (
+            kernel.variance + np.minimum(residual, fits.target_variance[0]) / bandwidth**2
+        )
+
+    moments, pvalue = _compare_sides(plan, model)
+    near_overlap, far_overlap = (overlap[0, 0] for overlap in moments.overlaps)
+    fixed = fixed_gamma(plan)
+    differ = bool(sides_differ(plan, fits, np.array([[pvalue]]), linear=True)[0])
+    if plan.doubly_robust:
+        share = np.ones(len(far_overlap))
+    elif fits is None:
+        share = divide(near_overlap.diagonal(), (near_overlap + far_overlap).diagonal())
+    else:
+        share = _shares(plan, model, extent, moments)
+        if fixed is None and not differ:
+            plan = plan.keep(share[None] > _NEGLIGIBLE * share.sum())
+    return Setup(
+        Smoother(plan, model, far_overlap), moments.near.weight[0, 0], moments.far.weight[0, 0],
+        share, None if fixed is None else fixed[0], pvalue, differ,
+    )  # fmt: skip
+
+
+def _compare_sides(plan: Plan, model: Model) -> tuple[Moments, float]:
+    """One test for the whole curve: do the columns, or their predictions, differ in mean?"""
+    own, fits = plan.layout.own, model.fits
+    observed = plan.sets.observed[:, :, own].swapaxes(1, 2)[..., None]
+
+    def values(block: Block, *_: object) -> Array:
+        actual = block.values[:, own, None] * observed
+        if fits is not None:
+            actual[:, : len(fits.targets)] = fits.predict(block).swapaxes(1, 2)
+        return actual
+
+    controls = Controls(values, np.zeros(plan.sets.index.shape), linear=True)
+    moments = tally(plan, lambda block: np.zeros((1, len(own), 1)), controls)
+    return moments, float(bonferroni(BalanceTest(plan, controls, moments).pvalue)[0])
+
+
+def _shares(plan: Plan, model: Model, extent: Extent, moments: Moments) -> Array:
+    """Λ⁻¹Ω, kept non-negative, for the controls' covariances integrated over the space.
+
+    A control's integrated square is 1/∏(its widths). Two controls are taken to share all
+    that the wider of them knows in each column, which errs toward smaller weights.
+    """
+    from scipy.optimize import nnls
+
+    shares, slots = np.zeros(len(model.variance)), plan.sets.active[0].nonzero()[0]
+    if not len(slots):
+        return shares
+    variance = model.variance[slots]
+    covariance = 1 / np.sqrt(np.maximum(variance[:, None], variance).prod(axis=-1))
+    if model.response is None:
+        ignorant = model.kernel.variance + (extent.spread / model.bandwidth) ** 2
+        covariance -= min(1 / np.sqrt(ignorant.prod()), 0.99 * covariance.min())
+    overlap = np.add(*moments.overlaps)[0, 0][np.ix_(slots, slots)]
+    omega = covariance.diagonal() * (moments.near.pairs * moments.near.scale)[0, 0, 0, 1:][slots]
+    covariance = covariance * overlap
+    root = np.linalg.cholesky(covariance + 1e-9 * np.diag(covariance.diagonal()))
+    scale = np.abs(root).max()
+    shares[slots] = nnls(root.T / scale, np.linalg.solve(root, omega) / scale)[0]
+    return shares

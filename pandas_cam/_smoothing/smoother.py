@@ -1,0 +1,151 @@
+"""Kernel sums over all rows, and the variance of any linear combination of them."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.plan import Plan
+from pandas_cam._smoothing.binned import Binning, Lattice
+from pandas_cam._smoothing.by_unit import variance_by_unit
+from pandas_cam._smoothing.exact import Sum, exact_sums
+from pandas_cam._smoothing.pieces import Piece, Pieces
+from pandas_cam._smoothing.points import Points
+from pandas_cam._smoothing.terms import Model, TermGroup
+from pandas_cam._typing import Array
+from pandas_cam._variance.uncertainty import Spread
+
+# Above this many rows, grids go through binning.
+MAX_EXACT_ROWS = 5000
+
+
+class Atom(NamedTuple):
+    """A term's weight × its kernel (or 1) × responseᵖ: one per-row piece of an influence."""
+
+    side: int
+    term: int
+    kernel: bool = True
+    power: int = 0
+
+
+def is_large(plan: Plan) -> bool:
+    return bool(plan.sets.n_baseline[0] + plan.sets.n_other[0] > MAX_EXACT_ROWS)
+
+
+class Smoother:
+    """Side 0 is the near side. Far terms that share no rows each get a side of their own."""
+
+    def __init__(self, plan: Plan, model: Model, far_overlap: Array) -> None:
+        self.plan, self.model, self._design = plan, model, plan.design()
+        self.slots = plan.sets.active[0].nonzero()[0].tolist()
+        terms = tuple(slot + 1 for slot in self.slots)
+        shared = np.count_nonzero(far_overlap[np.ix_(self.slots, self.slots)]) > len(terms)
+        far = [terms] if shared else [(term,) for term in terms]
+        self._sides = [TermGroup(True, (0, *terms)), *(TermGroup(False, group) for group in far)]
+        self.far_side = {term - 1: 1 + i for i, group in enumerate(far) for term in group}
+        self._lattice = Lattice.fitting(model) if is_large(plan) else None
+        self._binned: dict[Binning, Array] = {}
+
+    def atoms(self) -> list[Atom]:
+        return [Atom(i, term) for i, side in enumerate(self._sides) for term in side.terms]
+
+    def request(self, *atoms: Atom) -> Sum:
+        """The sum over rows of the product of these atoms, which share a side."""
+        side = atoms[0].side
+        weights = tuple(sorted(atom.term for atom in atoms))
+        if not self.plan.weighted:
+            # Weights are then 0 or 1, and 1 throughout for a term that has all its side's rows.
+            weights = tuple(term for term in sorted(set(weights)) if not self._fills(side, term))
+        kernels = tuple(sorted(atom.term for atom in atoms if atom.kernel))
+        return Sum(side, kernels, weights, sum(atom.power for atom in atoms))
+
+    def _fills(self, side: int, term: int) -> bool:
+        sets = self.plan.sets
+        if side:
+            return len(self._sides[side].terms) == 1
+        return term == 0 or sets.n_near[0, term - 1] == sets.n_baseline[0]
+
+    def variance_requests(self, atoms: list[Atom]) -> list[Sum]:
+        if not self.plan.rows_are_units:
+            return []
+        pairs = combinations_with_replacement(atoms, 2)
+        return [self.request(a, b) for a, b in pairs if a.side == b.side]
+
+    def sums(self, requests: Iterable[Sum], points: Points) -> dict[Sum, Array]:
+        model, sides, lattice = self.model, self._sides, self._lattice
+        requests = list(dict.fromkeys(requests))
+        if lattice is None or not points.grid:
+
+            def exact(block: Block) -> tuple[Array, ...]:
+                found: dict[Sum, Array] = {}
+                for side, drawn in enumerate(model.draw(block, sides)):
+                    found |= exact_sums(
+                        model, drawn, [r for r in requests if r.side == side], points
+                    )
+                return tuple(found[request] for request in requests)
+
+            totals = exact(self.plan.whole) if model.donors else self.plan.total(exact)
+            return dict(zip(requests, totals, strict=True))
+
+        binnings = {request: lattice.binning(request) for request in requests}
+        known = dict.fromkeys([*self._binned, *binnings.values()])
+        binnings = {request: lattice.margin_of(b, known) for request, b in binnings.items()}
+        wanted = [b for b in dict.fromkeys(binnings.values()) if b not in self._binned]
+
+        def binned(block: Block) -> tuple[Array, ...]:
+            found: dict[Binning, Array] = {}
+            for side, drawn in enumerate(model.draw(block, sides)):
+                found |= lattice.bin(drawn, [b for b in wanted if b.side == side])
+            return tuple(found[binning] for binning in wanted)
+
+        if wanted:
+            self._binned |= zip(wanted, self.plan.total(binned), strict=True)
+        return lattice.convolve({r: self._binned[b] for r, b in binnings.items()}, points.values)
+
+    def variances(
+        self, influences: list[dict[Atom, Array]], sums: dict[Sum, Array], points: Points
+    ) -> Array:
+        """For each, the sum over units of (Σ multiplier × atom)². Multipliers vary by point."""
+        if not self.plan.rows_are_units:
+            return self._by_unit(influences, points)
+        totals = np.zeros((len(influences), *points.shape))
+        for total, own in zip(totals, influences, strict=True):
+            for a, b in combinations_with_replacement(own, 2):
+                if a.side == b.side:
+                    total += (1 + (a != b)) * own[a] * (own[b] * sums[self.request(a, b)])
+        return np.maximum(totals, 0.0) * np.ravel(self._design.factor)[0]
+
+    def _by_unit(self, influences: list[dict[Atom, Array]], points: Points) -> Array:
+        multipliers = {
+            atom: np.array(
+                [np.broadcast_to(own.get(atom, 0.0), points.shape) for own in influences]
+            )
+            for atom in dict.fromkeys(atom for own in influences for atom in own)
+        }
+
+        def pieces_of(block: Block) -> Pieces:
+            drawn, pieces = self.model.draw_all(block, self._sides[0].terms), []
+            for atom, found in multipliers.items():
+                side = block.far if atom.side else block.near
+                own = side[0, atom.term - 1] if atom.term else block.base[0]
+                own = own * drawn.response**atom.power if drawn.response is not None else own
+                pieces.append(Piece((atom.term,) * atom.kernel, own, found, bool(atom.side)))
+            return Pieces(self.model, drawn, block.chunk, pieces)
+
+        whole = bool(self.model.donors)
+        found = variance_by_unit(self.plan, self._design, pieces_of, points, whole)
+        return np.broadcast_to(found, (len(influences), *points.shape))
+
+    @cached_property
+    def allowance(self) -> tuple[Array, Array]:
+        """The design's degrees of freedom, and its factor on the standard error."""
+        df, scale = self.plan.allowance(self._design)
+        return df[0, 0], scale[0, 0]
+
+    def margin(self, se: Array, df: Array | float = np.inf) -> Array:
+        """The interval's half-width, with at most ``df`` degrees of freedom."""
+        most, scale = self.allowance
+        return se * Spread(se, np.minimum(df, most), scale).critical(self.plan.options.level)

@@ -1,0 +1,160 @@
+"""The kernel terms of a curve. Each is a product over the columns of one factor per row.
+
+Term 0 is the baseline's kernel and term k + 1 is slot k's control. A control keeps the kernel
+for the columns that its set observes. For a column that it lacks, the classic method has no
+factor, and the pooled one has the kernel's expected value given what the row does observe.
+Positions are in bandwidths from the baseline mean.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pandas_cam._cam.blocks import Block
+from pandas_cam._engine.ranges import Range
+from pandas_cam._outcome_model.regressions import Regressions
+from pandas_cam._smoothing.kernels import Kernel, normal_density
+from pandas_cam._smoothing.mirrors import images
+from pandas_cam._typing import Array
+
+# A factor is (column, slot), with this slot for the column's own kernel.
+OWN = -1
+Factor = tuple[int, int]
+
+
+class TermGroup(NamedTuple):
+    """Terms that are summed over the same rows."""
+
+    near: bool
+    terms: tuple[int, ...]
+
+
+class Donors(NamedTuple):
+    """A factor that mixes the Gaussian with kernels at similar baseline rows."""
+
+    gaussian_share: float
+    # A sparse (row, donor) matrix of shares.
+    shares: Any
+    positions: Array
+
+
+class Drawn(NamedTuple):
+    """One side's rows of a block."""
+
+    rows: Array | slice
+    size: int
+    weights: dict[int, Array]
+    centres: dict[Factor, Array]
+    response: Array | None
+
+
+@dataclass
+class Model:
+    kernel: Kernel
+    bandwidth: Array
+    columns: list[int]
+    response: int | None
+    # Whether each (slot, column) is observed.
+    observed: Array
+    limits: Range
+    fits: Regressions | None = None
+    # By (slot, column): the share of a prediction that is kept, and the factor's variance.
+    trust: Array = field(default_factory=lambda: np.ones(0))
+    variance: Array = field(default_factory=lambda: np.ones(0))
+    # Leaving a row out of its own prediction matters only in small samples.
+    hold_out: bool = True
+    donors: dict[Factor, Donors] = field(default_factory=dict)
+    # Where the columns' own kernels are reflected. A control may be anything, so it is not.
+    bounds: Range | None = None
+
+    def images(self, column: int, points: Array) -> list[Array]:
+        if self.bounds is None:
+            return []
+        return images(points, self.bounds.low[column], self.bounds.high[column])
+
+    def factors(self, term: int) -> tuple[Factor, ...]:
+        slot = term - 1
+        return tuple(
+            (j, OWN if term == 0 or self.observed[slot, j] else slot)
+            for j in range(len(self.columns))
+            if term == 0 or self.observed[slot, j] or self.fits is not None
+        )
+
+    def predictions(self, block: Block) -> Array:
+        """The centres of the modelled factors, (slot, column, row)."""
+        assert self.fits is not None
+        predicted = self.fits.predict(block)
+        if self.hold_out:
+            predicted = self.fits.held_out(block, predicted)
+        mean = self.fits.near.mean[0][:, self.columns, None]
+        trust = self.trust[..., None]
+        centres = predicted[0] * (trust / self.bandwidth[:, None])
+        centres += (1 - trust) * mean / self.bandwidth[:, None]
+        return np.clip(centres, self.limits.low[:, None], self.limits.high[:, None], out=centres)
+
+    def draw(self, block: Block, sides: list[TermGroup]) -> list[Drawn]:
+        predicted = None if self.fits is None else self.predictions(block)
+        return [self._draw(block, side, predicted) for side in sides]
+
+    def draw_all(self, block: Block, terms: tuple[int, ...]) -> Drawn:
+        """Every row, whichever side it is on."""
+        ones = np.broadcast_to(1.0, block.base.shape)
+        predicted = None if self.fits is None else self.predictions(block)
+        return self._draw(block._replace(base=ones), TermGroup(True, terms), predicted)
+
+    def _draw(self, block: Block, side: TermGroup, predicted: Array | None) -> Drawn:
+        if not (block.has_near if side.near else block.has_far):
+            return Drawn(slice(0), 0, {}, {}, None)
+        slots, values = block.near[0] if side.near else block.far[0], block.values[0]
+        weights = {term: slots[term - 1] if term else block.base[0] for term in side.terms}
+        # The baseline, term 0, includes every near row.
+        inside = reduce(np.add, [weights[0]] if side.near else weights.values())
+        rows = slice(None) if inside.min(initial=1.0) > 0 else np.flatnonzero(inside > 0)
+        centres = {
+            (j, slot): values[self.columns[j], rows] * (1 / self.bandwidth[j])
+            if predicted is None or slot == OWN
+            else predicted[slot, j, rows]
+            for j, slot in {factor for term in side.terms for factor in self.factors(term)}
+        }
+        weights = {term: weight[rows] for term, weight in weights.items()}
+        response = None if self.response is None else values[self.response, rows]
+        return Drawn(rows, len(weights[side.terms[0]]), weights, centres, response)
+
+    def evaluate(self, factor: Factor, drawn: Drawn, rows: Array | slice, points: Array) -> Array:
+        """A factor's values, (row, point)."""
+        column, slot = factor
+        distance = drawn.centres[factor][rows, None] - points
+        if slot == OWN:
+            values = self.kernel.evaluate(distance)
+            for image in self.images(column, points):
+                values += self.kernel.evaluate(drawn.centres[factor][rows, None] - image)
+            return values
+        values = normal_density(distance, self.variance[slot, column])
+        if factor in self.donors:
+            share, shares, positions = self.donors[factor]
+            values *= share
+            values += shares[drawn.rows][rows] @ self.kernel.evaluate(positions[:, None] - points)
+        return values
+
+    def evaluate_jointly(
+        self, factors: list[Factor], drawn: Drawn, rows: Array | slice, points: Sequence[Array]
+    ) -> Array:
+        """The product of several factors at scattered points, (row, point)."""
+        from scipy.spatial.distance import cdist
+
+        gaussian = self.kernel.smooth and self.bounds is None and not self.donors.keys() & factors
+        if len(factors) == 1 or not gaussian:
+            return reduce(
+                np.multiply, (self.evaluate(f, drawn, rows, points[f[0]]) for f in factors)
+            )
+        widths = np.sqrt(
+            [2.0 if slot == OWN else 2 * self.variance[slot, j] for j, slot in factors]
+        )
+        centres = np.column_stack([drawn.centres[factor][rows] for factor in factors]) / widths
+        targets = np.column_stack([points[j] for j, _ in factors]) / widths
+        exponent = cdist(centres, targets, "sqeuclidean")
+        np.subtract(-np.log(np.sqrt(np.pi) * widths).sum(), exponent, out=exponent)
+        return np.exp(exponent, out=exponent)

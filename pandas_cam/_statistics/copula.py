@@ -1,0 +1,222 @@
+"""A quantile's controls: P(below it | prediction) under a Gaussian copula, safe from skew.
+
+A control depends on the class of a row's prediction alone, so it is worked out by class.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.controls import Controls
+from pandas_cam._cam.plan import Plan
+from pandas_cam._engine.linalg import ROUNDING, divide, inner
+from pandas_cam._engine.ranks import MAX_EXACT_ROWS, Sizes, exact_classes, middle_ranks, rank
+from pandas_cam._engine.rows import add
+from pandas_cam._outcome_model.regressions import Regressions
+from pandas_cam._smoothing.kernels import normal_density
+from pandas_cam._statistics.sample import ranks_at_once
+from pandas_cam._typing import Array
+
+_MAX_CORRELATION = 0.998
+# A step of Halley's method leaves an error of about its cube. This one is in units of the noise.
+_LAST_STEP, _MAX_STEPS = 2e-3, 100
+
+# Gives a block's places (cell, slot, row) in a flat table (cell, slot, class).
+Locate = Callable[[Block], Array]
+
+
+@dataclass(frozen=True)
+class Copula:
+    """Each slot's line through the column's normal scores, and the noise about it.
+
+    Arrays are (cell, slot, class), or have 1 for the last.
+    """
+
+    fits: Regressions
+    locate: Locate
+    # The predictions' normal scores, and each side's weight in their classes.
+    scores: Array
+    near: Array
+    far: Array
+    line: Array
+    noise: Array
+    # The line's slope in the prediction, as if that were normal.
+    rate: Array
+
+    @classmethod
+    def fitted(
+        cls, plan: Plan, fits: Regressions, own_classes: Callable[[Block], Array], own_counts: Array
+    ) -> "Copula":
+        """The column's own classes (cell, row) have these counts in the baseline."""
+        locate, counts = _ranked_predictions(plan, fits)
+        scores, own_scores = _normal_scores(counts), _own_scores(plan, own_classes, own_counts)
+
+        def summarise(block: Block) -> tuple[Array | None, ...]:
+            places, values = block.kept(locate), fits.predict(block)[:, :, 0]
+            counted = values * (block.near + block.far > 0)
+            spread = np.array([counted.sum(axis=-1), inner(counted, values)])
+            far = _by_class(places, counts, block.far) if block.has_far else None
+            if not block.has_near:
+                return spread, far, None, None
+            own = own_scores.take(_flat(own_classes(block)[:, None], own_scores))
+            weighted = own * block.near
+            sums = weighted.sum(axis=-1), inner(weighted, own), inner(weighted, scores.take(places))
+            return spread, far, _by_class(places, counts, block.near), np.array(sums)
+
+        nothing = None, np.zeros(counts.shape), np.zeros(counts.shape), np.zeros((3, 1, 1))
+        spread, far, near, sums = add(plan.total(summarise), nothing)
+        own_mean, own_square, product = divide(sums, near.sum(axis=-1))
+        near, far = (divide(side, side.sum(axis=-1, keepdims=True)) for side in (near, far))
+        mean, square = inner(near, scores), inner(near, scores**2)
+        deviations = _deviation(mean, square) * _deviation(own_mean, own_square)
+        correlation = divide(product - mean * own_mean, deviations) * plan.sets.active
+        correlation = correlation.clip(-_MAX_CORRELATION, _MAX_CORRELATION)[..., None]
+        rate = divide(correlation, _deviation(*divide(spread, counts.sum(axis=-1)))[..., None])
+        line, noise = scores * correlation, np.sqrt(1 - correlation**2)
+        return cls(fits, locate, scores, near, far, line, noise, rate)
+
+    def on_near_rows(self) -> "Copula":
+        """With the predictions' scores standardised where the column's are, if the sides differ."""
+        centred = self.line - inner(self.line, self.near)[..., None]
+        stretch = np.sqrt(divide(1 - self.noise**2, inner(centred**2, self.near)[..., None]))
+        return replace(self, line=centred * stretch, rate=self.rate * stretch)
+
+    def scores_of(self, block: Block, slots: Array) -> Array:
+        """Those of one slot in each cell, as (cell, 1, row)."""
+        places = block.kept(self.locate)
+        return self.scores.take(places[np.arange(len(slots)), slots])[:, None]
+
+    def _distance(self, scores: Array) -> Array:
+        """From normal scores (cell, level) to (level, cell, slot, class)."""
+        return (scores.T.copy()[..., None, None] - self.line) * (1 / self.noise)
+
+    def __call__(self, levels: Array) -> Controls:
+        """The controls for "below the quantile at these levels" (cell, level)."""
+        distance, locate = self._distance(ndtri(levels)), self.locate
+        chances, slopes = ndtr(distance), normal_density(distance, 1.0) * (-self.rate / self.noise)
+
+        def look_up(table: Array, block: Block) -> Array:
+            flat = table.reshape(len(table), self.line.size)
+            return flat.take(block.kept(locate), axis=1, mode="wrap").swapaxes(0, 1)
+
+        def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
+            return look_up(slopes, block) * change[:, None, :, 0]
+
+        return Controls(
+            lambda block, predicted, side: look_up(chances, block),
+            self.fits.rank,
+            self.fits,
+            derivative,
+            ranked=True,
+        )
+
+    def contrast(self, levels: Array) -> Array:
+        """At one level (cell, 1), by (cell, slot)."""
+        return inner(ndtr(self._distance(ndtri(levels)))[0], self.near - self.far)
+
+    def invert(self, gamma: Array, targets: Array) -> Array:
+        """The baseline's levels (cell, level) where the corrected distribution meets these."""
+        found = targets.clip(0, 1)
+        cell, level = np.nonzero((targets > 0) & (targets < 1) & gamma.any(axis=1, keepdims=True))
+        weights = gamma[..., None] * (self.near - self.far)
+        # The correction at the first target is a good guess at that for the others.
+        guess = targets + inner(gamma, self.contrast(found[:, :1]))[:, None]
+        score = ndtri(np.where((guess > 0) & (guess < 1), guess, targets)[cell, level])
+        # No level that a float can hold lies beyond these normal scores.
+        low, high = np.full(len(cell), -40.0), np.full(len(cell), 40.0)
+        for _ in range(_MAX_STEPS):
+            if not len(cell):
+                break
+            noise, own, weight = self.noise[cell, :, 0], normal_density(score, 1.0), weights[cell]
+            distance = (score[:, None, None] - self.line[cell]) * (1 / noise[..., None])
+            excess = ndtr(score) - inner(ndtr(distance), weight).sum(axis=1) - targets[cell, level]
+            weight *= normal_density(distance, 1.0)
+            slope = own - inner(weight.sum(axis=-1), 1 / noise)
+            bend = inner(inner(weight, distance), noise**-2) - own * score
+            low, high = np.where(excess < 0, score, low), np.where(excess < 0, high, score)
+            with np.errstate(all="ignore"):
+                halley = score - excess / (slope - excess * bend / (2 * slope))
+                sound = (low <= halley) & (halley <= high) & (np.abs(excess * bend) < slope**2)
+                done = sound & (np.abs(halley - score) < _LAST_STEP * noise.min(axis=1))
+            score = np.where(sound, halley, np.clip((low + high) / 2, score - 1, score + 1))
+            found[cell, level], left = ndtr(score), ~done & (high - low > 1e-11)
+            cell, level, score, low, high = (each[left] for each in (cell, level, score, low, high))
+        return found
+
+
+def _normal_scores(counts: Array) -> Array:
+    return ndtri(middle_ranks(counts))
+
+
+def _deviation(mean: Array, square: Array) -> Array:
+    variance = square - mean**2
+    return np.sqrt(np.where(variance > ROUNDING * square, variance, 0.0))
+
+
+def _flat(classes: Array, table: Array) -> Array:
+    """The places of classes (cell, slot, row) in a table (cell, slot, class)."""
+    cells, slots, size = table.shape
+    if cells * slots == 1:
+        return classes
+    return classes + size * np.arange(cells * slots).reshape(cells, slots, 1)
+
+
+def _by_class(places: Array, table: Array, weights: Array) -> Array:
+    return np.bincount(places.ravel(), weights.ravel(), table.size).reshape(table.shape)
+
+
+def _ranked_predictions(plan: Plan, fits: Regressions) -> tuple[Locate, Array]:
+    """Their classes among each slot's rows on both sides, and the rows in those."""
+    rows = plan.sets.n_near + plan.sets.n_far
+    if ranks_at_once(plan):
+        block = plan.whole
+        predicted = fits.tied(fits.predict(block))[:, :, 0]
+        classes, counts = exact_classes(predicted, block.near + block.far > 0)
+        places = _flat(classes, counts).swapaxes(0, 1).copy()
+
+        def of_cells(block: Block) -> Array:
+            found = [block.among_all(each) for each in places]
+            return np.stack(found, axis=1) if found else np.zeros(block.near.shape, int)
+
+        return of_cells, counts
+    # Where classes are wide, rounding cannot part equal predictions.
+    tied = fits.tied if rows.min(initial=np.inf) <= MAX_EXACT_ROWS else np.asarray
+
+    def values(block: Block) -> list[Array]:
+        predicted, counted = tied(fits.predict(block))[0, :, 0], (block.near + block.far)[0] > 0
+        return [p if c.all() else p.compress(c) for p, c in zip(predicted, counted, strict=True)]
+
+    centres = fits.near.mean[0, :, fits.targets[0]]
+    scales = np.sqrt(fits.predicted_variance[0, :, 0])
+    sizes = list(map(Sizes, rows[0] * plan.sets.active[0], centres, scales))
+    ranks = rank(plan.total, values, sizes)
+    counts = np.zeros((1, len(ranks), max((len(each.counts) for each in ranks), default=1)))
+    for out, each in zip(counts[0], ranks, strict=True):
+        out[: len(each.counts)] = each.counts
+
+    def locate(block: Block) -> Array:
+        classes = np.empty(block.near.shape, np.intp)
+        predicted = tied(fits.predict(block))[0, :, 0]
+        for out, each, own in zip(classes[0], ranks, predicted, strict=True):
+            out[:] = each.classes(own)
+        return _flat(classes, counts)
+
+    return locate, counts
+
+
+def _own_scores(plan: Plan, classes: Callable[[Block], Array], counts: Array) -> Array:
+    """The column's normal scores (cell, slot, class) among each slot's near rows."""
+    sets = plan.sets
+    table = np.broadcast_to(counts[:, None], (*sets.active.shape, counts.shape[1]))
+    if not (sets.active & (sets.n_near < sets.n_baseline[:, None])).any():
+        return _normal_scores(counts)[:, None].repeat(table.shape[1], axis=1)
+
+    def summarise(block: Block) -> Array | None:
+        if not block.has_near:
+            return None
+        return _by_class(_flat(classes(block)[:, None], table), table, block.near > 0)
+
+    return _normal_scores(plan.total(summarise))

@@ -1,0 +1,219 @@
+"""The kernel density estimator."""
+
+import contextlib
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pandas_cam._cam.estimates import Estimates
+from pandas_cam._cam.plan import Plan
+from pandas_cam._cam.planning import make_plan
+from pandas_cam._core.dependence import one_regression
+from pandas_cam._core.modelled import unfitted_note
+from pandas_cam._core.tilt import Tilt
+from pandas_cam._engine.linalg import divide
+from pandas_cam._engine.table import Table
+from pandas_cam._errors import NotEstimableError
+from pandas_cam._options import Options
+from pandas_cam._smoothing.assembly import Setup
+from pandas_cam._smoothing.exact import Sum
+from pandas_cam._smoothing.extent import Extent, measure
+from pandas_cam._smoothing.mirrors import parse_bounds
+from pandas_cam._smoothing.normaliser import quadrature
+from pandas_cam._smoothing.plugin import plugin_bandwidth
+from pandas_cam._smoothing.points import MAX_GRID_POINTS
+from pandas_cam._smoothing.resolution import LONGEST_STEP, MOST_POINTS, Need, resolving
+from pandas_cam._smoothing.smoother import Atom
+from pandas_cam._statistics.base import unit_product
+from pandas_cam._statistics.curve import MAX_RESULT_POINTS, Curve, Weigh, Where
+from pandas_cam._typing import Array
+
+# Rows' worth of trust in the working model where the baseline is thin.
+_PRIOR_ROWS = 0.25
+# A default grid that leaves out more of the rows says so.
+_LOST_SHARE = 0.01
+
+
+class _Corrected(NamedTuple):
+    """Densities in bandwidth units."""
+
+    estimate: Array
+    means: dict[Atom, Array]
+    gamma: dict[int, Array]
+    contrast: dict[int, Array]
+
+
+class Density(Curve):
+    rule = "plugin"
+
+    def __init__(
+        self, columns: Sequence[Hashable], where: Where, bandwidth: Any, kernel: str, bounds: Any
+    ) -> None:
+        super().__init__("density", columns, where, bandwidth, kernel)
+        self.streams, self.bounds = self.on_grid, parse_bounds(bounds, self.features)
+        self._notes: list[str] = []
+
+    def limits(self) -> dict[Hashable, tuple[float, float]]:
+        if self.bounds is None:
+            return {}
+        ends = zip(self.bounds.low, self.bounds.high, strict=True)
+        return dict(zip(self.features, ends, strict=True))
+
+    def preview(self, cells: Iterable[Table], options: Options) -> None:
+        if self._cells == 1 or not self.has_default_grid:
+            return
+        found = []
+        for table in cells:
+            with contextlib.suppress(NotEstimableError), np.errstate(under="ignore"):
+                plan = make_plan(table, table.layout, options, self.order, self.needed)
+                extent = measure(plan, plan.layout.own)
+                self._refuse_constants(extent.baseline.low, extent.baseline.high)
+                found.append((plan, self._choose_bandwidth(plan, extent)))
+        self._resolve(found)
+
+    def _adapt(self, plan: Plan, bandwidth: Array) -> None:
+        if self._cells == 1:
+            self._resolve([(plan, bandwidth)])
+
+    def _resolve(self, cells: list[tuple[Plan, Array]]) -> None:
+        """Add points to the default axes that are too coarse for some cell's bandwidth."""
+        axes, size = list(self.points.values), len(self.features)
+        default = [j for j, axis in enumerate(self._axes) if axis is None and cells]
+        room = min(MAX_GRID_POINTS, MAX_RESULT_POINTS // self._cells) / self.axis.size
+        for j in default:
+            most = min(MOST_POINTS.get(size, np.inf), len(axes[j]) * room ** (1 / len(default)))
+            spreads = [width[j] * np.sqrt(self.kernel.variance) for _, width in cells]
+            if axes[j][1] - axes[j][0] <= LONGEST_STEP * min(spreads):
+                continue
+            needs = [Need(plan.rows, s) for (plan, _), s in zip(cells, spreads, strict=True)]
+            axes[j], beyond = resolving(axes[j], needs, cells[0][0].layout.own[j], int(most))
+            if beyond > _LOST_SHARE:
+                self._notes.append(
+                    f"The default grid for {self.features[j]!r} runs from {axes[j][0]:g} to "
+                    f"{axes[j][-1]:g}, and leaves out {beyond:.0%} of the rows. Take the "
+                    "logarithm of a long-tailed column, or pass grid= or a wider bandwidth=."
+                )
+        self._use(axes)
+
+    def unit(self, units: list[str]) -> str:
+        return unit_product(units, [-1] * len(units))
+
+    def _margins(self, span: Array, rows: float) -> Array:
+        size = len(span)
+        if not isinstance(self._bandwidth, str):
+            return self.kernel.reach * self._bandwidth
+        # Scott's rule for a standard deviation of a quarter of the range, which is generous.
+        width = span / 4 * max(rows, 10.0) ** (-1 / (size + 4)) * self.kernel.from_gaussian(size)
+        return self.kernel.reach * width
+
+    def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
+        return plugin_bandwidth(plan, plan.layout.own, extent)
+
+    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Weigh | None:
+        plan, fits = setup.smoother.plan, setup.smoother.model.fits
+        if fits is None or not setup.differ or one_regression(plan)[0]:
+            return None
+        tilt = Tilt(plan, fits, plan.layout.own)
+        if not tilt.found:
+            found.notes.append(unfitted_note(plan))
+            return None
+        found.notes += tilt.notes
+        weights, blocker, rows = tilt.weights, plan.blocker, plan.sets.n_baseline[0]
+        return lambda chunk: rows * weights(blocker.whole(chunk))
+
+    def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Estimates:
+        bandwidth = setup.smoother.model.bandwidth
+        smoother, points = setup.smoother, self._scaled_points(plan, bandwidth)
+        atoms = smoother.atoms()
+        constants = [atom._replace(kernel=False) for atom in atoms]
+        requests = [*map(smoother.request, atoms), *smoother.variance_requests(atoms + constants)]
+        sums = smoother.sums(requests, points)
+        found = _correct(setup, extent, sums)
+
+        def influences(gamma: dict[int, Array]) -> dict[Atom, Array]:
+            influence = {}
+            for atom in atoms:
+                if atom.term == 0 or atom.term - 1 in gamma:
+                    sign = np.ones(())
+                    if atom.term:
+                        sign = gamma[atom.term - 1] * (1 if atom.side else -1)
+                    influence[atom] = sign / setup.weight(atom.side, atom.term)
+                    influence[atom._replace(kernel=False)] = -influence[atom] * found.means[atom]
+            return influence
+
+        variances = smoother.variances([influences(found.gamma), influences({})], sums, points)
+        estimate, (se, cc_se) = found.estimate, np.sqrt(variances)
+        if not plan.options.classic and found.gamma:
+            total = _integral(setup, extent)
+            estimate, se = np.maximum(estimate, 0.0) / total, se / total
+        margin = smoother.margin(se)
+        low, high = _interval(estimate, margin)
+
+        # Back to the columns' units. A classic contrast is a density in its own columns alone.
+        volume, inside = bandwidth.prod(), self._inside()
+        spanned = {
+            slot: bandwidth[[j for j, _ in smoother.model.factors(slot + 1)]].prod()
+            for slot in smoother.slots
+        }
+        gathered = self._gather(
+            setup,
+            {slot: found.gamma[slot] * spanned[slot] / volume for slot in spanned},
+            {slot: found.contrast[slot] / spanned[slot] * inside for slot in spanned},
+            estimate=estimate / volume * inside,
+            se=se / volume * inside,
+            ci_low=low / volume * inside,
+            ci_high=high / volume * inside,
+            cc_estimate=found.means[Atom(0, 0)] / volume * inside,
+            cc_se=cc_se / volume * inside,
+        )
+        gathered.notes += self._notes
+        return gathered
+
+    def _inside(self) -> Array:
+        """Which points lie within the bounds."""
+        if self.bounds is None:
+            return np.ones((), bool)
+        outside = self.bounds.excludes(np.array(self.points.scattered().values))
+        return ~np.asarray(outside.any(axis=0)).reshape(self.points.shape)
+
+
+def _correct(setup: Setup, extent: Extent, sums: dict[Sum, Array]) -> _Corrected:
+    smoother, model = setup.smoother, setup.smoother.model
+    means = {a: sums[smoother.request(a)] / setup.weight(a.side, a.term) for a in smoother.atoms()}
+    estimate = baseline = means[Atom(0, 0)]
+    prior = _PRIOR_ROWS * model.kernel.roughness ** len(model.columns) / extent.rows
+    gamma, contrast, robust = {}, {}, smoother.plan.doubly_robust or setup.differ
+    for slot in smoother.slots:
+        near, far = means[Atom(0, slot + 1)], means[Atom(smoother.far_side[slot], slot + 1)]
+        share = setup.share[slot]
+        if setup.fixed is not None:
+            spanned = [j for j, _ in model.factors(slot + 1)]
+            gamma[slot] = setup.fixed[slot] * np.delete(model.bandwidth, spanned).prod()
+        elif model.fits is None:
+            gamma[slot] = share * divide(baseline, near + share * (far - near))
+        else:
+            # The ratio rescales the control wherever the working model misjudges the density.
+            # If the sides differ, it must come from the baseline rows alone.
+            modelled = near if robust else near + min(share, 1.0) * (far - near)
+            gamma[slot] = share * (baseline + prior) / (modelled + prior)
+        contrast[slot] = near - far
+        estimate = estimate - gamma[slot] * contrast[slot]
+    return _Corrected(estimate, means, gamma, contrast)
+
+
+def _integral(setup: Setup, extent: Extent) -> float:
+    """The mass of the estimate's positive part, measured against the baseline's mass of 1."""
+    smoother = setup.smoother
+    points, weights = quadrature(smoother.model, extent)
+    found = _correct(setup, extent, smoother.sums(map(smoother.request, smoother.atoms()), points))
+    baseline = (weights * found.means[Atom(0, 0)]).sum()
+    return float(divide((weights * np.maximum(found.estimate, 0.0)).sum(), baseline, fill=1.0))
+
+
+def _interval(estimate: Array, margin: Array) -> tuple[Array, Array]:
+    """Symmetric in the square root, on which a count's variance is steady."""
+    lift = divide(margin**2, 4 * np.maximum(estimate, margin / 2))
+    squared = np.maximum(estimate - margin + lift, 0.0)
+    low = np.where(2 * estimate > margin, squared, np.minimum(estimate, 0.0))
+    return low, estimate + margin + lift

@@ -1,0 +1,86 @@
+"""What a generalised linear model needs of a statsmodels family."""
+
+from typing import Any
+
+import numpy as np
+
+from pandas_cam._engine.ranges import Range
+from pandas_cam._errors import CamError
+from pandas_cam._typing import Array
+
+_NEAR_BOUND = 1e-12
+
+
+def resolve_family(family: Any) -> Any:
+    from statsmodels.genmod import families
+
+    named = {
+        "binomial": families.Binomial,
+        "logistic": families.Binomial,
+        "poisson": families.Poisson,
+        "gaussian": families.Gaussian,
+    }
+    if isinstance(family, str):
+        family = named.get(family.lower(), family)
+    if isinstance(family, type) and issubclass(family, families.Family):
+        family = family()
+    if not isinstance(family, families.Family):
+        raise CamError(
+            f"family must be one of {', '.join(map(repr, named))} or a statsmodels family, "
+            f"not {family!r}."
+        )
+    return family
+
+
+def is_binomial(family: Any) -> bool:
+    from statsmodels.genmod import families
+
+    return isinstance(family, families.Binomial)
+
+
+def has_log_link(family: Any) -> bool:
+    from statsmodels.genmod import families
+
+    return isinstance(family.link, families.links.Log)
+
+
+def has_unbounded_weights(family: Any) -> bool:
+    from statsmodels.genmod import families
+
+    return not isinstance(family, families.Binomial | families.Gaussian)
+
+
+def working_values(family: Any, predictor: Array, response: Array) -> tuple[Array, Array]:
+    """The residual by which a row's terms are multiplied in the score, and its weight."""
+    with np.errstate(all="ignore"):
+        mean, slope = family.link.inverse(predictor), family.link.inverse_deriv(predictor)
+    if (lost := np.isnan(slope)).any():
+        # Far out on a link's flat tail the slope can come out as inf/inf, where it is zero.
+        slope = np.where(lost & ~np.isnan(predictor), 0.0, slope)
+    ratio = slope / family.variance(mean)
+    return (response - mean) * ratio, slope * ratio
+
+
+def curvature(family: Any, predictor: Array, response: Array) -> Array:
+    """Each row's weight in the observed Hessian, which differs from the expected by the link."""
+    link, variance = family.link, family.variance
+    with np.errstate(all="ignore"):
+        mean = link.inverse(predictor)
+        bend = link.deriv2(mean) / link.deriv(mean) + variance.deriv(mean) / variance(mean)
+        # statsmodels clips a mean near its bound in some of those, which then do not cancel.
+        clipped = (np.abs(mean) < _NEAR_BOUND) | (is_binomial(family) & (1 - mean < _NEAR_BOUND))
+        factor = np.where(clipped, 1.0, 1 + (response - mean) * bend)
+        found = working_values(family, predictor, response)[1] * factor
+    return np.where(np.isfinite(found), found, 0.0)
+
+
+def continued_mean(family: Any, predictor: Array, fitted: Range) -> Array:
+    """The mean, continued along its tangent beyond the range of the ``fitted`` predictors.
+
+    Under small slopes it is nearly a sum of the terms. Held flat, it would part from them only
+    where no complete row can show φ_m what that difference means.
+    """
+    inside = np.clip(predictor, fitted.low, fitted.high)
+    with np.errstate(all="ignore"):
+        tangent = np.nan_to_num(family.link.inverse_deriv(inside)) * (predictor - inside)
+        return family.link.inverse(inside) + tangent

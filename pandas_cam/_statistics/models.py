@@ -1,0 +1,55 @@
+"""The regressions behind a mean's controls, as full statsmodels results."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandas_cam._cam.planning import make_plan
+from pandas_cam._engine.table import Table
+from pandas_cam._errors import CamError
+from pandas_cam._options import Options
+from pandas_cam._outcome_model.regressions import features_by_set, fit_regressions
+
+
+def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any]:
+    from statsmodels.regression.linear_model import OLS, WLS
+
+    if options.controls is not None or options.learner is not None:
+        name = "controls" if options.controls is not None else "model"
+        raise CamError(
+            f"models() shows statsmodels fits, and this {name}= involves none. "
+            "Pass model='linear', 'flexible' or a formula."
+        )
+    (target,) = table.layout.own
+    plan = fit_regressions(make_plan(table, table.layout, options), [target])[0]
+    layout = plan.layout
+    values, features = plan.table.chunk().values[0], features_by_set(plan)[1][0]
+    models = {}
+    for slot in plan.sets.active[0].nonzero()[0]:
+        if plan.sets.observed[0, slot, target]:
+            continue
+        weights = plan.whole.near[0, slot]
+        rows = weights > 0
+        design, coded = {"Intercept": np.ones(rows.sum())}, set()
+        for position in features[slot].nonzero()[0]:
+            variable, column = layout.variables[position], values[position, rows]
+            if np.ptp(column) == 0:
+                continue
+            # Inside, a category has a dummy for every level; a readable table drops the first.
+            first_dummy = options.formula is None and position >= len(layout.labels)
+            first_dummy &= variable.role == "feature"
+            if first_dummy and variable.needs not in coded:
+                coded.add(variable.needs)
+            else:
+                design[variable.name + "_" * (variable.name in design)] = column
+        response = pd.Series(values[target, rows], index[rows], name=layout.variables[target].name)
+        exog = pd.DataFrame(design, index[rows])
+        model = WLS(response, exog, weights[rows]) if plan.weighted else OLS(response, exog)
+        label = plan.pattern_labels[plan.sets.index[0, slot]]
+        if table.design.clusters is None:
+            models[label] = model.fit()
+        else:
+            groups = pd.factorize(table.design.clusters[rows])[0]
+            models[label] = model.fit(cov_type="cluster", cov_kwds={"groups": groups})
+    return models

@@ -1,0 +1,168 @@
+"""Variance, standard deviation, covariance and correlation."""
+
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.controls import Controls, quadratic_controls
+from pandas_cam._cam.estimates import Estimates
+from pandas_cam._cam.estimator import Correction, correct
+from pandas_cam._cam.plan import Plan
+from pandas_cam._core.modelled import OfMoments
+from pandas_cam._engine.linalg import apply, cross, diagonal, divide, drop_constants, outer
+from pandas_cam._errors import listing
+from pandas_cam._outcome_model.regressions import Regressions
+from pandas_cam._statistics.base import Statistic, unit_product
+from pandas_cam._statistics.user_controls import choose_controls
+from pandas_cam._typing import Array
+from pandas_cam._variance.influence import Baseline
+
+
+class SecondMoment(Statistic):
+    """To first order each of these is a quadratic form in the centred columns."""
+
+    batches = streams = True
+    order, needed = 2, 3
+
+    def unit(self, units: list[str]) -> str:
+        if self.name in ("std", "corr"):
+            return units[0] if self.name == "std" else ""
+        return unit_product(units[:1], [2]) if len(set(units)) == 1 else unit_product(units, [1, 1])
+
+    def estimate(self, plan: Plan) -> Estimates:
+        covariance, unbiased = _covariance(plan)
+        value, form, bounds = self._linearise(covariance)
+        own = plan.layout.own
+
+        def influence(block: Block) -> Array:
+            return _quadratic(form, block.values[:, None, own]) * unbiased[:, None, None]
+
+        plan, controls = choose_controls(plan, lambda fits: _plugged_in(fits, form), self.order)
+        modelled = self._of_moments(plan)
+        is_variance = self.name in ("var", "std")
+        baseline = Baseline(
+            value,
+            influence,
+            bounds,
+            by_model=modelled,
+            is_variance=is_variance,
+            quadratic=not is_variance,
+        )
+        found = correct(plan, baseline, controls)
+        if self.name == "corr":
+            return self._finish_correlation(found)
+        if self.name == "cov":
+            return found.estimates()
+        reach = _upward_reach(found)
+        if self.name == "std":
+            found = found.mapped(_root, lambda variance: divide(0.5, _root(variance)))
+        return found.estimates(partial(_log, reach))
+
+    def _of_moments(self, plan: Plan) -> OfMoments:
+        rows = (plan.sets.n_baseline + plan.sets.n_other)[:, None, None]
+
+        def solve(moments: Array) -> tuple[Array, Array]:
+            centring = np.zeros(moments[:, 1:].shape) + np.eye(moments.shape[-1])[1:]
+            centring[..., 0] = -moments[:, 0, 1:]
+            covariance = cross(centring @ moments, centring) * divide(rows, rows - 1)
+            value, form, _ = self._linearise(covariance)
+            return value, (centring.swapaxes(1, 2) @ form @ centring)[:, None]
+
+        return OfMoments(plan.layout.own, solve)
+
+    def _linearise(self, covariance: Array) -> tuple[Array, Array, tuple[float, float]]:
+        """The statistic, its gradient in the covariance matrix, and its range."""
+        if self.name in ("var", "std"):
+            return covariance[:, 0], np.ones_like(covariance), (0.0, np.inf)
+        off_diagonal = np.array([[0.0, 0.5], [0.5, 0.0]])
+        if self.name == "cov":
+            form = np.broadcast_to(off_diagonal, covariance.shape)
+            return covariance[:, 0, 1:], form, (-np.inf, np.inf)
+        scale = divide(1.0, np.sqrt(diagonal(covariance)))
+        scales = outer(scale, scale)
+        value = np.clip((covariance * scales)[:, 0, 1:], -1.0, 1.0)
+        form = (off_diagonal - 0.5 * value[..., None] * np.eye(2)) * scales
+        varies = scales[:, 0, 1:] > 0
+        return np.where(varies, value, np.nan), form * varies[..., None], (-1.0, 1.0)
+
+    def _finish_correlation(self, found: Correction) -> Estimates:
+        undefined = np.isnan(found.cc_estimate)
+        estimates = found.mapped(lambda r: r, lambda r: 1 + 0 * r).estimates(_fisher)
+        if (undefined[:, 0] & (estimates.n_complete >= self.needed)).any():
+            estimates.notes.append(
+                f"The correlation is NaN where one of {listing(self.columns)} is constant."
+            )
+        return estimates
+
+
+def _covariance(plan: Plan) -> tuple[Array, Array]:
+    """The baseline covariance matrix, and the n/(n - 1) that makes it unbiased."""
+    own = plan.layout.own
+
+    def summarise(block: Block) -> tuple[Array, ...]:
+        values, base = block.values[:, own], block.counted(block.base)
+        products = cross(values * base[:, None], values)
+        return products, apply(values, base), base.sum(axis=1), (base * block.base).sum(axis=1)
+
+    products, sums, weight, squares = plan.condensed.total(summarise)
+    scatter = products - divide(outer(sums, sums), weight[:, None, None])
+    unbiased = _unbiased(weight, squares)
+    scatter = drop_constants(scatter, diagonal(products))
+    return scatter * divide(unbiased, weight)[:, None, None], unbiased
+
+
+def _unbiased(weight: Array, squares: Array) -> Array:
+    return divide(weight**2, weight**2 - squares)
+
+
+def _quadratic(form: Array, centred: Array) -> Array:
+    """x'Ax for x of shape (cell, slot, column, row)."""
+    if form.shape[-1] == 1:
+        return centred[:, :, 0] ** 2
+    return np.einsum("gktn,gktn->gkn", form[:, None] @ centred, centred)
+
+
+def _plugged_in(fits: Regressions, form: Array) -> Controls:
+    """The same form in the predicted columns, each side about its own mean."""
+
+    def values(predicted: Array, side: int) -> Array:
+        weight, squares, mean = (fits.near, fits.far)[side]
+        centre = apply(fits.coefficients, mean) + fits.intercepts
+        unbiased = _unbiased(weight, squares)[..., None]
+        return (_quadratic(form, predicted - centre[..., None]) * unbiased)[:, None]
+
+    return quadratic_controls(fits, values)
+
+
+def _root(variance: Array) -> Array:
+    # Only a fixed γ can make a variance negative.
+    return np.sqrt(np.where(variance < 0, np.nan, variance))
+
+
+def _upward_reach(found: Correction) -> Array:
+    """How many times longer than the lower one a variance's upper arm is, in its logarithm.
+
+    It adds the skewness term of the Cornish-Fisher expansion, less what the logarithm supplies.
+    """
+    z, error = ndtri(0.5 + found.plan.options.level / 2), divide(found.spread.se, found.estimate)
+    shift = found.skewness * (2 * z**2 + 1) / 6 - z**2 * np.abs(error) / 2
+    return 1 + np.maximum(divide(shift, found.critical), 0.0)
+
+
+def _log(reach: Array, estimate: Array, margin: Array) -> tuple[Array, Array]:
+    """An interval in the logarithm, whose upper arm is ``reach`` times the lower."""
+    arm, positive = divide(margin, estimate), estimate > 0
+    down, up = (np.exp(np.minimum(each, 100.0)) for each in (arm, arm * reach))
+    low = np.where(positive, divide(estimate, down), estimate - margin)
+    return low, np.where(positive, estimate * up, estimate + margin)
+
+
+def _fisher(estimate: Array, margin: Array) -> tuple[Array, Array]:
+    """An interval that is symmetric in Fisher's z."""
+    inside = np.abs(estimate) < 1
+    safe = np.where(inside, estimate, 0.0)
+    z, half = np.arctanh(safe), margin / (1 - safe**2)
+    low, high = (np.where(inside, np.tanh(z + step), estimate) for step in (-half, half))
+    return np.minimum(low, estimate), np.maximum(high, estimate)

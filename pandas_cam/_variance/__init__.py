@@ -1,0 +1,1 @@
+"""From influences and a design to standard errors. Start with `uncertainty.py`."""

@@ -1,0 +1,129 @@
+"""How influences become a covariance and degrees of freedom. A design knows no statistic."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from pandas_cam._engine.linalg import cross, divide
+from pandas_cam._typing import Array
+from pandas_cam._variance.scores import Scores, WithinStrata
+
+if TYPE_CHECKING:
+    from pandas_cam._cam.blocks import Block
+
+
+class Counts(NamedTuple):
+    """By label: the baseline's rows, and all. Then the weight of the baseline, and of all."""
+
+    complete: Array
+    rows: Array
+    base_weight: float
+    weight: float
+
+
+class Fit(NamedTuple):
+    """The baseline as a weighted regression; for a mean, on a constant."""
+
+    # Each row's weight (cell, row), and terms (cell, term, row) that are orthonormal under it.
+    weights: Array
+    terms: Array
+    # Each output as a combination (cell, output, term), and its influences (cell, output, row).
+    loadings: Array
+    influences: Array
+    is_mean: bool = False
+
+    @classmethod
+    def of_mean(cls, weights: Array, influences: Array) -> "Fit":
+        """For weights that total 1 over all the blocks."""
+        terms = np.broadcast_to(1.0, (len(weights), 1, weights.shape[-1]))
+        return cls(weights, terms, np.ones((*influences.shape[:2], 1)), influences, True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """Independent rows. Subclasses say which rows go together."""
+
+    # The rows of the whole sample, if these are a domain of it.
+    size: int | None = None
+    # Whether the influences need centring, as those of a total do.
+    centred: bool = False
+    # Once fitted to a baseline, by (cell, 1): the small-sample factor and degrees of freedom.
+    factor: Array | float = 1.0
+    df: Array | float = np.inf
+
+    # Whether a variance is a plain sum over rows, which can be taken a block at a time.
+    independent = True
+
+    @property
+    def clusters(self) -> Array | None:
+        """Each row's label, if rows with the same one resemble each other."""
+        return None
+
+    @property
+    def finite(self) -> bool:
+        """Whether it takes off variance for a finite population, though gaps keep theirs."""
+        return False
+
+    @property
+    def labels(self) -> Array | None:
+        """For each row, the total that it counts in; or ``label_count`` outside the sample."""
+        return None
+
+    @property
+    def label_count(self) -> int:
+        return 0
+
+    def take(self, rows: Array | slice) -> Self:
+        return self
+
+    def for_domains(self, size: int) -> Self:
+        """The design of a sample with so many rows, which its groups will remember."""
+        return replace(self, size=size)
+
+    def fitted(self, rows: Array, parameters: Array | int, counts: Counts | None) -> Self:
+        """The design for a baseline of so many rows, with MacKinnon and White's n/(n - k)."""
+        return replace(self, factor=divide(rows, rows - parameters), df=rows - parameters)
+
+    def for_test(self) -> tuple[Self, float]:
+        """The design for contrasts, and the degrees of freedom that their test must allow for."""
+        return replace(self, factor=1.0), np.inf
+
+    def gap_layers(self, block: "Block", own: Array, base: Array) -> Array:
+        """What the gaps alone add to the variance, for a design that is ``finite``."""
+        raise NotImplementedError
+
+    def fit_sums(self, fit: Fit, block: "Block", closed: bool) -> Any:
+        """One block's part in ``allowance``. It is ``closed`` if there is no other."""
+        return None
+
+    def allowance(self, sums: Any) -> tuple[Array, Array]:
+        """Each output's degrees of freedom, and the factor that makes its variance unbiased."""
+        return np.asarray(self.df), np.ones(np.shape(self.df))
+
+    def gather(self, influences: Array, labels: Array | None, gaps: Array | None = None) -> Any:
+        """One block's part in ``scores_from``."""
+        if self.centred:
+            return WithinStrata.of(influences, None, np.ones(1))
+        return cross(influences, influences)
+
+    def scores_from(self, gathered: Any, cell: int = 0) -> Scores:
+        """The scores of all the blocks. Rows that are their own units are merged into a few."""
+        if not self.centred:
+            return Scores.of_products(gathered, cell).times(self.factor)
+        sampled = gathered.count if self.size is None else np.array([self.size])
+        return gathered.scores(sampled, cell).times(self.factor)
+
+    def scores(
+        self, influences: Array, gaps: Array | None = None, rows: Array | None = None
+    ) -> Scores:
+        """From all the rows at once. ``rows`` names them, for ids that other cells share."""
+        count = influences.shape[-1]
+        ids = np.arange(count) if rows is None else rows
+        if self.centred and self.size in (None, count):
+            influences = influences - influences.mean(axis=-1, keepdims=True)
+        elif self.centred:
+            assert self.size is not None
+            total = influences.sum(axis=-1, keepdims=True) / np.sqrt(self.size)
+            ids, influences = np.append(ids, -1), np.concatenate([influences, total], axis=-1)
+        return Scores(ids, influences).times(self.factor)

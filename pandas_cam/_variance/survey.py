@@ -1,0 +1,271 @@
+"""Strata, clusters and finite populations, by the textbook linearisation.
+
+With unit totals t, the covariance is Σ_h (1 - f_h) n_h/(n_h - 1) Σ_u (t_u - t̄_h)(t_u - t̄_h)'.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from pandas_cam._cam.blocks import Block
+from pandas_cam._engine.codes import places, present
+from pandas_cam._engine.linalg import ROUNDING, cross, divide, sum_by
+from pandas_cam._engine.rows import Chunk
+from pandas_cam._errors import CamError, NotEstimableError, listing
+from pandas_cam._typing import Array
+from pandas_cam._variance.design import Counts, Design, Fit
+from pandas_cam._variance.few_units import FitSums, Units, allowance, fit_sums
+from pandas_cam._variance.scores import Scores, WithinStrata
+
+
+@dataclass(frozen=True, kw_only=True)
+class Survey(Design):
+    # Each row's sampling unit, or -1 outside the sample; and each unit's stratum.
+    units: Array
+    strata: Array
+    # Each row's count of the units in its stratum's population.
+    population: Array | None = None
+    # How many rows each one stands for, where only the distinct ones are at hand.
+    repeats: Array | None = None
+    # For messages: each of cluster, strata and fpc that was given, and the strata's names.
+    given: dict[str, str]
+    names: list[Any]
+    # By stratum: the units in the sample, and their share of the population.
+    sampled: Array | None = None
+    fraction: Array | float = 0.0
+    # Once fitted: the share of rows that are complete, and how far gaps come in whole units.
+    complete: float = 1.0
+    pair_ratio: float = 1.0
+    # The baseline's share of all rows' weight.
+    base_share: float = 1.0
+
+    # What was worked out from the rows, which a copy with the same rows shares.
+    memo: dict[str, Array] = field(default_factory=dict)
+
+    independent = False
+
+    @property
+    def clusters(self) -> Array | None:
+        return np.maximum(self.units, 0) if "cluster" in self.given else None
+
+    @property
+    def stratified(self) -> bool:
+        """If not, there are only clusters, and statsmodels' conventions hold in place of R's."""
+        return bool(self.given.keys() & {"strata", "fpc"})
+
+    @property
+    def finite(self) -> bool:
+        return self.population is not None
+
+    def take(self, rows: Array | slice) -> Self:
+        population, repeats = (a if a is None else a[rows] for a in (self.population, self.repeats))
+        return replace(
+            self, units=self.units[rows], population=population, repeats=repeats, memo={}
+        )
+
+    @property
+    def _present(self) -> Array:
+        """The clusters that these rows belong to."""
+        if "present" not in self.memo:
+            self.memo["present"] = present(self.units, len(self.strata))
+        return self.memo["present"]
+
+    @property
+    def labels(self) -> Array:
+        """Each row's place among the clusters that are present, or else its stratum."""
+        if "labels" not in self.memo:
+            if "cluster" in self.given:
+                found = places(self.units, len(self.strata), self._present)
+            else:
+                found = self.strata[self.units] if len(self.strata) else self.units
+            if self.units.min(initial=0) < 0:
+                found = np.where(self.units < 0, self.label_count, found)
+            self.memo["labels"] = found
+        return self.memo["labels"]
+
+    @property
+    def label_count(self) -> int:
+        return len(self._present if "cluster" in self.given else self.names)
+
+    @property
+    def _cluster_strata(self) -> Array | None:
+        return self.strata[self._present] if "cluster" in self.given else None
+
+    def for_domains(self, size: int) -> Self:
+        return replace(self._counted(), size=size)
+
+    def _counted(self) -> Self:
+        """With each stratum's sample and population, which must bear a variance."""
+        if self.sampled is not None:
+            return self
+        if (strata := self._cluster_strata) is None:
+            sampled = np.bincount(self.labels, self.repeats, len(self.names) + 1)[:-1].astype(int)
+        else:
+            sampled = np.bincount(strata, minlength=len(self.names))
+        fraction = np.zeros(len(sampled))
+        if self.population is not None:
+            fraction = divide(sampled, self._population_by_stratum(sampled))
+        if "strata" in self.given and (lonely := (sampled == 1) & (fraction < 1)).any():
+            raise CamError(
+                f"Only one sampling unit lies in {self._where(lonely)}, so its variance cannot be "
+                "estimated. Merge it with a similar stratum or, if the unit was certain to be "
+                "drawn, give it 1 in fpc=."
+            )
+        return replace(self, sampled=sampled, fraction=fraction)
+
+    def _population_by_stratum(self, sampled: Array) -> Array:
+        assert self.population is not None
+        inside = self.units >= 0
+        strata, counts = self.strata[self.units[inside]], self.population[inside]
+        population = np.zeros(len(sampled))
+        population[strata] = counts
+        varies = np.bincount(strata, counts != population[strata], len(sampled)) > 0
+        for wrong, cause in [
+            (varies, "has several values"),
+            (population < sampled, "is less than the number of sampled units"),
+        ]:
+            if wrong.any():
+                raise CamError(
+                    f"The fpc column {self.given['fpc']} {cause} in {self._where(wrong)}. It must "
+                    "be the number of sampling units (clusters, or else rows) in the stratum's "
+                    "population, and not a fraction."
+                )
+        return population
+
+    def _where(self, strata: Array) -> str:
+        if "strata" not in self.given:
+            return "the sample, which has no strata="
+        names = listing(self.names[i] for i in strata.nonzero()[0])
+        return f"the stratum {names} of {self.given['strata']}"
+
+    def count(self, chunk: Chunk, base: Array) -> Counts:
+        assert chunk.labels is not None
+        both = np.bincount(2 * chunk.labels + (base[0] > 0), minlength=2 * self.label_count)
+        others, complete = both[: 2 * self.label_count].reshape(-1, 2).T
+        weights = (base.sum(), chunk.sample_weights.sum()) if self.finite else (1.0, 1.0)
+        return Counts(complete, complete + others, *weights)
+
+    def fitted(self, rows: Array, parameters: Array | int, counts: Counts | None) -> Self:
+        assert counts is not None
+        complete, sizes, strata = counts.complete, counts.rows, self._cluster_strata
+        count = int(complete.sum()) if strata is None else np.count_nonzero(complete)
+        if count < 2 and "cluster" in self.given:
+            raise NotEstimableError(
+                f"The complete rows all have one value of cluster={self.given['cluster']}. "
+                "A standard error needs at least two clusters.",
+                int(rows.item()),
+            )
+        design = self._counted()
+        if not self.stratified:
+            sampled = design.sampled if self.size or self.centred else np.array([count])
+            factor = divide(rows - 1, rows - parameters)
+            return replace(design, sampled=sampled, factor=factor, df=0 * rows + count - 1)
+        share, both = complete.sum() / sizes.sum(), np.zeros(())
+        if strata is not None:
+            both = divide(complete @ (complete - 1.0), sizes @ (sizes - 1.0))
+        present = np.count_nonzero(sizes) if strata is None else len(np.unique(strata))
+        return replace(
+            design,
+            df=0 * rows + max(count - present, 1),
+            base_share=counts.base_weight / counts.weight,
+            complete=share,
+            pair_ratio=float(np.clip(divide(share**2, both, fill=1.0), share, 1.0)),
+        )
+
+    def for_test(self) -> tuple[Self, float]:
+        assert self.sampled is not None
+        if self.stratified:
+            # Contrasts come from the gaps, which a census has too.
+            return replace(self, fraction=0.0), float(np.ravel(self.df)[0])
+        # Sums of squares about zero already bound the statistic, as in a score test.
+        return replace(self, factor=1 - 1 / self.sampled[0]), np.inf
+
+    def multipliers(self, gaps_counted: bool = False) -> Array:
+        """(1 - f) n/(n - 1) by stratum. Gaps keep their variance in a census, so unless they are
+        counted apart, only the complete rows' share of f is taken off."""
+        assert self.sampled is not None
+        unsampled = 1 - self.fraction * (1.0 if gaps_counted else self.complete)
+        return unsampled * divide(self.sampled, self.sampled - 1)
+
+    def gap_layers(self, block: Block, own: Array, base: Array) -> Array:
+        """Layers whose squares, by unit and by row, sum to the variance given the sample.
+
+        ``own`` are some influences, and ``base`` those on the baseline.
+        """
+        assert isinstance(self.fraction, np.ndarray)
+        strata = self._cluster_strata
+        share = np.append(self.fraction if strata is None else self.fraction[strata], 0.0)
+        everyone = block.pick(block.chunk.sample_weights[None])
+        chance = divide(everyone * self.base_share, block.base)[:, None]
+        # Without gaps, a complete row's influence would be its baseline one times its chance.
+        surprise = own * (block.base[:, None] > 0) - chance * base
+        # The incomplete rows' surprises go unseen, so the complete ones stand in for them.
+        rows = surprise * np.sqrt(
+            divide(share[block.labels], (1 - chance) * (chance < 1 - ROUNDING))
+        )
+        by_unit = float(divide(1 - self.pair_ratio, 1 - self.complete))
+        return np.array([rows * np.sqrt(by_unit), rows * np.sqrt(max(1 - by_unit, 0.0))])
+
+    def as_units(self) -> Units:
+        assert self.sampled is not None
+        return Units(self._cluster_strata, self.sampled, self.multipliers())
+
+    def fit_sums(self, fit: Fit, block: Block, closed: bool) -> FitSums:
+        return fit_sums(fit, block.labels, self.as_units(), closed)
+
+    def allowance(self, sums: FitSums) -> tuple[Array, Array]:
+        df, scale = allowance(sums, self.as_units())
+        return np.where(np.isnan(df), self.df, df), scale / np.sqrt(self.factor)
+
+    def gather(self, influences: Array, labels: Array | None, gaps: Array | None = None) -> Any:
+        assert labels is not None
+        if "cluster" not in self.given:
+            within = WithinStrata.of(influences, labels, self.multipliers(gaps is not None))
+            return within, None, None if gaps is None else cross(gaps, gaps).sum(axis=0)
+        totals = partial(sum_by, labels, self.label_count)
+        if gaps is None:
+            return totals(influences), None, None
+        return totals(influences), totals(gaps[0]), cross(gaps[1], gaps[1])
+
+    def scores_from(self, gathered: Any, cell: int = 0) -> Scores:
+        totals, gap_totals, gap_products = gathered
+        if "cluster" not in self.given:
+            more = 0.0 if gap_products is None else gap_products
+            return totals.scores(self.sampled, cell, more).times(self.factor)
+        parts = self._of_units(self._present, totals, gap_totals)
+        parts += [] if gap_products is None else [Scores.of_products(gap_products, cell)]
+        return Scores.joined(*parts).times(self.factor)
+
+    def scores(
+        self, influences: Array, gaps: Array | None = None, rows: Array | None = None
+    ) -> Scores:
+        clustered, inside = "cluster" in self.given, self.units >= 0
+
+        def totals(values: Array) -> Array:
+            if clustered:
+                return sum_by(self.labels, self.label_count, values)
+            return values[..., inside]
+
+        ids = self._present if clustered else self.units[inside]
+        parts = self._of_units(ids, totals(influences), None if gaps is None else totals(gaps[0]))
+        if gaps is not None:
+            row_ids = np.arange(len(inside)) if rows is None else rows
+            parts.append(Scores(3 * row_ids + 2, gaps[1]))
+        return Scores.joined(*parts).times(self.factor)
+
+    def _of_units(self, ids: Array, totals: Array, gaps: Array | None) -> list[Scores]:
+        """From these units' totals. Each kind of total has its own range of ids."""
+        assert self.sampled is not None
+        strata = self.strata[ids]
+        totals = totals * np.sqrt(self.multipliers(gaps is not None))[strata]
+        parts = [Scores(3 * ids, totals)]
+        if self.stratified or self.centred:
+            # A stratum that is all here is centred at once, which keeps a large mean's digits.
+            count = np.bincount(strata, minlength=len(self.sampled))
+            means = divide(sum_by(strata, len(count), totals), self.sampled)
+            totals -= (means * (count == self.sampled))[..., strata]
+            part = np.flatnonzero((count != self.sampled) & (count > 0))
+            parts.append(Scores(-1 - part, (means * np.sqrt(self.sampled))[..., part]))
+        return parts + ([] if gaps is None else [Scores(3 * ids + 1, gaps)])

@@ -1,0 +1,193 @@
+"""From influences and a design to standard errors, intervals and p-values."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.mcar_test import BalanceTest
+from pandas_cam._cam.plan import Plan
+from pandas_cam._engine.linalg import cross, diagonal, divide
+from pandas_cam._engine.rows import Chunk
+from pandas_cam._typing import Array
+from pandas_cam._variance.design import Design, Fit
+from pandas_cam._variance.gathering import Gatherer, both_sides
+from pandas_cam._variance.influence import RowInfluence
+from pandas_cam._variance.rare_levels import row_allowance, row_sums
+from pandas_cam._variance.row_influences import Influences, Part
+from pandas_cam._variance.scores import Scores
+from pandas_cam._variance.tails import Tails, higher_sums
+
+# The t distribution is normal by here, and SciPy needs a finite number.
+_MAX_DF = 1e12
+# With fewer degrees of freedom, the usual interval for a rare level covers about 90% or less.
+_RARE_LEVEL_DF = 10
+_MAX_UNIT_VALUES = 2**22
+
+
+class Spread(NamedTuple):
+    """The uncertainty of some outputs, by (cell, output)."""
+
+    se: Array
+    df: Array
+    # What intervals and p-values multiply the standard error by, when few units count.
+    scale: Array
+
+    def critical(self, level: float) -> Array:
+        """The interval's half-width, in standard errors."""
+        return stdtrit(np.clip(self.df, 1.0, _MAX_DF), 0.5 + level / 2) * self.scale
+
+    def pvalue(self, estimate: Array) -> Array:
+        """The two-sided t test of zero."""
+        ratio = divide(np.abs(estimate), self.se * self.scale, fill=np.inf)
+        return 2 * stdtr(np.clip(self.df, 1.0, _MAX_DF), -ratio)
+
+    def scaled(self, factor: Array) -> "Spread":
+        return self._replace(se=self.se * np.abs(factor))
+
+
+class Measured(NamedTuple):
+    spread: Spread
+    cc_spread: Spread
+    # Of the estimates and of the baseline: (2, cell, output, output).
+    covariance: Array
+    influences: Influences
+    # Which outputs rest on a row that is alone in its level.
+    alone: Array
+    # The estimates' skewness, where their intervals heed long tails; else 0.
+    skewness: Array
+
+
+def measure(
+    plan: Plan,
+    design: Design,
+    influence: RowInfluence,
+    df_used: Array,
+    unseen: Array,
+    test: BalanceTest,
+) -> Measured:
+    """The uncertainty of the estimate, whose covariance gains ``unseen``, and of the baseline.
+
+    If the ``test`` still needs a pass over the rows, it shares this one.
+    """
+    skewness = np.zeros(())
+    if plan.rows_are_units:
+        covariance, df, sums, tails = _by_blocks(plan, design, influence, df_used)
+        blocker, root = plan.blocker, np.sqrt(np.maximum(design.factor, 0))
+
+        def of(chunk: Chunk) -> Array:
+            near, far, base = influence(blocker.whole(chunk))
+            return np.array([[near * root[..., None] + far, base * root[..., None]]])
+
+        influences = Influences(replace(design, factor=1.0), (Part(plan.rows, of),))
+        cc_df, skewness = np.broadcast_to(design.df, df.shape), tails.skewness
+        scale = tails.widening if influence.is_mean else np.ones(df.shape)
+    else:
+        covariance, influences, views, sums = _by_design(plan, design, influence, test)
+        df, scale = plan.allowance(design, *views)
+        df, scale = (np.broadcast_to(each, covariance.shape[1:3]) for each in (df, scale))
+        cc_df = df
+    if plan.options.classic and plan.rows_are_units and plan.options.weights is None:
+        df = cc_df = np.full(df.shape, np.inf)
+
+    alone = np.zeros(df.shape, bool)
+    if sums is not None and influence.levels is not None:
+        own_df, own_scale, alone = row_allowance(sums)
+        few = (own_df < _RARE_LEVEL_DF) & design.independent & (not plan.options.classic)
+        # Without a rare level, the intervals stay those of statsmodels.
+        few &= (few & influence.levels).any(axis=1, keepdims=True)
+        df, cc_df = (np.where(few, np.minimum(own_df, each), each) for each in (df, cc_df))
+        scale = np.where(
+            few, np.maximum(divide(own_scale, np.sqrt(np.abs(design.factor))), 1.0), scale
+        )
+    covariance[0] += unseen
+    se, cc_se = np.sqrt(np.maximum(diagonal(covariance), 0.0))
+    spreads = Spread(se, df, scale), Spread(cc_se, cc_df, scale)
+    return Measured(*spreads, covariance, influences, alone, skewness)
+
+
+def _by_blocks(
+    plan: Plan, design: Design, influence: RowInfluence, df_used: Array
+) -> tuple[Array, Array, Array | None, Tails]:
+    """Independent rows need only sums over blocks, and the two sides have their own df."""
+    heeded, scale = influence.tails()
+    rows = plan.condensed if influence.linear else plan.quartic if influence.quadratic else plan
+    has_levels = influence.levels is not None and not influence.quadratic
+
+    def squares(block: Block) -> tuple[Array, ...]:
+        sides, present = influence(block), (block.has_near, block.has_far, block.has_near)
+        sums = np.zeros(())
+        if has_levels and block.has_near:
+            sums = row_sums(influence.fit(block, sides[2]))
+        products = (
+            cross(block.counted(values), values) if there else np.zeros(())
+            for values, there in zip(sides, present, strict=True)
+        )
+        return sums, higher_sums(sides, scale), *products
+
+    sums, higher, near, far, base = rows.total(squares)
+    products = tuple(np.broadcast_to(each, base.shape) for each in (near, far, base))
+    tails = Tails.of(higher, products, heeded, scale, plan.sets.n_baseline[:, None])
+    near, base = (values * np.expand_dims(design.factor, -1) for values in (near, base))
+    # Satterthwaite, on shares so that no unit of measurement can overflow.
+    share = divide(diagonal(near), diagonal(near + far), fill=1.0)
+    by_tails = divide(1.0, tails.unsteadiness, fill=np.inf)
+    near_df = np.maximum(np.minimum(design.df - df_used, by_tails), 1.0)
+    df = 1 / (share**2 / near_df + (1 - share) ** 2 / np.maximum(plan.sets.n_other[:, None] - 1, 1))
+    return np.array([near + far, base]), df, sums if has_levels else None, tails
+
+
+def _by_design(
+    plan: Plan, design: Design, influence: RowInfluence, test: BalanceTest
+) -> tuple[Array, Influences, tuple[Any, ...], Array | None]:
+    """Also the design's sums for its allowance, and a regression's for its rare levels."""
+    reweighting, blocker, levels = plan.reweighting, plan.blocker, influence.levels
+    gatherer, pending = Gatherer(design, reweighting), test.pending
+    # A regression's totals by unit grow with the square of its terms, unless one block has all.
+    closed = plan.rows.only_chunk is not None
+    closed |= plan.rows.in_memory and design.label_count * influence.terms**2 > _MAX_UNIT_VALUES
+
+    def layers(block: Block) -> tuple[Array, Array, Array | None]:
+        """Near, far and the gaps' influences, with the baseline's outputs after the estimate's."""
+        near, far, base = influence(block, inflate_far=True)
+        nothing = np.broadcast_to(0.0, (len(base), 2 * base.shape[1], base.shape[2]))
+        near = np.hstack([near, base]) if block.has_near else nothing
+        far = np.hstack([far, np.zeros(base.shape)]) if block.has_far else nothing
+        if not design.finite:
+            return near, far, None
+        return near, far, design.gap_layers(block, near + far, np.hstack([base, base]))
+
+    def summarise(block: Block) -> tuple[Any, ...]:
+        near, far, gaps = layers(block)
+        outputs, fits, sums = near.shape[1] // 2, [], None
+        if not design.independent:
+            own = both_sides(block, near[:, :outputs], far[:, :outputs])
+            fits.append(Fit.of_mean(influence.carriers(block), own))
+        if levels is not None:
+            fits.append(influence.fit(block, near[:, outputs:]))
+            sums = row_sums(fits[-1])
+        views = tuple(design.fit_sums(fit, block, closed) for fit in fits)
+        return gatherer(block, near, far, gaps), views, sums, pending and pending(block)
+
+    gathered, views, sums, tested = summarise(plan.whole) if closed else plan.total(summarise)
+    if pending is not None:
+        test.take(tested)
+    gradient = gathered.gradient
+
+    def of(chunk: Chunk) -> Array:
+        near, far, gaps = layers(blocker.whole(chunk))
+        total = near + far
+        if reweighting is not None:
+            total = reweighting.adjust(chunk, total, gradient)
+        return _apart(total[None] if gaps is None else np.concatenate([total[None], gaps]))
+
+    ids, values = gatherer.scores(gathered)
+    covariance = Scores(ids, _apart(values)).covariance()
+    return covariance, Influences(design, (Part(plan.rows, of),)), views, sums
+
+
+def _apart(values: Array) -> Array:
+    """The estimate's outputs and the baseline's, along an axis before the cells."""
+    return np.stack(np.split(values, 2, axis=-2), axis=-4)
