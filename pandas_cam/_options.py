@@ -89,8 +89,16 @@ class Options:
         return next(given, None)
 
     @property
-    def doubly_robust(self) -> bool:
-        return self.response is not None and not self.classic and self.controls is None
+    def assumes_mcar(self) -> bool:
+        """Whether the chances of being complete stay constant, whatever the data say."""
+        fixed = self.classic or self.gamma is not None or self.controls is not None
+        return fixed and self.response is None
+
+    @property
+    def pools(self) -> bool:
+        """Whether one linear model of all the columns may give every pattern's control."""
+        linear = self.learner is None and not self.flexible and self.controls is None
+        return linear and not self.classic
 
     @property
     def guarded(self) -> bool:

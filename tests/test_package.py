@@ -50,7 +50,7 @@ def test_every_method_documents_its_arguments_with_an_example(accessor):
 # The folders on one line may import each other.
 LAYERS = [
     "_accessors", "_run", "_input", "_statistics", "_smoothing", "_results",
-    "_cam _outcome_model _response_model _variance _engine _core", "_options", "_progress",
+    "_cam _outcome_model _response_model _variance _engine", "_options", "_progress",
     "_errors", "_typing",
 ]  # fmt: skip
 DEPTH = {folder: depth for depth, line in enumerate(LAYERS) for folder in line.split()}

@@ -22,6 +22,7 @@ from pandas_cam._statistics.proportions import Proportions
 from pandas_cam._statistics.quantile import Median, Quantile
 from pandas_cam._statistics.regress import Regression
 from pandas_cam._statistics.shifted import ShiftedMean
+from pandas_cam._statistics.solve import Solve
 from pandas_cam._statistics.totals import Ratio, Sum
 from pandas_cam._statistics.ustat import UStatistic
 
@@ -360,6 +361,40 @@ class Estimators(ABC):
         source, given = self._rows(options), {"offset": offset, "exposure": exposure}
         offsets = {name: source.label_of(name, v) for name, v in given.items() if v is not None}
         return source.run(LinearModel(formula, family, at, offsets), aux, options)
+
+    def solve(
+        self,
+        psi: Callable[..., Any],
+        columns: Any,
+        start: Any,
+        aux: Any = None,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Estimate the root of your own estimating equations, with sandwich standard errors.
+
+        Parameters
+        ----------
+        psi : callable
+            ``psi(rows, theta)`` gets a mapping of column to array, without missing values, and an
+            array of parameters. It returns one array for each parameter, with a value for each
+            row. The estimate makes their means zero. It must be continuous in ``theta``.
+        columns : label or list of labels
+            The columns that ``psi`` reads. Numbers and booleans come as floats.
+        start : list of float, dict or Series
+            Where the search begins. A dict or a Series also names the terms.
+        {shared} The dim is ``term``, and each has a ``pvalue``.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> def huber(rows, theta):
+        ...     return [(rows["bmi"] - theta[0]).clip(-1.5, 1.5)]
+        >>> result = df.cam.solve(huber, "bmi", start={"location": 0}, aux="wgt")
+        >>> result.term.values.tolist(), bool(result.efficiency > 1)
+        (['location'], True)
+        """
+        source = self._rows(options)
+        return source.run(Solve(psi, source.labels(columns), start), aux, options)
 
     def estimate(
         self,

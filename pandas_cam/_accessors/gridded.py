@@ -218,7 +218,7 @@ class GriddedSource(Source):
 def _lazy_patterns(call: Call, source: Source) -> dict[str, set[Hashable]]:
     """Refuse a call whose layout depends on the data, or else list the patterns it could have."""
     first = call.statistics[0]
-    if not first.numeric and (first.formula is None or first.at is not None):
+    if first.shaped_by_data:
         what = "at=" if first.formula else first.name
         raise UnsupportedError(
             f"The terms of {what} depend on the data, so its result cannot be lazy. "
@@ -234,7 +234,7 @@ def _lazy_patterns(call: Call, source: Source) -> dict[str, set[Hashable]]:
     for request in call.requests(source.reader, call.aux):
         request.meet(source.reader)
         required = request.labels if call.options.classic else request.columns
-        found |= possible_patterns(request.labels, required, request.statistic.response)
+        found |= possible_patterns(request.labels, required)
     return found
 
 

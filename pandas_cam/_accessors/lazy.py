@@ -34,7 +34,7 @@ class Mode(NamedTuple):
 
 
 def possible_patterns(
-    labels: Sequence[Hashable], required: Collection[Hashable] | None, response: Hashable = None
+    labels: Sequence[Hashable], required: Collection[Hashable] | None
 ) -> dict[str, set[Hashable]]:
     """Each label with its missing variables: all patterns, or those that could be a contrast."""
     if len(labels) > MAX_VARIABLES:
@@ -47,11 +47,7 @@ def possible_patterns(
     found = {}
     for name, pattern in zip(pattern_labels(patterns, labels), patterns, strict=True):
         missing = {label for label, seen in zip(labels, pattern, strict=True) if not seen}
-        # Rows without the response have one pattern, if a helper can show that they differ.
-        useful = response not in missing or (
-            len(missing) == 1 and len(labels) > len(required or ())
-        )
-        if required is None or (pattern.any() and missing & set(required) and useful):
+        if required is None or (pattern.any() and missing & set(required)):
             found[name] = missing
     return found
 

@@ -74,15 +74,17 @@ class _PartitionedSource(Source):
         for option in options.needing_all_rows:
             _refuse(option)
         if isinstance(first, Curve):
-            self.first_steps = ("call .compute()",)
             for option in sorted(options.cell_by_cell):
                 _refuse(f"density with {option}")
             if self._groups is not None and first.has_default_grid:
                 _refuse("density in groups without grid=")
+        self._several = len(call.statistics) > 1
         return super().apply(call)
 
     def compute(self, request: Request, lenient: bool, collect: Collect) -> Estimates:
-        return partitions.estimate(self._frame, self.reader, request, self._groups, collect)
+        return partitions.estimate(
+            self._frame, self.reader, request, self._groups, collect, self._several
+        )
 
 
 class DaskAccessor(Estimators):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain, compress
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,9 +65,6 @@ class Call(NamedTuple):
 
 class Source:
     """A frame in memory, whole or in cells, for the length of one call."""
-
-    # What the caller must do before propensity= can work here.
-    first_steps: tuple[str, ...] = ()
 
     def __init__(
         self, reader: Reader, cells: Cells | None = None, quiet: bool = False, joint: bool = True
@@ -220,7 +217,7 @@ class Source:
         result = estimates_dataset(found, axis, outputs, attrs)
         result = with_covariance(result, covariance)
         if not self._quiet:
-            self._diagnose(call, parts, found, result, own)
+            self._diagnose(call, found, result, own)
         if options.dependence and not self._quiet:
             result.attrs["design_df"] = found.design_df
         # A regression curve's degrees of freedom vary along it.
@@ -236,7 +233,6 @@ class Source:
     def _diagnose(
         self,
         call: Call,
-        parts: list[Estimates],
         found: Estimates,
         result: xr.Dataset,
         own: list[Hashable],
@@ -249,12 +245,7 @@ class Source:
         names = [name for each in call.statistics if call.several for name in variable_names(each)]
         self._check(found, names, listing(own))
         pvalues = found.fields["mcar_pvalue"][:, : 1 if call.statistics[0].is_curve else None]
-        low = [(part.fields["mcar_pvalue"] < diagnostics.MCAR_THRESHOLD).any() for part in parts]
-        suspects = [label for part in compress(parts, low) for label in part.gappy]
-        first_steps = [*self.first_steps, *call.statistics[0].before_weighting()]
-        diagnostics.check_missingness(
-            pvalues, listing(dict.fromkeys(suspects)), options, first_steps
-        )
+        diagnostics.check_missingness(pvalues, found, options)
 
     def _attrs(self, requests: list[Request], own: list[Hashable]) -> dict[str, Any]:
         statistic, options = requests[0].statistic, requests[0].options

@@ -1,12 +1,13 @@
 """The contrasts, and the second moments of the baseline and its controls."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pandas_cam._cam.blocks import Block
-from pandas_cam._cam.controls import FAR, NEAR, Controls
+from pandas_cam._cam.controls import Controls
 from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.linalg import (
     ROUNDING,
@@ -30,20 +31,72 @@ def tally(plan: Plan, influence: Callable[[Block], Array], controls: Controls) -
     )
     products = _plain_products if lone and not plan.weighted else _products
 
-    def summarise(block: Block) -> tuple[Array, Array]:
-        predicted = controls.predict(block)
-        near = far = controls.values(block, predicted, NEAR if block.has_near else FAR)
-        if block.has_near and block.has_far and not controls.linear:
-            far = controls.values(block, predicted, FAR)
-        own = influence(block)[:, :, None] if block.has_near else near
+    with_spread = not plan.options.classic and (plan.weighted or sets.pooled)
+    pooled, with_gap = sets.pooled, plan.for_fitting is not plan and controls.fits is not None
+
+    def summarise(block: Block) -> tuple[Any, ...]:
+        far = controls.far(block) if block.has_far else controls.near(block)
+        near = controls.near(block) if block.has_near else far
+        own = block.kept(influence)[:, :, None] if block.has_near else near
         return (
             products(block, [(block.base[:, None], own), (block.near, near)], block.has_near),
             products(block, [(block.far, far)], block.has_far),
+            _spread_sums(block, controls, near) if with_spread and block.has_near else None,
+            _pattern_sums(block, controls) if pooled else None,
+            _variable_sums(block) if with_gap else None,
         )
 
-    sums = (plan.condensed if controls.linear else plan).total(summarise)
+    near, far, spread, by_pattern, variables = (
+        plan.condensed if controls.degree == 1 else plan
+    ).total(summarise)
     # The caller's controls may be in any units, so their size proves nothing.
-    return Moments.of(*(_without_noise(*sums) if plan.options.controls is None else sums))
+    found = Moments.of(
+        *(_without_noise(near, far) if plan.options.controls is None else (near, far))
+    )
+    if spread is None and by_pattern is None and variables is None:
+        return found
+    weights, live = (found.near.weight[..., 1:], found.far.weight), diagonal(found.near_lambda) > 0
+    if spread is not None:
+        mean, (total, first, second) = found.near.mean[..., 1:], spread
+        scatter = (second - 2 * mean * first + mean**2 * total).clip(0) * live
+        found = replace(found, far_variance=divide(scatter, weights[0] * weights[1]))
+    if by_pattern is not None:
+        near, far = (divide(s, w[..., None]) for s, w in zip(by_pattern, weights, strict=True))
+        contrast = divide(near - far, plan.pattern_shares[:, None]) * live[..., None]
+        found = replace(found, by_pattern=contrast)
+    if variables is not None:
+        near, far = (divide(s[..., 1:], s[..., :1]) for s in variables)
+        found = replace(found, gap=near - far)
+    return found
+
+
+def _spread_sums(block: Block, controls: Controls, averaged: Array) -> tuple[Array, ...]:
+    """Sums of 1, φ and φ² under the near weights times the sampling weights."""
+    weights = block.counted(block.near * block.weights[:, None])[:, None]
+    squares = block.averaged(block.kept(controls.by_pattern) ** 2)
+    return weights.sum(axis=-1), inner(averaged, weights), inner(squares, weights)
+
+
+def _pattern_sums(block: Block, controls: Controls) -> tuple[Array | None, Array | None]:
+    """Each side's weighted sum of the controls, by (cell, output, set, pattern)."""
+    near = far = None
+    if block.has_near:
+        weights = block.counted(block.split(np.ones((1, 1, 1, 1, 1))))
+        near = inner(block.kept(controls.by_pattern), weights)
+    if block.has_far:
+        weighted = block.counted(controls.far(block) * block.far[:, None])
+        far = weighted @ block.of_pattern.swapaxes(1, 2)[:, None]
+    return near, far
+
+
+def _variable_sums(block: Block) -> tuple[Array | None, ...]:
+    """Each side's weight and its weighted sum of every variable, by (cell, set, 1 + variable)."""
+    return tuple(
+        np.concatenate([side.sum(axis=2, keepdims=True), cross(side, block.values)], axis=2)
+        if present
+        else None
+        for side, present in [(block.near, block.has_near), (block.far, block.has_far)]
+    )
 
 
 def _products(block: Block, parts: list[tuple[Array, Array]], present: bool) -> Array:
@@ -127,6 +180,12 @@ class Moments:
     near_share: Array
     near_scatter: Array
     far_scatter: Array
+    # The variance of each far mean as the near rows tell it, if their scatter alone does not.
+    far_variance: Array | None = None
+    # The contrasts (cell, output, set, pattern) of which pooled ones are the averages.
+    by_pattern: Array | None = None
+    # Under a response model: the sides' difference in each variable (cell, set, variable).
+    gap: Array | None = None
 
     @classmethod
     def of(cls, near_products: Array, far_products: Array) -> "Moments":

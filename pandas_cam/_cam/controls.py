@@ -1,75 +1,86 @@
-"""A statistic's controls φ_m, as functions of what the working model predicts."""
+"""A statistic's controls φ_m: what its influence is expected to be, given a pattern's columns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from pandas_cam._cam.blocks import Block
+from pandas_cam._outcome_model.conditional import Conditional, OutcomeModel
 from pandas_cam._outcome_model.regressions import Regressions
 from pandas_cam._typing import Array
 
-NEAR, FAR = 0, 1
-
-
-def _flat(block: Block, predicted: Array, change: Array, side: int) -> Array:
-    return np.zeros(())
+# Takes what is known of some rows to their expected influence (cell, set, pattern, output, row).
+Expected = Callable[[Conditional], Array]
 
 
 @dataclass(frozen=True)
 class Controls:
-    """Controls are (cell, output, slot, row), and predictions (cell, slot, target, row)."""
-
-    # The controls on one side, given the predictions.
-    values: Callable[[Block, Array, int], Array]
-    # The slopes of each (cell, slot) that the baseline's own parameters do not account for.
+    # A complete row's values under every pattern, as (cell, output, set, pattern, row).
+    by_pattern: Callable[[Block], Array]
+    # An incomplete row's under its own, as (cell, output, set, row).
+    own_pattern: Callable[[Block], Array]
+    # The slopes of each (cell, set) that cost the complete rows a degree of freedom.
     rank: Array
+    # The regressions behind them, if they are predictions of the influence on its own scale.
     fits: Regressions | None = None
-    # Their derivative along a change in the predictions, which is the third argument.
-    derivative: Callable[[Block, Array, Array, int], Array] = _flat
-    # What a near row does to them by moving the baseline's estimate, per unit of weight.
-    through_baseline: Callable[[Block, Array], Array] | None = None
-    # Coefficients (cell, target, variable) at which they vanish; their scale is measured from here.
-    origin: Array | float = 0.0
-    # Whether they are least-squares predictions of the influence, on its own scale.
+    # Which cells' are its least-squares predictions, so that the best slope on them is 1.
     regression: Array | bool = False
-    # Whether they are linear in the predictions, or quadratic, or depend on their ranks alone.
-    linear: bool = False
-    quadratic: bool = False
-    ranked: bool = False
+    # 1 or 2 if they are a polynomial of that degree in the variables, and else 0.
+    degree: int = 0
     # Whether a single far row can outweigh all the near ones, as under a log link.
     long_tailed: bool = False
+    # See ``OutcomeModel``.
+    complete_share: Array | float = 1.0
 
-    def predict(self, block: Block) -> Array:
-        return np.zeros(()) if self.fits is None else self.fits.predict(block)
+    @classmethod
+    def of(cls, values: Callable[[Block], Array], rank: Array) -> Self:
+        """With the same values (cell, output, set, row) on both sides and for every pattern."""
+        return cls(lambda b: b.kept(values)[:, :, :, None], lambda b: b.kept(values), rank)
+
+    def near(self, block: Block) -> Array:
+        """As (cell, output, set, row), like ``far``. Neither may be changed."""
+        return block.averaged(block.kept(self.by_pattern))
+
+    def far(self, block: Block) -> Array:
+        return block.kept(self.own_pattern)
+
+    def times(self, factors: Array) -> Self:
+        """With a factor on each (cell, set, pattern)."""
+        return replace(
+            self,
+            by_pattern=lambda block: block.kept(self.by_pattern) * factors[:, None, ..., None],
+            own_pattern=lambda block: self.far(block) * (factors @ block.of_pattern)[:, None],
+        )
 
 
-def linear_controls(fits: Regressions, loadings: Array | None = None) -> Controls:
+def expected_controls(
+    model: OutcomeModel,
+    near: Expected,
+    far: Expected | None = None,
+    degree: int = 0,
+    parameters: Array | int = 1,
+) -> Controls:
+    """E[influence | a pattern's columns]. The statistic has already paid for its ``parameters``."""
+
+    def by_pattern(block: Block) -> Array:
+        return np.moveaxis(near(model.near(block)), 3, 1)
+
+    def own_pattern(block: Block) -> Array:
+        if far is None and model.known.shape[2] == 1:
+            return block.kept(by_pattern)[:, :, :, 0]
+        return (far or near)(model.far(block))[:, :, 0].swapaxes(1, 2)
+
+    rank = np.maximum((model.rank - parameters + 1) * model.complete_share, model.rank > 0)
+    share = model.complete_share
+    return Controls(by_pattern, own_pattern, rank, model.fits, degree=degree, complete_share=share)
+
+
+def linear_controls(model: OutcomeModel, loadings: Array | None = None) -> Controls:
     """The predictions themselves, or combinations (cell, output, target) of them."""
 
-    def combine(values: Array) -> Array:
-        return (values if loadings is None else loadings[:, None] @ values).swapaxes(1, 2)
+    def expected(rows: Conditional) -> Array:
+        return rows.mean if loadings is None else loadings[:, None, None] @ rows.mean
 
-    return Controls(
-        lambda block, predicted, side: combine(predicted),
-        fits.rank,
-        fits,
-        lambda block, predicted, change, side: combine(change),
-        regression=True,
-        linear=True,
-    )
-
-
-def quadratic_controls(fits: Regressions, function: Callable[[Array, int], Array]) -> Controls:
-    """``function(predicted, side)``, for which a central difference is the exact derivative."""
-
-    def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
-        return (function(predicted + change, side) - function(predicted - change, side)) / 2
-
-    return Controls(
-        lambda block, predicted, side: function(predicted, side),
-        fits.rank,
-        fits,
-        derivative,
-        quadratic=True,
-    )
+    return replace(expected_controls(model, expected, degree=1), regression=True)

@@ -2,13 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress
 
 import numpy as np
 
 from pandas_cam._cam.census import distinct, pattern_order
 from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.linalg import divide
+from pandas_cam._engine.ranges import Range
 from pandas_cam._outcome_model.wild import Finding
 from pandas_cam._typing import Array
 from pandas_cam._variance.row_influences import Influences
@@ -33,10 +33,14 @@ class Estimates:
     labels: tuple[Hashable, ...]
     # Cells that had incomplete rows, but too few complete ones to learn from them.
     unhelped: Array
-    # Cells whose gaps evidently depend on what was observed, and were not weighted for it.
-    differ: Array
-    # The columns whose gaps keep rows out of the baseline.
-    gappy: list[Hashable] = field(default_factory=list)
+    # Cells whose complete rows were weighted by their chances.
+    reweighted: Array
+    # The columns whose missing values are evidently not MCAR.
+    at_fault: list[Hashable] = field(default_factory=list)
+    # Whether some row calls for an extreme weight.
+    extreme: bool = False
+    # Each variable's range (cell, variable) on the complete rows, and on all.
+    ranges: tuple[Range, Range] | None = None
     # Further results by cell alone, such as bandwidths.
     extras: dict[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -66,12 +70,22 @@ def blank(
         patterns=np.ones((patterns, len(labels)), bool),
         labels=labels,
         unhelped=np.zeros(cells, bool),
-        differ=np.zeros(cells, bool),
+        reweighted=np.zeros(cells, bool),
     )
 
 
 def efficiency(se: Array, cc_se: Array) -> Array:
     return np.where(se + cc_se == 0, 1.0, divide(cc_se, se, np.inf) ** 2)
+
+
+def with_step(gamma: Array, contrast: Array, step: Array, shares: Array) -> tuple[Array, Array]:
+    """γ and contrasts (cell, output, pattern) whose product is larger by ``step`` (cell, output).
+
+    Where γ is 0 throughout, each pattern gets its share (cell, pattern) of the rows instead.
+    """
+    idle = (~gamma.any(axis=-1) & (step != 0))[..., None]
+    gamma, contrast = np.where(idle, shares[:, None], gamma), contrast * ~idle
+    return gamma, contrast + np.sign(gamma) * divide(step, np.abs(gamma).sum(axis=-1))[..., None]
 
 
 def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) -> Estimates:
@@ -83,22 +97,21 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
     short = ((sets.n_baseline < plan.needed) | postponed)[:, None]
     if short.any():
         fields = {name: np.where(short, np.nan, value) for name, value in fields.items()}
-    cells, slots = (sets.active & ~short).nonzero()
-    used, where = np.unique(sets.index[cells, slots], return_inverse=True)
+    shown, response = sets.shown, plan.response
+    cells, slots = ((shown.n > 0) & ~short).nonzero()
+    used, where = np.unique(shown.index[cells, slots], return_inverse=True)
     by_pattern = np.zeros((2, *se.shape, len(used)))
     by_pattern[0][cells, :, where] = gamma[cells, :, slots]
     by_pattern[1][cells, :, where] = contrast[cells, :, slots]
     n = np.zeros((len(se), len(used)), np.int64)
-    n[cells, where] = sets.n_far[cells, slots]
-    unhelped = sets.wanted & ~sets.active.any(axis=1)
-    notes = [*plan.notes, *(() if plan.reweighting is None else plan.reweighting.notes)]
-    gappy = list(compress(plan.layout.labels, sets.gappy.any(axis=0) & sets.required))
+    n[cells, where] = shown.n[cells, slots]
     design_df = np.inf if plan.rows.design.independent else float(np.min(plan.design().df))
     return Estimates(
-        fields, by_pattern[0], by_pattern[1], n, sets.n_baseline, sets.patterns[used],
-        plan.layout.labels, unhelped, np.zeros(len(se), bool), gappy,
-        notes=notes, wild=plan.wild, reason=plan.reason, design_df=design_df,
-        postponed=postponed,
+        fields, by_pattern[0], by_pattern[1], n, sets.n_baseline, shown.observed[used],
+        plan.layout.labels, sets.wanted & ~sets.active.any(axis=1), ~short[:, 0] & bool(response),
+        extreme=response is not None and bool((response.extreme & ~short[:, 0]).any()),
+        ranges=(plan.ends, plan.scatter.ends), notes=[*plan.notes, *(response.notes if response else ())],
+        wild=plan.wild, reason=plan.reason, design_df=design_df, postponed=postponed,
     )  # fmt: skip
 
 
@@ -125,7 +138,8 @@ def merge(
     merged.patterns = candidates[used]
     merged.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     merged.wild = dict(each for part in parts[::-1] for each in part.wild.items())
-    merged.gappy = list(dict.fromkeys(label for part in parts for label in part.gappy))
+    merged.at_fault = list(dict.fromkeys(label for part in parts for label in part.at_fault))
+    merged.extreme = any(part.extreme for part in parts)
     merged.design_df = min(part.design_df for part in parts)
     merged.reason = next((part.reason for part in parts if part.reason), "")
     start = 0
@@ -145,7 +159,7 @@ def merge(
         merged.n[place[:, None], columns] = part.n
         merged.n_complete[place] = part.n_complete
         merged.unhelped[place] = part.unhelped
-        merged.differ[place] = part.differ
+        merged.reweighted[place] = part.reweighted
     return merged
 
 
@@ -153,7 +167,7 @@ def outputs_as_cells(found: Estimates) -> Estimates:
     """The same estimates, with one output in each of more cells."""
     outputs, patterns = found.gamma.shape[1:]
     size = len(found.gamma) * outputs
-    by_cell = ("n", "n_complete", "unhelped", "differ")
+    by_cell = ("n", "n_complete", "unhelped", "reweighted")
     return replace(
         found,
         fields={name: np.reshape(values, (size, 1)) for name, values in found.fields.items()},

@@ -1,21 +1,24 @@
-"""The CAM step itself, for any statistic that behaves like a mean of per-row terms."""
+"""The CAM step, θ̂ = θ̂₀ − γ′c, for any statistic that behaves like a mean of per-row terms.
+
+θ̂₀ is the statistic of the complete rows, weighted by the response model if there is one. Contrast
+c_m is the mean of the control φ_m on the complete rows, weighted to stand for pattern m's rows, less
+its mean on those rows. It has mean zero whenever the response model holds, whatever φ_m is. With γ_m
+the pattern's share of the rows, this is augmented inverse-probability weighting (AIPW).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from pandas_cam._cam.contrasts import tally
 from pandas_cam._cam.controls import Controls
-from pandas_cam._cam.estimates import Estimates, gather
-from pandas_cam._cam.gamma import Gamma, choose_gamma
+from pandas_cam._cam.estimates import Estimates, gather, with_step
+from pandas_cam._cam.gamma import by_set, choose_gamma, fixed_gamma
 from pandas_cam._cam.mcar_test import BalanceTest
 from pandas_cam._cam.plan import Plan
-from pandas_cam._core.dependence import is_fixed, one_regression, sides_differ
-from pandas_cam._core.modelled import Modelled, unfitted_note
-from pandas_cam._engine.linalg import cross, divide, inner
+from pandas_cam._engine.linalg import NEGLIGIBLE, cross, divide, inner
 from pandas_cam._errors import listing
 from pandas_cam._typing import Array
 from pandas_cam._variance.influence import Baseline, RowInfluence
@@ -45,10 +48,10 @@ class Correction:
     influences: Influences | Scores | None
     # Which outputs rest on a row that is alone in its level.
     alone: Array | bool = False
-    # The cells whose gaps evidently depend on what was observed, and were not weighted for it.
-    differ: Array | bool = False
     notes: tuple[str, ...] = ()
     skewness: Array | float = 0.0
+    # The estimate before any derived outputs took its place.
+    linear: Array | float = np.nan
 
     @property
     def critical(self) -> Array:
@@ -90,7 +93,6 @@ class Correction:
         found = gather(self.plan, fields, self.gamma, self.contrast)
         found.covariance, found.influences = self.covariance, self.influences
         found.notes += self.notes
-        found.differ |= self.differ
         return found
 
 
@@ -109,92 +111,63 @@ def correct(
 
     With ``in_place``, each ``derived`` output stands for the one in its place, and shows its test.
     """
-    design = plan.design(1 if baseline.regressors is None else baseline.regressors.rank)
-    quadratic = baseline.quadratic and controls.quadratic
-    moments = tally(plan.quartic if quadratic else plan, baseline.influence, controls)
-    gamma, contrast, value = choose_gamma(plan, moments, controls), moments.contrast, baseline.value
-    estimate = value - inner(gamma.values, contrast)
+    quadratic = baseline.quadratic and controls.degree == 2
+    moments = tally(plan.quartic if quadratic else plan, baseline.linearised, controls)
+    tested, contrast, shares = (controls, moments), moments.by_pattern, plan.pattern_shares
+    if contrast is None:
+        contrast = moments.contrast[..., None]
+    elif (given := fixed_gamma(plan)) is not None:
+        # The caller's weights need not be in proportion to the patterns' rows.
+        own_shares = divide(given, by_set(given)[..., None])
+        controls, shares = controls.times(divide(own_shares, shares)), own_shares
+        moments = tally(plan, baseline.linearised, controls)
+
+    value = start = baseline.value
+    if baseline.anchor is not None:
+        start = baseline.anchor.value + moments.near.mean[..., 0]
+    gamma = choose_gamma(plan, moments, controls)
+    estimate = start - inner(gamma.values, moments.contrast)
     impossible = _outside(estimate, baseline) & (plan.options.gamma is None)
+    gamma, estimate = gamma.without(impossible), np.where(impossible, start, estimate)
 
-    def step_with(gamma: Gamma) -> _Step:
-        influence = RowInfluence(plan, baseline, controls, moments, gamma)
-        estimate = value - inner(gamma.values, contrast)
-        return _Step(
-            plan, estimate, gamma.values, gamma.values, gamma.df_used, influence, impossible
+    flat = *value.shape, shares[0].size
+    weights, contrast = (
+        (gamma.values[..., None] * shares[:, None]).reshape(flat),
+        contrast.reshape(flat),
+    )
+    if baseline.anchor is not None:
+        # What linearising leaves between the complete rows' two estimates is part of the step.
+        remainder = (value - start) * (
+            np.abs(value - start) > NEGLIGIBLE**2 * np.sqrt(moments.variance)
         )
+        rows = divide(plan.sets.shown.n, (plan.sets.n_baseline + plan.sets.n_other)[:, None])
+        weights, contrast = with_step(weights, contrast, remainder, rows)
+        estimate = value - inner(weights, contrast)
 
-    step = step_with(gamma.without(impossible))
-    test = BalanceTest(plan, controls, moments, step.influence)
-    differ = cache(lambda: sides_differ(plan, controls.fits, test.pvalue, controls.linear))
-    # A lone regression of a mean is the joint model's estimate already.
-    modelled = ~(one_regression(plan) & baseline.is_mean)[:, None] & contrast.any(axis=-1)
-    if baseline.by_model and controls.fits and modelled.any() and not is_fixed(plan):
-        cells = np.asarray((wanted := modelled & differ()[:, None]).any(axis=1))
-        if plan.may_postpone(cells):
-            plan = replace(plan, postponed=cells)
-        elif cells.any() and (found := baseline.by_model(plan, controls.fits, cells)):
-            step = _by_model(step, baseline, contrast, wanted, found)
-        elif cells.any():
-            # One step from a fit that has no solution near it could land anywhere.
-            step = step_with(gamma.without(np.ones(value.shape, bool)))
-            step = step._replace(notes=(unfitted_note(plan),))
-    notes = step.notes + (_dropped_note(plan),) * bool(step.impossible.any())
-
-    estimate, weights, df_used, influence = step.estimate, step.shown, step.df_used, step.influence
-    unseen = unseen_covariance(plan, baseline, controls, moments, step.gamma, estimate)
+    unseen = unseen_covariance(plan, baseline, controls, moments, gamma.values, estimate)
+    linear, df_used, jacobians = estimate, gamma.df_used, None
     if derived is not None:
         (estimate, own), (value, base) = derived(estimate), derived(value)
-        influence.jacobians, df_used = np.array([own, base]), df_used.max(axis=1, keepdims=True)
+        jacobians, df_used = np.array([own, base]), df_used.max(axis=1, keepdims=True)
         unseen = cross(own @ unseen, own)
-    measured, pvalue = measure(step.plan, design, influence, df_used, unseen, test), test.pvalue
-    spread = measured.spread
+    influence = RowInfluence(plan, baseline, controls, moments, gamma, jacobians)
+    test = BalanceTest(plan, *tested, influence.refitted if tested[0] is controls else None)
+    measured = measure(plan, plan.design(baseline.parameters), influence, df_used, unseen, test)
+    spread, pvalue = measured.spread, test.pvalue
+
     if derived is not None:
         shared, contrast, least = derived_contrasts(own, weights, contrast, pvalue)
         weights = np.where(weights != 0, weights, shared) if in_place else shared
         contrast, pvalue = divide(shared * contrast, weights), pvalue if in_place else least
         contrast = stretched(weights, contrast, value - estimate)
-    elif gamma.variance is not None and baseline.parameters == 1 and np.isinf(spread.df).all():
+    elif gamma.variance is not None and baseline.terms == 1 and np.isinf(spread.df).all():
         by_paper = (gamma.variance > 0) & weights.any(axis=-1)
         spread = spread._replace(se=np.where(by_paper, np.sqrt(np.abs(gamma.variance)), spread.se))
+    notes = (_dropped_note(plan),) * bool(impossible.any())
     return Correction(
         plan, estimate, spread, value, measured.cc_spread, pvalue, weights, contrast,
-        measured.covariance, measured.influences, measured.alone, differ(), notes,
-        measured.skewness,
+        measured.covariance, measured.influences, measured.alone, notes, measured.skewness, linear,
     )  # fmt: skip
-
-
-class _Step(NamedTuple):
-    """From the baseline to the estimate."""
-
-    # The one whose rows have the variables that the influence reads.
-    plan: Plan
-    estimate: Array
-    # The fitted weights, and those that the result shows.
-    gamma: Array
-    shown: Array
-    df_used: Array
-    influence: RowInfluence
-    # The outputs that stay at the baseline, since the step would leave their range.
-    impossible: Array
-    notes: tuple[str, ...] = ()
-
-
-def _by_model(
-    step: _Step, baseline: Baseline, contrast: Array, wanted: Array, modelled: Modelled
-) -> _Step:
-    """The step with the joint model's estimate, wherever that is wanted and usable."""
-    plan, where = step.plan, wanted & modelled.where & ~_outside(modelled.value, baseline)
-    step.influence.take_from(modelled._replace(where=where), plan.sets.n_baseline[:, None])
-    estimate, wide = np.where(where, modelled.value, step.estimate), modelled.widened
-    shown = implied(step.gamma, contrast, baseline.value - estimate)[0]
-    return step._replace(
-        plan=plan if wide is None else replace(plan, rows=wide.rows, centre=wide.centre),
-        estimate=estimate,
-        shown=np.where(where[..., None], shown, step.gamma),
-        df_used=np.where(where, modelled.rank, step.df_used),
-        impossible=step.impossible & ~where,
-        notes=modelled.notes + (unfitted_note(plan),) * bool((wanted & ~where).any()),
-    )
 
 
 def _outside(estimate: Array, baseline: Baseline) -> Array:
@@ -226,20 +199,3 @@ def derived_contrasts(
 def stretched(gamma: Array, contrast: Array, step: Array) -> Array:
     """The contrasts on the scale at which they make this step, so that the CAM identity holds."""
     return contrast * divide(step, inner(gamma, contrast), fill=1.0)[..., None]
-
-
-def implied(
-    gamma: Array, contrast: Array, step: Array, spare: Array | int = -1
-) -> tuple[Array, Array]:
-    """The weights nearest to ``gamma`` with which the contrasts make this step, and the contrasts.
-
-    Where they are all zero, the ``spare`` one shows the whole step.
-    """
-    places = np.arange(contrast.shape[-1])
-    shown = places == places[spare][..., None]
-    contrast = contrast + shown * (step * ~contrast.any(axis=-1))[..., None]
-    # A second round restores the digits that cancel when a contrast is huge.
-    for _ in range(2):
-        lacking = divide(step - inner(gamma, contrast), inner(contrast, contrast))
-        gamma = gamma + contrast * lacking[..., None]
-    return gamma, contrast

@@ -31,7 +31,8 @@ def sift(
     while failed[:, kept].any(axis=1).mean() > MAX_FAILED_SHARE:
         kept[1 + np.argmax(counts[1:] * kept[1:])] = False
     if len(dropped := np.flatnonzero(~kept)):
-        labels = [plan.pattern_labels[i] for i in plan.sets.index[0, dropped - 1]]
+        index, n = (each.reshape(len(kept) - 1, -1)[dropped - 1] for each in plan.sets.shown[1:])
+        labels = [plan.pattern_labels[i] for i in index[n > 0]]
         notes.append(
             f"The control for the pattern {listing(labels)} is left out, since it failed on "
             f"{counts[dropped].min()} or more of {total} bootstrap resamples: "

@@ -73,17 +73,14 @@ def shrinkage(explained: Array, total: Array, parameters: Array, rows: Array) ->
 def choose_gamma(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     given = fixed_gamma(plan)
     if given is not None:
-        given = np.broadcast_to(given[:, None], moments.contrast.shape)
-    elif plan.doubly_robust and np.all(controls.regression):
-        given = (diagonal(moments.near_lambda) > 0).astype(float)
-    if given is not None:
+        given = np.broadcast_to(by_set(given)[:, None], moments.contrast.shape)
         gamma = Gamma(given, inner(np.minimum(np.abs(given), 1.0), controls.rank[:, None]))
     else:
         classic = plan.options.classic
         gamma = _classic(plan, moments) if classic else _pooled(plan, moments, controls)
     if not plan.options.classic:
         return gamma
-    if controls.linear:
+    if controls.degree == 1:
         # Several weights already rescale each φ_m, which is one of its directions.
         several = plan.sets.active.sum(axis=1, keepdims=True) > 1
         return gamma._replace(fit_share=np.where(several, 1 - divide(1.0, controls.rank), 1.0))
@@ -109,15 +106,16 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     """γ from the baseline rows' covariances."""
     near_lambda, rows = moments.near_lambda, plan.sets.n_baseline[:, None]
     live = (diagonal(near_lambda) > 0).sum(axis=-1)
-    shrink = plan.options.shrink and not plan.doubly_robust
-    # When the far side is every row, γ is the plain slope of the influence on the control.
-    far_ratio = divide(*moments.overlaps[::-1]) * (not plan.doubly_robust)
+    shrink, far_ratio = plan.options.shrink, divide(*moments.overlaps[::-1])
     far_lambda = positive_part(near_lambda * far_ratio, diagonal(near_lambda * far_ratio))
-    if controls.long_tailed:
-        # The baseline may not have met such a row. Other controls go without this guard: it
-        # drops corrections on one side only, which biases a variance downward.
-        actual = _far_variance(moments)
-        stretch = outer(*[np.sqrt(np.maximum(divide(actual, diagonal(far_lambda)), 1.0))] * 2)
+    expected = (
+        diagonal(near_lambda * far_ratio) if moments.far_variance is None else moments.far_variance
+    )
+    if controls.long_tailed or moments.far_variance is not None:
+        # With long tails the baseline may not have met the far side's rows. Other controls go
+        # without this guard: it drops corrections on one side only, which biases a variance.
+        wanted = np.maximum(expected, _far_variance(moments) * controls.long_tailed)
+        stretch = outer(*[np.sqrt(divide(wanted, diagonal(far_lambda)))] * 2)
         far_lambda, far_ratio = far_lambda * stretch, far_ratio * stretch
     # Nested sets make Λ nearly singular; a ridge of order 1/n keeps their weights apart.
     ridge = np.maximum(live - 1, 0) / np.maximum(rows, 1) * shrink
@@ -136,10 +134,11 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
         root = root * np.sqrt(factor)[..., None, None]
         # Stein's degrees of freedom for a shrunk fit, less what leverage restores.
         optimism = (1 - factor) * (df_used + 4 * np.minimum(divide(1.0, slope), 1.0) * (factor > 0))
-        if controls.quadratic:
-            gamma = _restrained(gamma, moments)
+        if controls.degree == 2:
+            gamma = _restrained(gamma, moments, expected, controls)
     # A lone regression has slope 1 by construction, so its γ fits nothing that φ_m has not.
-    free = live > (controls.regression & (controls.linear or live.shape[1] == 1))
+    lone = controls.regression & (controls.degree == 1 or live.shape[1] == 1)
+    free = live > (lone & (controls.complete_share == 1) & (plan.response is None))
     if not free.any():
         return Gamma(gamma, df_used, optimism)
     root = root * free[..., None, None]
@@ -147,15 +146,16 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     return Gamma(gamma, df_used, optimism, fit=GammaFit(free, root, solved, slopes))
 
 
-def _restrained(gamma: Array, moments: Moments) -> Array:
+def _restrained(gamma: Array, moments: Moments, expected: Array, controls: Controls) -> Array:
     """For controls that are products, whose tails are far longer than the helpers' own.
 
     They are on the influence's scale, so a γ above 1 comes from a few large baseline rows. And
     a control that varies far more on the other side is one that those rows have hardly met.
     """
-    expected = diagonal(moments.near_lambda * divide(*moments.overlaps[::-1]))
     trust = np.sqrt(divide(_MAX_VARIANCE_RATIO * expected, _far_variance(moments), fill=1.0))
-    return (gamma * np.minimum(trust, 1.0)).clip(-1, 1)
+    # Where most incomplete rows lack little, the best γ does pass 1.
+    most = np.expand_dims(2 - controls.complete_share, -1)
+    return (gamma * np.minimum(trust, 1.0)).clip(-most, most)
 
 
 def _far_variance(moments: Moments) -> Array:
@@ -163,21 +163,26 @@ def _far_variance(moments: Moments) -> Array:
 
 
 def fixed_gamma(plan: Plan) -> Array | None:
-    """The caller's weights by (cell, slot), if there are any."""
+    """The caller's weights by (cell, set, pattern), if there are any."""
     gamma, sets = plan.options.gamma, plan.sets
     if gamma is None:
         return None
-    by_pattern = np.zeros(len(sets.patterns))
+    labels = plan.pattern_labels
+    by_label = np.zeros(max(len(labels), 1))
     if isinstance(gamma, dict):
-        by_pattern[:] = [gamma.get(label, 0.0) for label in plan.pattern_labels]
+        by_label[: len(labels)] = [gamma.get(label, 0.0) for label in labels]
     elif isinstance(gamma, list):
-        used = np.unique(sets.index[sets.active])
-        if len(used) not in (0, len(gamma)):
+        if len(labels) not in (0, len(gamma)):
             raise CamError(
-                f"gamma has {len(gamma)} values for {len(used)} patterns "
-                f"({listing(plan.pattern_labels[i] for i in used)}). Give one for each."
+                f"gamma has {len(gamma)} values for {len(labels)} patterns ({listing(labels)}). "
+                "Give one for each."
             )
-        by_pattern[used] = gamma[: len(used)]
+        by_label[: len(labels)] = gamma[: len(labels)]
     else:
-        by_pattern[:] = gamma
-    return by_pattern[sets.index] * sets.active
+        by_label[:] = gamma
+    return (by_label[sets.shown.index] * (sets.shown.n > 0)).reshape(plan.pattern_shares.shape)
+
+
+def by_set(given: Array) -> Array:
+    """One weight for each (cell, set), where the caller's may differ by pooled pattern."""
+    return given[..., 0] if given.shape[-1] == 1 else np.abs(given).sum(axis=-1)

@@ -13,14 +13,16 @@ from pandas_cam._cam.census import pattern_labels
 from pandas_cam._cam.patterns import Sets
 from pandas_cam._engine.condense import condense
 from pandas_cam._engine.layout import Layout, Variable
+from pandas_cam._engine.linalg import divide
 from pandas_cam._engine.quartic import quartic_stand_ins
-from pandas_cam._engine.ranges import Range
+from pandas_cam._engine.ranges import Range, Scatter
 from pandas_cam._engine.repeated import Repeated
 from pandas_cam._engine.rows import Chunk, Rows, add
 from pandas_cam._engine.table import Table
 from pandas_cam._options import Options
 from pandas_cam._outcome_model.wild import Finding
-from pandas_cam._response_model.weights import Reweighting
+from pandas_cam._response_model.order import Overlap
+from pandas_cam._response_model.weights import ResponseModel
 from pandas_cam._typing import Array
 from pandas_cam._variance.design import Counts, Design, Fit
 from pandas_cam._variance.few_units import too_few
@@ -35,19 +37,22 @@ class Plan:
     sets: Sets
     # Each variable's baseline mean, taken off so that columns near 1e9 keep their digits.
     centre: Array
-    reweighting: Reweighting | None
     # Baseline rows without which a cell has no estimate.
     needed: int
-    # Whether a row can have a weight other than 0 and 1.
-    weighted: bool
-    # Each variable's range on the rows that have the own columns, before any was added.
+    # Each variable's range on the complete rows, and its spread on all, before any was added.
     ends: Range
+    scatter: Scatter
+    overlap: Overlap
     # What the design has counted in the baseline.
-    counts: Counts | None = None
+    counts: Counts | None
+    # None if the chances of being complete are constant.
+    response: ResponseModel | None
+    # The total weight (cell, set, pattern) of the near rows' odds, and of the far rows.
+    pattern_totals: tuple[Array, ...] | None = None
+    # The plan without the response model, if the caller did not ask for one.
+    complete_cases: "Plan | None" = None
     # Whether the variables already include a learner's predictions.
     cross_fitted: bool = False
-    # The rows before a response model had the helpers' gaps filled.
-    unfilled: Rows | None = None
     # Whether the helpers' long tails were clipped, and what is wild in each column.
     clipped: bool = False
     wild: dict[Hashable, Finding] = field(default_factory=dict)
@@ -60,9 +65,28 @@ class Plan:
     reason: str = ""
 
     @property
+    def weighted(self) -> bool:
+        """Whether a row can have a weight other than 0 and 1."""
+        return self.options.weights is not None or self.response is not None
+
+    @property
+    def for_fitting(self) -> "Plan":
+        """The plan for the outcome model, which only the classic method weights by the chances."""
+        if self.response is None or self.options.classic:
+            return self
+        return replace(self, response=None)
+
+    @property
+    def pattern_shares(self) -> Array:
+        """Each pooled pattern's share (cell, set, pattern) of its set's far side."""
+        if self.pattern_totals is None or not self.sets.pooled:
+            return np.ones((*self.sets.active.shape, 1))
+        return divide(far := self.pattern_totals[1], far.sum(axis=2, keepdims=True))
+
+    @property
     def condensed(self) -> "Plan":
         """The same plan, on stand-in rows if it has them. Exact for sums up to quadratics."""
-        found = condense(self.rows, len(self.layout.labels))
+        found = None if self.response else condense(self.rows, len(self.layout.labels))
         return self if found is None else replace(self, rows=found.weighted)
 
     @property
@@ -79,13 +103,11 @@ class Plan:
 
     @property
     def rows_are_units(self) -> bool:
-        """Whether a variance is a plain sum over rows, with no design and no response model."""
-        return self.rows.design.independent and self.reweighting is None
-
-    @property
-    def doubly_robust(self) -> bool:
-        """Whether the weighted baseline is compared with all rows, and not with the others."""
-        return self.reweighting is not None and self.options.doubly_robust
+        """Whether a variance is a plain sum over rows, with no design and no fitted weights."""
+        plain = self.response is None or (
+            self.response.inverse is None and not self.options.classic
+        )
+        return self.rows.design.independent and plain
 
     def design(self, parameters: Array | int = 1, design: Design | None = None) -> Design:
         """The rows' design, or a variant with the same labels, fitted to the baseline."""
@@ -137,11 +159,13 @@ class Plan:
 
     @cached_property
     def pattern_labels(self) -> list[str]:
-        return pattern_labels(self.sets.patterns, self.layout.labels)
+        return pattern_labels(self.sets.shown.observed, self.layout.labels)
 
     @cached_property
     def blocker(self) -> Blocker:
-        return Blocker(self.sets, self.centre)
+        return Blocker(
+            self.sets, self.centre, self.response, self.pattern_totals, self.options.classic
+        )
 
     @cached_property
     def whole(self) -> Block:
@@ -154,10 +178,11 @@ class Plan:
 
     @cached_property
     def _blocks(self) -> list[Block] | None:
-        """Those of a lone chunk, which are kept. Sorting pays only if it has several cells."""
+        """Those of a lone chunk, which are kept. Sorting pays with several cells or patterns."""
         if (chunk := self.rows.only_chunk) is None:
             return None
-        return [self.whole] if chunk.cells == 1 else list(self.blocker.pieces(chunk))
+        several = chunk.cells > 1 or self.sets.pooled
+        return list(self.blocker.pieces(chunk)) if several else [self.whole]
 
     def total(self, summarise: Callable[[Block], Any]) -> Any:
         """Add up a summary, or None, over all blocks. It may go to workers, so it holds no plan."""
@@ -177,13 +202,9 @@ class Plan:
     def real_rows(self) -> Array:
         """Which rows of the table take any part."""
         chunk, width = self.table.chunk(), len(self.layout.labels)
-        if self.reweighting is not None:
-            return self.reweighting.inputs.weights(chunk) > 0
+        if self.response is not None:
+            return self.response.inputs.weights(chunk)[0] > 0
         return np.asarray(~np.isnan(chunk.values[0, :width]).all(axis=0))
-
-    def may_postpone(self, cells: Array) -> bool:
-        """Whether these are a few of a batch, which are quicker to do with others of their kind."""
-        return self.postponed is None and self.rows.in_memory and 0 < 2 * cells.sum() < len(cells)
 
     def keep(self, slots: Array) -> "Plan":
         """The plan with only these of its sets."""

@@ -1,53 +1,72 @@
-"""The first passes over the rows: who is in the baseline, and who is compared with whom."""
+"""The first passes over the rows: who is complete, with what chance, and who is compared."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from pandas_cam._cam.blocks import baseline_weights, without_gaps
+from pandas_cam._cam.blocks import Block, baseline_weights
 from pandas_cam._cam.census import Census
-from pandas_cam._cam.patterns import choose_sets
+from pandas_cam._cam.patterns import Sets, Wanted, choose_sets
 from pandas_cam._cam.plan import Plan
-from pandas_cam._core.filling import fill_helpers
 from pandas_cam._engine.condense import condense
 from pandas_cam._engine.layout import Layout
-from pandas_cam._engine.linalg import apply, divide
+from pandas_cam._engine.linalg import apply, cross, divide, without_gaps
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError, listing
 from pandas_cam._options import Options
 from pandas_cam._outcome_model.winsorising import fence
-from pandas_cam._response_model.choice import reweight
+from pandas_cam._response_model.choice import choose_response
+from pandas_cam._response_model.order import Overlap
 from pandas_cam._typing import Array
 from pandas_cam._variance.design import Counts
 from pandas_cam._variance.survey import Survey
 
 
 def make_plan(
-    rows: Rows, layout: Layout, options: Options, order: int = 1, needed: int = 2
+    rows: Rows,
+    layout: Layout,
+    options: Options,
+    order: int = 1,
+    needed: int = 2,
+    pools: bool = False,
 ) -> Plan:
-    """Count the patterns and choose the sets. ``order`` rows make one term of the statistic."""
+    """Count the patterns, and choose the response model and the sets.
+
+    ``order`` rows make one term of the statistic, which ``pools`` if its controls can.
+    """
     width = len(layout.labels)
     required = list(range(width)) if options.classic else layout.own
-    reweighting = unfilled = None
-    rows, clipped, wild, ends = fence(rows, layout, options)
-    if options.response is not None and (found := reweight(rows, layout, required, options)):
-        unfilled, clipped, (rows, reweighting) = rows, False, found
-        rows = fill_helpers(rows, layout, reweighting)
+    rows, clipped, wild, ends, scatter = fence(rows, layout, options)
     census, sums, weight, counts = _take_stock(rows, width, required)
-    alike = None if reweighting is None else reweighting.columns
-    sets = choose_sets(*census.table(), layout, options, order, alike)
-    if len(sets.n_baseline) == 1 and sets.n_baseline[0] < needed:
+    patterns, n = census.table()
+    overlap = Overlap(patterns, n * patterns.any(axis=1))
+    complete = n @ patterns[:, required].all(axis=1)
+    if len(complete) == 1 and complete[0] < needed:
         labels = [layout.labels[i] for i in sorted(required)]
         remedy = "method='pooled', fewer helpers" if options.classic else "fewer columns"
         raise NotEstimableError(
-            f"Too few complete rows: {sets.n_baseline[0]} observe {listing(labels)}, and at "
+            f"Too few complete rows: {complete[0]} observe {listing(labels)}, and at "
             f"least {needed} must. Use {remedy} or more data.",
-            sets.n_baseline[0],
+            complete[0],
         )
-    centre = divide(sums, weight)
-    weighted = options.weights is not None or reweighting is not None
-    return Plan(
-        rows, layout, options, sets, centre, reweighting, needed, weighted, ends, counts,
-        unfilled=unfilled, clipped=clipped, wild=wild,
+
+    response, steps, usable, postponed = choose_response(
+        rows, layout, required, overlap, scatter, options
+    )
+
+    def sets(pools: bool, weighted: bool, usable: Array) -> Sets:
+        asked = Wanted(order, steps, usable, pools and options.pools, weighted)
+        return choose_sets(patterns, n, layout, options, asked)
+
+    plan = Plan(
+        rows, layout, options, sets(pools, response is not None, usable), divide(sums, weight),
+        needed, ends, scatter, overlap, counts, response, clipped=clipped, wild=wild,
+        postponed=postponed,
     )  # fmt: skip
+    if response is not None and options.response is None:
+        unweighted = sets(False, False, np.ones(width, bool))
+        plan = replace(plan, complete_cases=replace(plan, sets=unweighted, response=None))
+    return _with_totals(plan)
 
 
 def _take_stock(
@@ -71,3 +90,32 @@ def _take_stock(
         return rows.total(lambda chunk: (census(chunk), *sums(chunk), counts(chunk)))
     counted = None if survey is None else rows.total(counts)
     return census(stand_ins.plain), *sums(stand_ins.weighted), counted
+
+
+def _with_totals(plan: Plan) -> Plan:
+    """With the means under the response model's weights, and each pattern's total weight."""
+    patterns, reweighted = plan.sets.patterns, plan.response is not None
+    if patterns is None and not reweighted:
+        return plan
+
+    def summarise(block: Block) -> tuple[Array | None, ...]:
+        near = far = sums = weights = None
+        if block.has_near and reweighted:
+            alike = block.seen.shape[2] == 1
+            base = block.base.sum(axis=1, keepdims=True) if alike else block.base
+            sums, weights = apply(block.values, block.base), apply(block.seen * 1.0, base)
+        if block.has_near and patterns is not None:
+            near = cross(block.counted(block.fitting), block.odds)
+        if block.has_far and patterns is not None:
+            far = cross(block.counted(block.far), block.of_pattern)
+        return sums, weights, near, far
+
+    sums, weights, near, far = plan.condensed.total(summarise)
+    if reweighted:
+        counts = plan.counts and plan.counts._replace(base_weight=weights[0, plan.layout.own[0]])
+        centre = plan.centre + divide(sums, weights)
+        plan = replace(plan, centre=centre, counts=counts, clipped=False)
+    if patterns is not None:
+        totals = (np.zeros(patterns.n.shape) if each is None else each for each in (near, far))
+        plan = replace(plan, pattern_totals=tuple(totals))
+    return plan

@@ -5,7 +5,7 @@ else. So one pass over the data is enough, and those steps run on a few dozen ro
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,11 +61,10 @@ class _Weighted(NamedTuple):
 class _Pattern(NamedTuple):
     moments: CrossProducts
     ends: Range
-    # For the sampling weights, or else for each side of a response model.
-    weighted: tuple[_Weighted | None, ...]
+    weighted: _Weighted | None
 
     @classmethod
-    def of(cls, group: Alike, weights: tuple[Array, ...]) -> "_Pattern":
+    def of(cls, group: Alike, weights: Array | None) -> "_Pattern":
         seen = group.seen.nonzero()[0].tolist()
         part = np.empty((len(seen), len(group.rows)))
         for variable, out in zip(seen, part, strict=True):
@@ -73,8 +72,8 @@ class _Pattern(NamedTuple):
         # Taking off a real value leaves a constant column exactly zero.
         ends, origin = Range(part.min(axis=1), part.max(axis=1)), part[:, 0].copy()
         part -= origin[:, None]
-        weighted = (_Weighted.of(origin, part, each[0].take(group.rows)) for each in weights)
-        return cls(CrossProducts.of(origin, part), ends, tuple(weighted))
+        own = None if weights is None else _Weighted.of(origin, part, weights[0].take(group.rows))
+        return cls(CrossProducts.of(origin, part), ends, own)
 
 
 class _Summary:
@@ -96,8 +95,7 @@ def _summarise(chunk: Chunk, columns: int) -> _Summary:
     groups = chunk.by_pattern(columns)
     if groups is None:
         return _Summary(None)
-    weights = chunk.sides or (() if chunk.weights is None else (chunk.weights,))
-    return _Summary({group.seen.tobytes(): _Pattern.of(group, weights) for group in groups})
+    return _Summary({group.seen.tobytes(): _Pattern.of(group, chunk.weights) for group in groups})
 
 
 def condense(rows: Rows, columns: int) -> StandIns | None:
@@ -117,27 +115,24 @@ def unweighted(rows: Rows, columns: int) -> Rows:
 
 def _stand_ins(patterns: dict[bytes, _Pattern]) -> StandIns:
     plain, weighted = [], []
-    for key, (moments, ends, sides) in patterns.items():
+    for key, (moments, ends, own) in patterns.items():
         extremes = np.column_stack([ends.low, ends.high])
         plain += [_rows(key, extremes, 0.0), _rows(key, moments.points(), moments.size)]
-        weighted.append(_rows(key, extremes, 0.0, [bool(each) for each in sides]))
-        for unit, side in zip(np.eye(len(sides)), sides, strict=True):
-            for weight, own in side.as_two_weights() if side else ():
-                weighted.append(_rows(key, own.points(), own.size, weight * unit))
+        if own is not None:
+            weighted.append(_rows(key, extremes, 0.0))
+            weighted += [_rows(key, m.points(), m.size, w) for w, m in own.as_two_weights()]
     values, repeats, _ = map(np.hstack, zip(*plain, strict=True))
     first = second = Chunk(values[None], repeats=repeats)
-    values, repeats, weights = map(np.hstack, zip(*weighted, strict=True))
-    if len(weights) == 1:
-        second = Chunk(values[None], weights, repeats=repeats)
-    elif len(weights) == 2:
-        second = Chunk(values[None], repeats=repeats, sides=(weights[:1], weights[1:]))
+    if weighted:
+        values, repeats, weights = map(np.hstack, zip(*weighted, strict=True))
+        second = Chunk(values[None], weights[None], repeats=repeats)
     return StandIns(first, second, {key: each.moments for key, each in patterns.items()})
 
 
-def _rows(pattern: bytes, points: Array, count: float, weights: Any = ()) -> tuple[Array, ...]:
+def _rows(pattern: bytes, points: Array, count: float, weight: float = 1.0) -> tuple[Array, ...]:
     """The points with their gaps, the rows that each stands for, and their weights."""
     ones = np.ones(points.shape[1])
-    return with_gaps(pattern, points), ones * count / len(ones), np.outer(weights, ones)
+    return with_gaps(pattern, points), ones * count / len(ones), ones * weight
 
 
 def with_gaps(pattern: bytes, points: Array) -> Array:

@@ -22,6 +22,8 @@ class Variable(NamedTuple):
     # "offset" and "trials": features that also make up the caller's regression. "level": an
     # indicator to be counted.
     role: str = ""
+    # Whether it is the indicator of one level of a categorical column.
+    is_dummy: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Layout:
     variables: tuple[Variable, ...]
     # The other columns, in the order that the caller named them.
     helpers: tuple[int, ...] = ()
+    # The name of each covariate that the caller gave the response model.
+    covariates: tuple[Hashable, ...] = ()
 
     def mask(self, positions: Sequence[int]) -> Array:
         mask = np.zeros(len(self.labels), bool)
@@ -42,6 +46,15 @@ class Layout:
 
     def with_role(self, *roles: str) -> list[int]:
         return [i for i, variable in enumerate(self.variables) if variable.role in roles]
+
+    def needs_of(self, *roles: str) -> tuple[int, ...]:
+        """The columns that the variables with these roles need."""
+        return tuple(np.flatnonzero(self.needs[self.with_role(*roles)].any(axis=0)).tolist())
+
+    def encoding(self, column: int) -> list[int]:
+        """The variables that stand for a column in a regression: itself, or its levels' dummies."""
+        dummies = [i for i, v in enumerate(self.variables) if v.is_dummy and v.needs == (column,)]
+        return dummies or [column]
 
     @cached_property
     def needs(self) -> Array:

@@ -30,6 +30,14 @@ def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
     return np.where(valid, top / np.where(valid, bottom, 1.0), fill)
 
 
+def without_gaps(values: Array, overwrite: bool = False) -> tuple[Array, Array]:
+    """Zeros in place of NaN, and where there was none."""
+    seen = values == values
+    # Multiplying the bits by 0 or 1 has no branch, so it is far faster than np.where.
+    bits = values.view(np.int64)
+    return np.multiply(bits, seen, out=bits if overwrite else None).view(np.float64), seen
+
+
 def diagonal(matrix: Array) -> Array:
     return matrix.diagonal(0, -2, -1)
 

@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from pandas_cam._cam.blocks import without_gaps
-from pandas_cam._engine.linalg import divide
+from pandas_cam._engine.linalg import divide, without_gaps
 from pandas_cam._engine.rows import Chunk
 from pandas_cam._typing import Array
 

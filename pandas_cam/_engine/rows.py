@@ -83,9 +83,8 @@ class Chunk(Rows):
     design: Design = INDEPENDENT
     # The design's label for each row, the same in all cells.
     labels: Array | None = None
-    # What a response model reads; and the weights that it gives in the baseline and beside it.
+    # What the caller named for the response model.
     covariates: Sequence[Array] = ()
-    sides: tuple[Array, Array] | None = None
     # Variables as they were before their tails were clipped.
     originals: Mapping[int, Array] = field(default_factory=dict)
     memo: dict[str, Any] = field(default_factory=dict, init=False)

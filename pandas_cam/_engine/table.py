@@ -32,8 +32,6 @@ class Table(Rows):
     covariates: Sequence[Any] | None = None
     # The caller's own values, for the caller's own functions.
     frame: pd.DataFrame | None = None
-    # A response model's weights in the baseline and beside it.
-    sides: tuple[Array, Array] | None = None
     # Variables as they were before their tails were clipped.
     originals: Mapping[int, Any] = field(default_factory=dict)
     memo: dict[str, Any] = field(default_factory=dict, init=False)
@@ -42,7 +40,7 @@ class Table(Rows):
         return len(self.arrays[0])
 
     def chunk(self, span: slice | Array = slice(None)) -> Chunk:
-        weights, labels, sides = self.weights, self.design.labels, self.sides
+        weights, labels = self.weights, self.design.labels
         return Chunk(
             [np.ascontiguousarray(array[span], float) for array in self.arrays],
             None if weights is None else weights[None, span],
@@ -50,7 +48,6 @@ class Table(Rows):
             design=self.design,
             labels=None if labels is None else labels[span],
             covariates=[np.ascontiguousarray(each[span], float) for each in self.covariates or ()],
-            sides=sides and (sides[0][None, span], sides[1][None, span]),
         )
 
     def spans(self, beside: Sequence["Table"] = ()) -> Iterator[slice]:

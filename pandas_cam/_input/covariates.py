@@ -45,23 +45,28 @@ def covariate_columns(reader: Reader, options: Options, of_call: Sequence[Hashab
 
 def read_covariates(
     reader: Reader, covariates: Covariates, options: Options, real: Array
-) -> tuple[list[Any], Array]:
-    """The variables, and the ``real`` rows with any others that have one."""
+) -> tuple[list[tuple[Hashable, Any]], Array]:
+    """The variables with their names, and the ``real`` rows with any others that have one."""
     if options.probability is not None:
         return _chances(reader, options.probability, real)
     labels = covariates.labels if covariates.formula is None else covariates.formula.needs(reader)
     columns = [reader.column(label) for label in labels]
     reader.notes += [note for column in columns for note in column.notes]
     if covariates.formula is not None:
-        arrays = [column.values for column in covariates.formula.design(reader, intercept=True)[1:]]
+        terms = covariates.formula.design(reader, intercept=True)[1:]
+        arrays: list[tuple[Hashable, Any]] = [(term.name, term.values) for term in terms]
     else:
         variables, effects = main_effects(columns, "feature")
-        arrays = [a for v, a in zip(variables, effects, strict=True) if v.role]
+        arrays = [
+            (labels[v.needs[0]], a) for v, a in zip(variables, effects, strict=True) if v.role
+        ]
     real = real | np.any([present(column) for column in columns], axis=0)
     return arrays, real
 
 
-def _chances(reader: Reader, label: Hashable, real: Array) -> tuple[list[Any], Array]:
+def _chances(
+    reader: Reader, label: Hashable, real: Array
+) -> tuple[list[tuple[Hashable, Any]], Array]:
     chances = read_numbers(reader, "probability", label, real)
     real = real | present(reader.column(label))
     if (wrong := real & ((chances <= 0) | (chances > 1))).any():
@@ -70,4 +75,4 @@ def _chances(reader: Reader, label: Hashable, real: Array) -> tuple[list[Any], A
             f"row(s) have values such as {chances[wrong][0]:g}. Give each row's chance of being "
             "complete, and drop the rows that had none."
         )
-    return [chances], real
+    return [(label, chances)], real

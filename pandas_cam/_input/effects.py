@@ -16,7 +16,7 @@ def main_effects(columns: list[Column], role: str) -> tuple[list[Variable], list
     ]
     arrays = [column.values for column in columns]
     for i, column in enumerate(columns):
-        for code, level in enumerate(column.levels if role else ()):
-            variables.append(Variable(f"{names[i]}[T.{level}]", (i,), role))
+        for code, level in enumerate(column.levels):
+            variables.append(Variable(f"{names[i]}[T.{level}]", (i,), role, True))
             arrays.append(column.values.indicator(code))
     return variables, arrays

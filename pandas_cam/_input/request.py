@@ -197,7 +197,10 @@ class Request:
         """Attach the weights and the design, which every ``real`` row must have."""
         covariates, left_out = None, np.zeros(len(real), bool)
         if self.options.response is not None:
-            covariates, real = read_covariates(reader, self._covariates, self.options, real)
+            named, real = read_covariates(reader, self._covariates, self.options, real)
+            covariates = [values for _, values in named]
+            layout = replace(table.layout, covariates=tuple(name for name, _ in named))
+            table = replace(table, layout=layout)
             left_out = ~real
         weights, design = read_sampling(reader, self.options, real)
         if weights is not None:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._core.bends import Designs
 from pandas_cam._engine.linalg import ROUNDING, divide, expit
 from pandas_cam._engine.ranges import Range
+from pandas_cam._outcome_model.bends import Designs
 from pandas_cam._outcome_model.smoothers import Lines, Training
 from pandas_cam._typing import Array
 

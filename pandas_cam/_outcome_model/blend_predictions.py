@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandas_cam._core.bends import Bends
 from pandas_cam._engine.linalg import divide
 from pandas_cam._engine.rows import add
+from pandas_cam._outcome_model.bends import Bends
 from pandas_cam._outcome_model.blend import Blend
 from pandas_cam._outcome_model.crossfit import FOLDS
 from pandas_cam._outcome_model.smoothers import Training

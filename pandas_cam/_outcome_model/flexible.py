@@ -64,7 +64,7 @@ def fit_flexible(plan: Plan, ranked: bool) -> Plan:
     inputs = {slot: _among(layout, available[slot], "input") for slot in slots}
     targets = {slot: [i for i in _targets(layout) if not available[slot, i]] for slot in slots}
     sums = _sums(plan, {slot: inputs[slot] + targets[slot] for slot in slots})
-    if plan.reweighting is None and _sides_differ([(sums[s], len(inputs[s])) for s in slots]):
+    if plan.response is None and _sides_differ([(sums[s], len(inputs[s])) for s in slots]):
         # The blend is judged on the baseline alone, so the plain line must still reach the others.
         layout = layout.with_roles(layout.with_role("input"), "feature")
     predict, fits = _predictor(plan, ranked), list[_Fit]()
@@ -78,7 +78,7 @@ def fit_flexible(plan: Plan, ranked: bool) -> Plan:
     plan = replace(plan, layout=layout, cross_fitted=True)
     plan = plan.extend([fit.variable for fit in fits], [fit.values for fit in fits])
     held = {first + i: fit.unclipped for i, fit in enumerate(fits) if fit.unclipped is not None}
-    if held and plan.reweighting is None:
+    if held and plan.response is None:
         table = replace(plan.table, originals={**plan.table.originals, **held})
         plan = replace(plan, rows=table, clipped=True)
     return replace(plan, layout=plan.layout.with_roles(_backward(plan, fits, first), ""))

@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pandas_cam._cam.blocks import without_gaps
 from pandas_cam._cam.patterns import FREQUENT_SETS
-from pandas_cam._core.dependence import DEPENDENT
 from pandas_cam._engine.layout import Layout
-from pandas_cam._engine.linalg import divide, outer
+from pandas_cam._engine.linalg import divide, outer, without_gaps
 from pandas_cam._engine.table import Table
 from pandas_cam._outcome_model.crossfit import FOLDS
 from pandas_cam._typing import Array
 
 # With more helpers that have gaps, a call takes over a second for every 10⁵ rows.
 MAX_GAPPY_HELPERS = 32
+# Below this p-value an auxiliary variable differs between the sides, and stays apart.
+_DIFFERENT = 0.01
 # With fewer baseline rows for each slope, their noise would cost over a tenth of the variance.
 _ROWS_PER_SLOPE = 10
 
@@ -83,7 +83,7 @@ class Merger:
         ratios[target] = 0.0
         by_column = np.zeros(len(self._layout.labels))
         np.maximum.at(by_column, self._columns, ratios)
-        least = max(-ndtri(DEPENDENT / 2 / len(ratios)), np.sort(by_column)[-FREQUENT_SETS - 1])
+        least = max(-ndtri(_DIFFERENT / 2 / len(ratios)), np.sort(by_column)[-FREQUENT_SETS - 1])
         return np.flatnonzero(by_column > least * (1 + 1e-9))
 
 

@@ -45,13 +45,14 @@ class Regressions:
     coefficients: Array
     intercepts: Array
     rank: Array
-    # Per slot: its variables, and roots of their centred cross-products' inverse and of those.
+    # Per slot: its variables, and the root of their centred cross-products' inverse.
     variables: list[Array]
     roots: list[Array]
-    factors: list[Array]
     near: SideMeans
     far: SideMeans
     residual_variance: Array
+    # By (cell, slot, target, target), as maximum likelihood has it.
+    residual_covariance: Array
     target_variance: Array
     predicted_variance: Array
 
@@ -66,15 +67,6 @@ class Regressions:
         predicted += self.intercepts[..., None]
         return predicted
 
-    def residuals(self, block: Block, predicted: Array) -> Array:
-        return block.values[:, None, self.targets] - predicted
-
-    def standardised(self, block: Block, slot: int) -> Array:
-        """One cell's features (feature, row), uncorrelated and of variance 1 on the near rows."""
-        own, root = self.variables[slot], self.roots[slot][0]
-        centred = block.values[0, own] - self.near.mean[0, slot, own, None]
-        return root[root.any(axis=1)] @ centred * np.sqrt(self.near.weight[0, slot])
-
     def leverage(self, block: Block) -> Array:
         """Each near row's leverage through the slopes, (cell, slot, row)."""
         leverage = np.zeros(block.near.shape)
@@ -82,20 +74,25 @@ class Regressions:
             rows, values = _gather(block, slot, variables)
             whitened = root @ (values - self.near.mean[:, slot, variables, None])
             leverage[:, slot, rows] = np.einsum("gvn,gvn->gn", whitened, whitened)
-        leverage *= block.near
+        leverage *= block.fitting
         return leverage
 
-    def held_out(self, block: Block, predicted: Array, half: bool = False) -> Array:
-        """Predictions in which no baseline row has seen its own targets.
+    def excess(self, block: Block, half: bool = False) -> tuple[Array, Array]:
+        """By what share each near row's residual is too small, and which rows fit themselves.
 
-        With ``half``, residuals grow by 1/sqrt(1 - h) in place of 1/(1 - h), which restores
-        the errors' variance without adding that of the fit.
+        Left out of the fit, a residual grows by 1/(1 - h). With ``half`` it grows by the root of
+        that, which restores the errors' variance without adding that of the fit.
         """
         leverage = self.leverage(block)
-        alone = leverage + divide(block.near, self.near.weight[..., None]) > ALONE
+        alone = leverage + divide(block.fitting, self.near.weight[..., None]) > ALONE
         left = 1 - np.minimum(leverage, ALONE)
-        excess = 1 / (np.sqrt(left) if half else left) - 1
-        predicted = predicted - self.residuals(block, predicted) * excess[:, :, None]
+        return 1 / (np.sqrt(left) if half else left) - 1, alone
+
+    def held_out(self, block: Block, predicted: Array) -> Array:
+        """Predictions in which no baseline row has seen its own targets."""
+        excess, alone = self.excess(block)
+        residuals = block.values[:, None, self.targets] - predicted
+        predicted = predicted - residuals * excess[:, :, None]
         if alone.any():
             blind = alone[:, :, None] & ~self.known[..., None]
             predicted = np.where(blind, self.near.mean[:, :, self.targets, None], predicted)
@@ -127,6 +124,9 @@ def fit_regressions(
 
     ``ranked`` says that the controls may depend on the predictions' order.
     """
+    if (unweighted := plan.for_fitting) is not plan:
+        fitted, fits = fit_regressions(unweighted, targets, ranked)
+        return replace(fitted, response=plan.response), fits
     if plan.options.learner is not None and not plan.cross_fitted:
         plan = cross_fit(plan)
     elif plan.options.flexible and not plan.cross_fitted:
@@ -150,7 +150,8 @@ def fit_regressions(
     coefficients = np.zeros((cells, slots, len(targets), width))
     rank = np.zeros((cells, slots), int)
     scatter, explained = np.zeros((2, cells, slots, len(targets)))
-    roots, factors, grams = [], [], []
+    residuals = np.zeros((cells, slots, len(targets), len(targets)))
+    roots, grams = [], []
     for slot, (own, raw) in enumerate(zip(variables, products, strict=True)):
         mean, size = near.mean[:, slot, gathered[slot]], len(own)
         centred = raw - outer(mean, mean) * near.weight[:, slot, None, None]
@@ -164,7 +165,7 @@ def fit_regressions(
         scatter[:, slot] = diagonal(centred)[:, size:]
         explained[:, slot] = (rotated**2).sum(axis=1)
         roots.append(root)
-        factors.append(root @ gram)
+        residuals[:, slot] = centred[:, size:, size:] - rotated.swapaxes(1, 2) @ rotated
         grams.append(gram)
     if plan.options.guarded and (safer := _supported(plan, variables, grams, roots, near, far)):
         return fit_regressions(safer, targets)
@@ -181,10 +182,10 @@ def fit_regressions(
         rank=rank,
         variables=variables,
         roots=roots,
-        factors=factors,
         near=near,
         far=far,
         residual_variance=unexplained * per_row / np.maximum(count - rank[..., None] - 1, 1),
+        residual_covariance=divide(residuals * outer(~known, ~known), near.weight[..., None, None]),
         target_variance=scatter * per_row / np.maximum(count - 1, 1),
         predicted_variance=divide(np.where(known, scatter, explained), near.weight[..., None]),
     )

@@ -30,6 +30,8 @@ class Fenced(NamedTuple):
     wild: dict[Hashable, Finding]
     # Each variable's range on the rows that have the own columns.
     ends: Range
+    # Each variable's spread on all rows, before any long tail was clipped.
+    scatter: Scatter
 
 
 def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
@@ -43,7 +45,7 @@ def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
     wild = find_wild(rows, scatter, measured)
     described = {} if wild is None else findings(wild, scatter.ends, layout)
     if not options.guarded:
-        return Fenced(rows, False, described, baseline)
+        return Fenced(rows, False, described, baseline, scatter)
     if wild and described:
         rows = _clipped(rows, _tamed(wild, baseline, layout.needs, own), scatter.ends)
         scatter, baseline, complete = measure(rows)
@@ -55,10 +57,9 @@ def fence(rows: Rows, layout: Layout, options: Options) -> Fenced:
         beyond = rows.total(lambda chunk: bounds.excludes(chunk.values).sum(axis=-1))
         crossed &= beyond * complete[:, None] <= _TAIL_ROWS * scatter.count
     if not crossed.any():
-        return Fenced(rows, False, described, baseline)
-    return Fenced(
-        _clipped(rows, bounds.only(crossed), scatter.ends, keep=True), True, described, baseline
-    )
+        return Fenced(rows, False, described, baseline, scatter)
+    rows = _clipped(rows, bounds.only(crossed), scatter.ends, keep=True)
+    return Fenced(rows, True, described, baseline, scatter)
 
 
 def within_reach(predicted: Array, near: Array) -> Array:

@@ -1,34 +1,37 @@
-"""Weights for any pattern of gaps, as a product of one logistic model for each step.
+"""Weights for any pattern of missing values, as a product of one logistic model for each step.
 
-Each model is fitted among the rows that passed the steps before it. Its coefficients make the
-weighted rows that pass have the means of the weighted rows that arrive (Tan, 2020). So a mean is
-right if either these models or a linear one of the column hold.
+Each model is fitted among the rows that passed the steps before it. Its coefficients β solve
+
+    Σ (R / p(β′z) − 1) · arriving weight · z = β,
+
+so that the weighted rows that pass have the means of the weighted rows that arrive (Tan, 2020).
+The right side is a standard normal prior, which keeps β finite where the sides do not overlap.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._engine.linalg import MAX_LEVERAGE, NEGLIGIBLE, cross, divide, expit
+from pandas_cam._engine.linalg import NEGLIGIBLE, ROUNDING, apply, cross, divide, expit, inner
 from pandas_cam._engine.newton import newton
 from pandas_cam._engine.ranges import Range
 from pandas_cam._engine.repeated import Repeated
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
-from pandas_cam._response_model.features import Features, learn_features
+from pandas_cam._response_model.features import Features, Prior, learn_features
+from pandas_cam._response_model.inputs import Inputs, Pick, every_row
 from pandas_cam._response_model.logistic import SEPARATED
-from pandas_cam._response_model.order import Step
+from pandas_cam._response_model.order import Overlap, Step
 from pandas_cam._response_model.weights import (
     EXTREME_WEIGHT,
-    Equations,
-    Inputs,
-    Reweighting,
-    Terms,
-    extreme_weights,
+    Passage,
+    PatternOdds,
+    ResponseModel,
+    gradient_of_weights,
 )
 from pandas_cam._typing import Array
 
@@ -37,50 +40,30 @@ _ROWS_TO_SEPARATE = 10
 _ODD_SHARE = 0.05
 
 
-class Gaps(NamedTuple):
-    """The covariates that the models may read, and how many rows have each pattern of them."""
-
-    covariates: Array
-    # By (covariate, pattern).
-    seen: Array
-    counts: Array
-    mean_weight: float
-
-
 class _Fit(NamedTuple):
-    # A covariate that the rows which pass the step observe, and their share of those that arrive.
-    covariate: int
-    share: float
+    step: Step
     features: Features
+    # By (cell, coefficient).
     slopes: Array
-    # The weights level off at √n times their average, which vanishes as a bias (Ionides, 2008).
-    bound: float
+    precision: Array
+    # By (cell, 1): the rows that arrive, and the share of their weight that passes.
+    arrivals: Array
+    share: Array
+
+    @property
+    def any_fail(self) -> Array:
+        return (self.share > 0) & (self.share < 1 - ROUNDING)
 
     def odds(self, predictor: Array) -> tuple[Array, Array]:
-        """Each row's odds of failing the step, and minus their slope in the linear predictor."""
-        part = expit(-np.log(self.bound) - predictor)
-        odds = self.bound * part
+        """Each row's odds of failing, and minus their slope in the linear predictor (cell, ...).
+
+        They level off at √n times the average weight, which vanishes as a bias (Ionides, 2008).
+        """
+        shape = (-1, *[1] * (predictor.ndim - 1))
+        bound = divide(np.sqrt(self.arrivals), self.share, fill=1.0).reshape(shape)
+        part = expit(-np.log(bound) - predictor)
+        odds = bound * self.any_fail.reshape(shape) * part
         return odds, odds * (1 - part)
-
-
-class _Passage(NamedTuple):
-    """Some rows at one step."""
-
-    design: Array
-    predictor: Array
-    odds: Array
-    rate: Array
-    seen: Array
-    arriving: Array
-    staying: Array
-
-    @property
-    def leaving(self) -> Array:
-        return self.staying * (1 + self.odds)
-
-    @property
-    def equations(self) -> Equations:
-        return Equations(self.design, self.leaving - self.arriving, self.rate / (-1 - self.odds))
 
 
 @dataclass(frozen=True)
@@ -88,157 +71,196 @@ class _Chain:
     """The steps that have been fitted."""
 
     inputs: Inputs
-    mean_weight: float
+    mean_weight: Array
+    # Whether a complete row passes a step whose column it lacks, as on returning after dropout.
+    forgiving: bool
     fits: tuple[_Fit, ...] = ()
 
-    def at_risk(self, chunk: Chunk) -> Array:
-        rows = self.inputs.weights(chunk) > 0
-        for fit in self.fits:
-            rows &= ~np.isnan(chunk.covariates[fit.covariate])
-        return rows
+    def passes(self, step: Step, chunk: Chunk, pick: Pick = every_row) -> Array:
+        columns = np.unique(step.column)
+        lacking = np.zeros((), bool)
+        for column in columns:
+            own = (step.exists & (step.column == column))[:, None]
+            lacking = lacking | own & np.isnan(pick(self.inputs.column(chunk, column)))
+        if self.forgiving and not set(columns) <= set(self.inputs.required):
+            lacking = lacking & ~self.inputs.complete(chunk, pick)
+        return ~lacking
 
-    def passages(self, chunk: Chunk) -> list[_Passage]:
-        found: list[_Passage] = []
+    def at_risk(self, chunk: Chunk) -> Array:
+        rows = self.inputs.takes_part(chunk)
         for fit in self.fits:
-            design, seen = fit.features(chunk), ~np.isnan(chunk.covariates[fit.covariate])
-            predictor, weights = fit.slopes @ design, self.weights(chunk, found)
-            found.append(
-                _Passage(design, predictor, *fit.odds(predictor), seen, weights, weights * seen)
+            rows &= self.passes(fit.step, chunk)
+        return rows if chunk.weights is None else rows & (chunk.weights > 0)
+
+    def passages(self, chunk: Chunk, pick: Pick = every_row) -> list[Passage]:
+        found, weights = [], self.inputs.weights(chunk, pick) / self.mean_weight
+        for fit in self.fits:
+            design, passed = (
+                fit.features(chunk, pick, weights.shape),
+                self.passes(fit.step, chunk, pick),
             )
+            odds, rate = fit.odds(_predictor(fit.slopes, design))
+            residual = weights * (passed * (1 + odds) - 1)
+            found.append(Passage(passed, odds, design, rate, weights, residual))
+            weights = weights + residual
         return found
 
-    def weights(self, chunk: Chunk, passages: list[_Passage]) -> Array:
-        return passages[-1].leaving if passages else self.inputs.weights(chunk) / self.mean_weight
+    def leaving(self, chunk: Chunk) -> Array:
+        """The rows' weights after the last step."""
+        if not self.fits:
+            return self.inputs.weights(chunk) / self.mean_weight
+        last = self.passages(chunk)[-1]
+        return last.arriving + last.residual
+
+
+def _predictor(slopes: Array, design: Array) -> Array:
+    return (slopes[:, None] @ design)[:, 0]
 
 
 def balancing_weights(
-    rows: Rows, inputs: Inputs, gaps: Gaps, steps: Sequence[Step], bends: Array, doubly_robust: bool
-) -> tuple[Rows, Reweighting]:
-    """The weights, and the rows with any covariates that those have added.
+    rows: Rows,
+    inputs: Inputs,
+    overlap: Overlap,
+    steps: Sequence[Step],
+    prior_of: Callable[[Step, Overlap], Prior],
+    classic: bool,
+    strict: bool,
+) -> ResponseModel:
+    """``prior_of`` is given the rows that reach a step. If ``strict``, separation is an error."""
+    weight = count = overlap.counts.sum(axis=1)
+    if inputs.weighted:
+        weight = rows.total(lambda chunk: inputs.weights(chunk).sum(axis=1))
+    chain = _Chain(inputs, divide(weight, count, fill=1.0).clip(1e-300)[:, None], not classic)
+    complete = overlap.patterns[:, inputs.required].all(axis=1) & (not classic)
+    reach = overlap
+    for step in steps:
+        features = learn_features(rows, inputs, chain.at_risk, prior_of(step, reach))
+        fit = _fit(rows, chain, step, features, reach.counts.sum(axis=1, keepdims=True))
+        chain = replace(chain, fits=(*chain.fits, fit))
+        reach = reach.among(overlap.patterns.T[step.column] | complete | ~step.exists[:, None])
+    if strict and not all(fit.share.all() for fit in chain.fits):
+        raise NotEstimableError(SEPARATED)
 
-    ``steps`` count the covariates as ``gaps`` does. Those marked in ``bends`` enter flexibly.
-    """
-    chain, reach = _Chain(inputs, gaps.mean_weight), np.ones(len(gaps.counts), bool)
-    arrivals = []
-    for variable, earlier in steps:
-        if not gaps.seen[variable, reach].all():
-            arrivals.append(int(gaps.counts @ reach))
-            rows, features = _features(rows, chain, gaps, earlier, reach, bends)
-            fit = _fit(rows, chain, gaps.covariates[variable], features, arrivals[-1])
-            chain = _Chain(inputs, gaps.mean_weight, (*chain.fits, fit))
-            reach &= gaps.seen[variable]
-    jacobian, extreme, effective = _check(rows, chain, arrivals, strict=not bends.any())
+    jacobian, extreme, effective = _check(rows, chain, strict)
     ends = np.cumsum([0, *(fit.features.size for fit in chain.fits)])
-    inverses = [np.linalg.inv(jacobian[a:b, a:b]) for a, b in pairwise(ends)]
     # Leverage matters with few rows for each coefficient, or if a few have much of the weight.
-    inverses = inverses if extreme or len(jacobian) >= NEGLIGIBLE * effective else []
-    return rows, Reweighting(
-        inputs, partial(_sides, chain, doubly_robust), steps[0].earlier[: inputs.width],
-        partial(_terms, chain, inverses, doubly_robust), np.linalg.inv(jacobian),
-        _priors(chain), extreme_weights(extreme, "propensity"),
+    levered = extreme.any() or ends[-1] >= NEGLIGIBLE * effective.min()
+    inverses = [np.linalg.inv(jacobian[:, a:b, a:b]) for a, b in pairwise(ends) if levered]
+    return ResponseModel(
+        inputs, chain.passages, np.linalg.inv(jacobian),
+        np.hstack([fit.precision for fit in chain.fits]), inverses,
+        partial(_pattern_odds, chain, overlap.nested), extreme,
     )  # fmt: skip
 
 
-def _features(
-    rows: Rows, chain: _Chain, gaps: Gaps, earlier: Array, reach: Array, bends: Array
-) -> tuple[Rows, Features]:
-    covariates, seen = gaps.covariates[earlier].tolist(), gaps.seen[earlier][:, reach]
-    gappy = {own.tobytes(): i for i, own in zip(covariates, seen, strict=True) if not own.all()}
-    # A category's codes are no feature, so the columns themselves give only their gaps.
-    measured = [i for i in covariates if i >= chain.inputs.width]
-    ranked = sum(each.ranks is not None for fit in chain.fits for each in fit.features.measured)
-    count = chain.inputs.size + ranked
-    return learn_features(rows, chain.at_risk, measured, bends, list(gappy.values()), count)
-
-
-def _prior(size: int) -> Array:
-    """A standard normal prior on each slope keeps it finite where the two sides do not overlap."""
-    return np.append(0.0, np.ones(size - 1))
-
-
-def _priors(chain: _Chain) -> Array:
-    return np.concatenate([_prior(fit.features.size) for fit in chain.fits])
-
-
-def _fit(rows: Rows, chain: _Chain, covariate: int, features: Features, arrivals: int) -> _Fit:
+def _fit(rows: Rows, chain: _Chain, step: Step, features: Features, arrivals: Array) -> _Fit:
     def prepare(chunk: Chunk) -> list[tuple[Array, ...]]:
         """The rows that pass, and the sums of all that arrive."""
-        design, weights = features(chunk), chain.weights(chunk, chain.passages(chunk))
-        passing = np.flatnonzero((weights > 0) & ~np.isnan(chunk.covariates[covariate]))
-        return [(design.take(passing, axis=1), weights[passing], design @ weights)]
+        weights = chain.leaving(chunk)
+        design = features(chunk, every_row, weights.shape)
+        sums, weights = apply(design, weights), weights * chain.passes(step, chunk)
+        passing = np.flatnonzero(weights.any(axis=0))
+        return [(design.take(passing, axis=2), weights.take(passing, axis=1), sums)]
 
-    fitting, prior = Repeated(rows, prepare), _prior(features.size)
-    staying, arriving = fitting.total(lambda design, weights, sums: (weights.sum(), sums))
-    if not (share := staying / arriving[0]):
-        raise NotEstimableError(SEPARATED)
-    start = (1 - prior) * np.log(max(share, 1e-12) / (1 - share))
-    fit = _Fit(covariate, share, features, start, np.sqrt(arrivals) / max(share, 1e-12))
+    fitting = Repeated(rows, prepare)
+    staying, arriving = fitting.total(lambda _, weights, sums: (weights.sum(axis=1), sums))
+    share = divide(staying, arriving[:, 0])[:, None]
+    start, precision = np.zeros(arriving.shape), np.ones(arriving.shape)
+    fit = _Fit(step, features, start, precision, arrivals, share)
+    # The intercept has no prior, unless there is nothing to fit.
+    precision[:, :1] = ~fit.any_fail
+    start[:, :1] = np.log(np.where(fit.any_fail, divide(share, 1 - share), 1.0))
 
     def equations(slopes: Array) -> tuple[Array, Array]:
         def summarise(design: Array, weights: Array, _: Array) -> tuple[Array, Array]:
-            odds, rate = fit.odds(slopes @ design)
-            return design @ (weights * (1 + odds)), cross(design * (weights * rate), design)
+            odds, rate = fit.odds(_predictor(slopes, design))
+            weighted = design * (weights * rate)[:, None]
+            return apply(design, weights * (1 + odds)), cross(weighted, design)
 
         leaving, information = fitting.total(summarise)
-        return leaving - arriving - prior * slopes, information + np.diag(prior)
+        left = (leaving - arriving) * fit.any_fail - precision * slopes
+        return left, information + precision[..., None] * np.eye(features.size)
 
-    if np.isnan(slopes := newton(equations, start)).any():
-        raise NotEstimableError(SEPARATED)
-    return fit._replace(slopes=slopes)
+    slopes = newton(equations, start)
+    return fit._replace(slopes=np.where(np.isnan(slopes), start, slopes))
 
 
-def _check(
-    rows: Rows, chain: _Chain, arrivals: list[int], strict: bool
-) -> tuple[Array, bool, float]:
+def _check(rows: Rows, chain: _Chain, strict: bool) -> tuple[Array, Array, Array]:
     """The Jacobian of all the equations, whether a weight is extreme, and the effective rows."""
-    # Below these predictors, a row calls for an extreme weight.
-    limits = [-np.log(EXTREME_WEIGHT / max(fit.share, 1e-12) - 1) for fit in chain.fits]
-    prior = _priors(chain)
+    # Below these linear predictors, a row calls for an extreme weight.
+    limits = [-np.log(EXTREME_WEIGHT / fit.share.clip(ROUNDING) - 1) for fit in chain.fits]
+    precision = np.hstack([fit.precision for fit in chain.fits])
 
     def summarise(chunk: Chunk) -> tuple[Any, ...]:
-        jacobian, start, found = np.zeros((len(prior), len(prior))), 0, []
+        jacobian, start, found = np.zeros((*precision.shape, precision.shape[1])), 0, []
         passages = chain.passages(chunk)
-        for count, (step, limit) in enumerate(zip(passages, limits, strict=True)):
-            own, inside = slice(start, start + len(step.design)), step.arriving > 0
-            jacobian[own, own] = cross(step.design * (step.staying * step.rate), step.design)
+        for count, (step, fit, limit) in enumerate(zip(passages, chain.fits, limits, strict=True)):
+            own, inside = (
+                slice(start, start + fit.features.size),
+                (step.arriving > 0) & fit.any_fail,
+            )
+            weighted = step.design * (step.arriving * step.passed * step.rate)[:, None]
+            jacobian[:, own, own] = cross(weighted, step.design)
             if start:
                 # A step's equations move with the coefficients of the steps before it.
-                earlier = Terms([each.equations for each in passages[:count]])
-                scores = step.design * step.equations.residual
-                jacobian[own, :start] = -earlier.gradient(scores, scores)
-            passed, failed = (step.predictor.compress(inside & s) for s in (step.seen, ~step.seen))
-            odd = np.count_nonzero(inside & (step.predictor < limit))
-            found.append((Range.of(passed), Range.of(failed), len(passed), odd))
+                scores = step.design * step.residual[:, None]
+                jacobian[:, own, :start] = -gradient_of_weights(passages[:count], scores)
+            predictor = _predictor(fit.slopes, step.design)
+            sides = inside & step.passed, inside & ~step.passed
+            ranges = (Range.of(np.where(side, predictor, np.nan)) for side in sides)
+            found.append(
+                (*ranges, sides[0].sum(axis=1), (inside & (predictor < limit)).sum(axis=1))
+            )
             start = own.stop
-        weights = passages[-1].leaving
-        return jacobian, tuple(found), weights.sum(), weights @ weights
+        weights = passages[-1].arriving + passages[-1].residual
+        return jacobian, tuple(found), weights.sum(axis=1), inner(weights, weights)
 
-    (jacobian, steps, weight, squares), extreme = rows.total(summarise), False
-    for (passed, failed, count, odd), limit, arrived in zip(steps, limits, arrivals, strict=True):
-        if strict and min(count, arrived - count) >= _ROWS_TO_SEPARATE and passed.low > failed.high:
+    jacobian, steps, weight, squares = rows.total(summarise)
+    extreme = np.zeros(len(weight), bool)
+    for (passed, failed, count, odd), fit, limit in zip(steps, chain.fits, limits, strict=True):
+        apart = np.minimum(count, fit.arrivals[:, 0] - count) >= _ROWS_TO_SEPARATE
+        if strict and (apart & (passed.low > failed.high)).any():
             raise NotEstimableError(SEPARATED)
-        # A few odd rows with gaps cannot move the estimate far, but one heavy complete row can.
-        extreme |= passed.low < limit or odd > _ODD_SHARE * arrived + 0.5
-    return jacobian + np.diag(prior), extreme, weight**2 / squares
+        # A few odd incomplete rows cannot move the estimate far, but one heavy complete row can.
+        extreme |= (passed.low < limit[:, 0]) | (odd > _ODD_SHARE * fit.arrivals[:, 0] + 0.5)
+    jacobian += precision[..., None] * np.eye(precision.shape[1])
+    return jacobian, extreme, divide(weight**2, squares)
 
 
-def _sides(chain: _Chain, doubly_robust: bool, chunk: Chunk) -> tuple[Array, Array]:
-    passages, far = chain.passages(chunk), chain.inputs.weights(chunk)
-    if not doubly_robust:
-        # The rows that fail the first step can stand for all rows too.
-        far = far * ~passages[0].seen * (1 + divide(1.0, passages[0].odds))
-    return passages[-1].leaving * chain.mean_weight, far
+def _pattern_odds(
+    chain: _Chain, nested: Array, passages: list[Passage], lacking: Array
+) -> PatternOdds:
+    """Follow each pattern through the steps, with 0 for the terms that it lacks.
 
+    After a failed step, those nested in it fail for certain. A step whose column is not among
+    the patterns' is taken together with the next one.
+    """
+    width, cells = chain.inputs.width, np.arange(len(nested))
+    lacking = np.pad(lacking, ((0, 0), (0, chain.inputs.named)))
+    failed = np.zeros((len(cells), *lacking.shape), bool)
+    odds, joint, waiting, slopes = np.ones(()), np.ones(()), [], []
+    for fit, step in zip(chain.fits, passages, strict=True):
+        column, kept = fit.step.column, ~(lacking @ fit.features.needs.T)
+        own, rate = fit.odds((fit.slopes[:, None] * kept) @ step.design)
+        odds, joint = odds * (1 + step.odds[:, None]), joint / (1 + own)
+        waiting.append((step.design, kept, rate / (1 + own)))
+        if (column >= width).all():
+            continue
+        fails = lacking.T[column] & fit.step.exists[:, None]
+        certain = (failed & nested[cells, column][:, None]).any(axis=2) | (joint == 1).all(axis=2)
+        failed[cells, :, column] |= fails
+        fails, counts = fails[..., None], ~(fails & certain)[..., None]
+        odds = odds * np.where(counts, np.where(fails, 1 - joint, joint), 1.0)
+        # The slope of that factor's logarithm in the logarithm of the joint chance.
+        factor = np.where(fails, -divide(joint, 1 - joint), 1.0) * counts
+        slopes += [(design, kept, slope * factor) for design, kept, slope in waiting]
+        joint, waiting = np.ones(()), []
 
-def _terms(chain: _Chain, inverses: list[Array], doubly_robust: bool, chunk: Chunk) -> Terms:
-    passages = chain.passages(chunk)
-    models, first = [step.equations for step in passages], passages[0]
-    if not doubly_robust:
-        models[0] = models[0]._replace(far_rate=divide(first.rate, first.odds * (1 + first.odds)))
-    if not inverses:
-        return Terms(models)
-    leverage = sum(
-        np.einsum("kn,kn->n", inverse @ step.design, step.design) * step.staying * step.rate
-        for step, inverse in zip(passages, inverses, strict=True)
-    )
-    return Terms(models, np.minimum(leverage, MAX_LEVERAGE))
+    def gradient(weights: Array) -> Array:
+        parts = [
+            ((weights * slope[:, None]) @ design.swapaxes(1, 2)[:, None] * kept).sum(axis=2)
+            for design, kept, slope in slopes
+        ]
+        return np.concatenate(parts, axis=-1)
+
+    return PatternOdds(odds, gradient)

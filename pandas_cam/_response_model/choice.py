@@ -1,178 +1,193 @@
-"""The response model: each row's chance of being in the baseline, whether known or fitted."""
+"""Choose the response model: constant chances, known ones, or fitted ones.
+
+By default the chances are constant until the data speak against that. The slopes' prior then
+widens with the evidence, so the weights set in smoothly. ``propensity=`` does not wait for it.
+"""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._cam.blocks import without_gaps
-from pandas_cam._cam.census import Census
-from pandas_cam._engine.layout import FEATURE_ROLES, Layout
-from pandas_cam._engine.linalg import cross, divide
-from pandas_cam._engine.ranges import Range, Scatter
+from pandas_cam._cam.census import Census, distinct
+from pandas_cam._engine.layout import Layout
+from pandas_cam._engine.linalg import divide
+from pandas_cam._engine.ranges import Scatter
 from pandas_cam._engine.rows import Chunk, Rows
-from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError, listing
 from pandas_cam._options import Options
-from pandas_cam._response_model.balancing import Gaps, balancing_weights
+from pandas_cam._response_model.balancing import balancing_weights
+from pandas_cam._response_model.dependence import Links, find_links
+from pandas_cam._response_model.features import Prior
+from pandas_cam._response_model.inputs import Inputs
+from pandas_cam._response_model.known import known_weights
 from pandas_cam._response_model.logistic import logistic_weights
-from pandas_cam._response_model.order import steps_to
-from pandas_cam._response_model.weights import EXTREME_WEIGHT, Inputs, Reweighting, extreme_weights
+from pandas_cam._response_model.order import Overlap, Step, in_order
+from pandas_cam._response_model.weights import ResponseModel
 from pandas_cam._typing import Array
 
-# The two-sided 0.1% point of the normal distribution.
-_IMPLAUSIBLE = 3.29
+# Once a step is fitted, a predictor enters it from two standard errors on.
+_ENTRY = 4.0
+# The usual rule of thumb for a logistic model (Peduzzi and others, 1996).
+_ROWS_PER_COEFFICIENT = 10
 
 
-def reweight(
-    rows: Rows, layout: Layout, required: list[int], options: Options
-) -> tuple[Rows, Reweighting] | None:
-    """The rows with their weights; None if all or none of them have the ``required`` columns."""
-    width, features = len(layout.labels), layout.with_role(*FEATURE_ROLES, "input")
-    # The model has the features of φ_m besides the covariates, which makes it doubly robust.
-    features = features if options.probability is None else []
+class Choice(NamedTuple):
+    # None for constant chances.
+    model: ResponseModel | None
+    # The columns that have a step, and those that a control may read.
+    steps: Array
+    usable: Array
+    # The cells of a batch that call for another choice than most, and so wait for another batch.
+    postponed: Array | None = None
 
-    def with_inputs(table: Table) -> Table:
-        more = [table.arrays[i] for i in features]
-        return replace(table, covariates=[*table.arrays[:width], *(table.covariates or ()), *more])
 
-    def inputs_of(count: int) -> Inputs:
-        return Inputs(width, required, count - width - len(features), count)
+def choose_response(
+    rows: Rows,
+    layout: Layout,
+    required: list[int],
+    overlap: Overlap,
+    scatter: Scatter,
+    options: Options,
+) -> Choice:
+    inputs = Inputs.of(rows, layout, required, options)
+    if options.response is not None:
+        return _requested(rows, inputs, scatter, options)
+    steps = overlap.steps(required)
+    follows, fitted = np.zeros(steps.shape, bool), np.zeros(len(steps), bool)
+    if steps.any() and not options.assumes_mcar:
+        links, follows = _evidence(rows, inputs, overlap, scatter)
+        fitted = links.excess(steps).any(axis=1)
 
-    def survey(chunk: Chunk) -> tuple[Census, float, Array]:
-        weights = inputs_of(len(chunk.covariates)).weights(chunk)
-        inside = slice(None) if weights.all() else weights > 0
-        seen = np.array([~np.isnan(each[inside]) for each in chunk.covariates])
-        unlike = _unlike([each[inside] for each in chunk.covariates[width:]])
-        return Census.of(seen[None]), weights.sum(), unlike
+    alike = np.ones(len(steps), bool)
+    if len(steps) > 1:
+        kinds = np.column_stack([fitted, follows, steps & ~layout.mask(required)])
+        ids = distinct(kinds.T)[1]
+        # Only a batch in memory can have its rows ranked.
+        possible = rows.in_memory | ~fitted
+        alike = (ids == np.bincount(ids, possible).argmax()) & possible
+    model = (
+        _balancing(rows, inputs, overlap, links, follows, options) if fitted[alike].any() else None
+    )
+    usable = ~follows[alike].any(axis=0)
+    return Choice(model, steps[alike].any(axis=0), usable, None if alike.all() else ~alike)
 
-    rows = rows.mapped(with_inputs)
-    census, weight, unlike = rows.total(survey)
-    patterns, (counts,) = census.table()
-    seen, inputs = patterns.T, inputs_of(patterns.shape[1])
-    complete, gapless = seen[required].all(axis=0), np.asarray(seen.all(axis=1))
+
+def _evidence(
+    rows: Rows, inputs: Inputs, overlap: Overlap, scatter: Scatter
+) -> tuple[Links, Array]:
+    """The links that a model may use, and the auxiliary variables (cell, column) that it may not."""
+    links = find_links(rows, inputs, overlap, scatter)
+    follows = links.follows(overlap.steps(inputs.required), inputs.needs)
+    return links.without(follows @ inputs.needs.T), follows
+
+
+def _requested(rows: Rows, inputs: Inputs, scatter: Scatter, options: Options) -> Choice:
+    """That of probability= or propensity=, in one cell."""
+    width = inputs.width
+
+    def count(chunk: Chunk) -> Census:
+        inside = inputs.weights(chunk)[0] > 0
+        seen = ~np.array(
+            [np.isnan(inputs.column(chunk, i)[0]) for i in range(width + inputs.named)]
+        )
+        return Census.of((seen if inside.all() else seen[:, inside])[None])
+
+    overlap = Overlap(*rows.total(count).table())
+    complete, (incomplete,) = overlap.patterns[:, inputs.required].all(axis=1), overlap.incomplete
+    steps, usable = overlap.steps(inputs.required)[0, :width], np.ones(width, bool)
     if complete.all() or not complete.any():
-        return None
-    one_pattern = (seen[:width][~gapless[:width]] == complete).all()
-    one_pattern &= gapless[width : width + inputs.named].all()
-    share = counts @ complete / counts.sum()
+        return Choice(None, steps, usable)
+    one_pattern = (overlap.patterns.T[incomplete] == complete).all() and not incomplete[
+        width:
+    ].any()
     if options.probability is not None:
-        found = _known(rows, inputs, share, seen[:width] @ ~complete, options)
+        model, usable = known_weights(rows, inputs, overlap, options)
     elif one_pattern and options.propensity is not ...:
-        found = logistic_weights(rows, inputs, share, gapless[:width], options.doubly_robust)
+        model = logistic_weights(rows, inputs, options.classic)
     else:
-        repeats_earlier = np.tril(~unlike, -1).any(axis=1)
-        kept = np.flatnonzero(np.append([True] * width, ~repeats_earlier))
-        gaps = Gaps(kept, seen[kept], counts, weight / counts.sum())
-        rows, found = _stepwise(rows, layout, inputs, gaps, options)
-    # Only a helper's gaps may be filled, and only for the pooled method's own φ_m.
-    columns = found.columns & (gapless[:width] | (~layout.mask(required) & options.doubly_robust))
-    found = replace(found, columns=columns, patterns=patterns[:, :width])
-
-    def with_sides(table: Table) -> Table:
-        near, far = table.computed(lambda chunk: [found.sides(chunk)])
-        return replace(table, sides=(near, far))
-
-    return rows.mapped(with_sides), found
+        # The links matter only if there is an order to find.
+        untested = np.zeros((1, *inputs.needs.shape), bool)
+        links, follows = Links(untested * 0.0, untested), np.zeros(overlap.incomplete.shape, bool)
+        if (overlap.incomplete & overlap.first_of_kind).sum() > 1:
+            links, follows = _evidence(rows, inputs, overlap, scatter)
+        model, usable = (
+            _balancing(rows, inputs, overlap, links, follows, options),
+            ~follows[0, :width],
+        )
+    return Choice(model, steps, usable & ~(incomplete[:width] & options.classic))
 
 
-def _unlike(variables: list[Array]) -> Array:
-    """Which pairs differ in some row. Such masks add up."""
-    # As bits, NaN equals NaN. A sum of them rules out most pairs cheaply.
-    bits = [each.view(np.int64) for each in variables]
-    sums = [each.sum() for each in bits]
-    kinds: list[int] = []
-    for i, own in enumerate(bits):
-        same = (k for k in set(kinds) if sums[k] == sums[i] and np.array_equal(bits[k], own))
-        kinds.append(next(same, i))
-    return np.not_equal.outer(kinds, kinds)
-
-
-def _stepwise(
-    rows: Rows, layout: Layout, inputs: Inputs, gaps: Gaps, options: Options
-) -> tuple[Rows, Reweighting]:
-    places = np.arange(gaps.covariates.max() + 1)
-    named = (inputs.width <= places) & (places < inputs.width + inputs.named)
-    flexible, given = options.propensity is ..., named[gaps.covariates]
-    links = cache(partial(_links, rows, inputs, gaps))
-    steps = steps_to(gaps.seen, gaps.counts, inputs.required, given & (not flexible), links)
-    if not flexible and not (steps[-1].earlier & given).any():
+def _balancing(
+    rows: Rows, inputs: Inputs, overlap: Overlap, links: Links, follows: Array, options: Options
+) -> ResponseModel:
+    as_written = options.propensity is not None and options.propensity is not ...
+    named = (np.arange(inputs.width + inputs.named) >= inputs.width) & as_written
+    is_covariate = np.array(inputs.predictors, int) < inputs.named
+    bends = is_covariate & (not as_written) | (options.propensity is None)
+    steps = in_order(overlap, inputs.required, named, links.by_column(inputs.needs))
+    steps = [step._replace(earlier=step.earlier & (named | ~follows)) for step in steps]
+    if as_written and not (steps[-1].earlier & named).any():
         raise CamError(
             f"The gaps cannot depend on propensity={options.propensity!r}, which is missing where "
             "they are. Name columns that the incomplete rows observe. For gaps that depend on the "
             "missing value itself, see shift= on mean."
         )
-    rows, found = balancing_weights(
-        rows, inputs, gaps, steps, named & flexible, options.doubly_robust
-    )
-    passing = gaps.seen[[step.variable for step in steps]].all(axis=0)
-    if unused := gaps.counts @ (gaps.seen[inputs.required].all(axis=0) & ~passing):
-        labels = listing(layout.labels[i] for i in inputs.required)
-        found = replace(found, notes=(*found.notes, _returned_note(int(unused), labels)))
-    return rows, found
+
+    # With propensity=, every predictor enters every later step if the complete rows can bear that.
+    coefficients = sum(_available(step, inputs) @ (1 + 2 * bends) for step in steps)
+    complete = overlap.counts @ overlap.patterns[:, inputs.required].all(axis=1)
+    bears_all = len(steps) == 1 or bool((coefficients * _ROWS_PER_COEFFICIENT <= complete).all())
+    everything = options.propensity is not None and (options.classic or bears_all)
+    always = everything | is_covariate & as_written
+    prior_of = partial(_prior, inputs, overlap, links, always, bends, options.propensity is None)
+    model = balancing_weights(rows, inputs, overlap, steps, prior_of, options.classic, as_written)
+    return replace(model, notes=_returned(inputs, overlap)) if options.classic else model
 
 
-def _links(rows: Rows, inputs: Inputs, gaps: Gaps) -> Array:
-    """The χ² for a link between each variable and each other one's being observed."""
-    covariates = gaps.covariates
-
-    def values(chunk: Chunk) -> Array:
-        return np.array([chunk.covariates[i] for i in covariates])[:, inputs.weights(chunk) > 0]
-
-    scatter = rows.total(lambda chunk: Scatter.of(values(chunk)))
-
-    def products(chunk: Chunk) -> Array:
-        centred, seen = without_gaps(values(chunk) - scatter.mean[:, None])
-        return cross(centred, seen.astype(float))
-
-    share = divide(gaps.seen * gaps.counts @ gaps.seen.T, scatter.count[:, None])
-    found = divide(rows.total(products) ** 2, scatter.squares[:, None] * share * (1 - share))
-    return found * (covariates >= inputs.width)[:, None]
+def _available(step: Step, inputs: Inputs) -> Array:
+    """The predictors (cell, predictor) that come before a step."""
+    return ~(~step.earlier @ inputs.needs.T) & step.exists[:, None]
 
 
-def _returned_note(count: int, labels: str) -> str:
+def _prior(
+    inputs: Inputs,
+    overlap: Overlap,
+    links: Links,
+    always: Array,
+    bends: Array,
+    gated: bool,
+    step: Step,
+    reach: Overlap,
+) -> Prior:
+    """A slope's prior variance is its squared estimate, less what noise explains, up to 1.
+
+    With χ² from n rows of which a share p pass, the squared estimate is χ² / (n p (1 − p)).
+    """
+    cells, steps = np.arange(len(step.column)), overlap.steps(inputs.required)
+    rows, observed = overlap.counts.sum(axis=1), overlap.observed[cells, step.column]
+    signal = np.maximum(links.statistic[cells, :, step.column] - _ENTRY, 0.0)
+    if gated:
+        signal = np.minimum(signal, links.excess(steps)[cells, step.column, None])
+    information = divide(observed * (rows - observed), rows)[:, None]
+    deviation = np.sqrt(np.maximum(np.minimum(divide(signal, information), 1.0), always))
+    deviation *= _available(step, inputs)
+    indicators = step.earlier & reach.incomplete & reach.first_of_kind & ~steps
+    return Prior(deviation, indicators * deviation.max(axis=1, initial=0.0)[:, None], bends)
+
+
+def _returned(inputs: Inputs, overlap: Overlap) -> tuple[str, ...]:
+    """The classic method gives no weight to a complete row that lacks the column of a step."""
+    (steps,), complete = overlap.steps(inputs.required), overlap.patterns[:, inputs.required].all(1)
+    lacking = ~overlap.patterns & steps & complete[:, None]
+    if not lacking.any():
+        return ()
+    columns = compress([*inputs.layout.labels, *inputs.layout.covariates], lacking.any(axis=0))
     return (
-        f"{count} row(s) have {labels} but lack a column without which hardly any row does. "
-        "They are too few to stand for the others, so propensity= counts them as incomplete. "
-        "To keep them, leave that column out."
+        f"{overlap.counts[0] @ lacking.any(axis=1)} row(s) are complete but lack "
+        f"{listing(dict.fromkeys(columns))}, without which hardly any row is. They are too few to "
+        "stand for the others, so propensity= counts them as incomplete. To keep them, use "
+        "method='pooled'.",
     )
-
-
-def _known(
-    rows: Rows, inputs: Inputs, share: float, shared: Array, options: Options
-) -> Reweighting:
-    """``share`` of the rows are complete, and the ``shared`` columns are in some of the others."""
-    width, doubly_robust = inputs.width, options.doubly_robust
-
-    def parts(chunk: Chunk) -> tuple[Array, Array, Array]:
-        weights = inputs.weights(chunk)
-        return weights, inputs.complete(chunk), np.where(weights > 0, chunk.covariates[width], 1.0)
-
-    def survey(chunk: Chunk) -> tuple[Array, Array, Range]:
-        weights, complete, chance = parts(chunk)
-        inside, certain = weights > 0, chance == 1
-        subsets = np.array([*map(np.isnan, chunk.covariates[:width]), inside], float)
-        terms = np.array([weights * (complete / chance - 1), weights**2 * (1 / chance - 1)])
-        counts = [each @ subsets[-1] for each in (chance, certain, complete, complete & certain)]
-        return cross(terms, subsets), np.array(counts), Range.of(chance)
-
-    (surprise, variance), (expected, certain, complete, both), chances = rows.total(survey)
-    # Whether the chances fit the count of complete rows: among those without each column, and all.
-    agree = np.abs(surprise) <= _IMPLAUSIBLE * np.sqrt(variance)
-    notes = extreme_weights(bool(share / chances.low > EXTREME_WEIGHT), "probability")
-    if both < certain or (options.cluster is None and not options.serial and not agree[-1]):
-        notes += (
-            f"probability={options.probability!r} does not fit the gaps: it expects "
-            f"{expected:.0f} complete rows, with {certain:.0f} certain, and there are "
-            f"{complete:.0f}, with {both:.0f} of those. It must hold "
-            "each row's chance of being complete. If rows were also lost otherwise, use "
-            "propensity=.",
-        )
-
-    def sides(chunk: Chunk) -> tuple[Array, Array]:
-        weights, complete, chance = parts(chunk)
-        far = weights if doubly_robust else divide(weights * ~complete, 1 - chance)
-        return weights * complete / chance, far
-
-    # A helper that was measured because its row was chosen says nothing about the other rows.
-    return Reweighting(inputs, sides, agree[:-1] & shared, notes=notes)

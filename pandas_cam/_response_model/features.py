@@ -1,107 +1,143 @@
-"""The terms of one step's model of the gaps, learnt from the rows that reach that step."""
+"""The terms of one step's logistic model, learnt from the rows that reach that step.
+
+Each term is standardised and multiplied by the prior standard deviation of its slope. Every slope
+then has a standard normal prior, and a term that a cell does not use is zero there.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._cam.blocks import without_gaps
+from pandas_cam._engine.linalg import divide, inner, without_gaps
 from pandas_cam._engine.ranges import Scatter
-from pandas_cam._engine.ranks import Ranks, Sizes, rank
+from pandas_cam._engine.ranks import Sizes, exact_classes, middle_ranks, rank
 from pandas_cam._engine.rows import Chunk, Rows
-from pandas_cam._engine.table import Table
+from pandas_cam._response_model.inputs import Inputs, Pick
 from pandas_cam._typing import Array
 
+# Takes some rows' values (cell, row) to their standardised ranks.
+_Ranks = Callable[[Array, Pick], Array]
 
-class _Feature(NamedTuple):
-    covariate: int
-    centre: float
-    scale: float
-    # For one that bends: the covariate that holds its standardised ranks.
-    ranks: int | None = None
+
+class Prior(NamedTuple):
+    """The standard deviations of a step's slopes, which are 0 for what it does not use."""
+
+    # By (cell, predictor); and by (cell, column), for the indicator that the column is missing.
+    predictors: Array
+    indicators: Array
+    # Which predictors enter with their rank and its square too.
+    bends: Array
+
+
+class _Predictor(NamedTuple):
+    position: int
+    # By (cell, 1).
+    centre: Array
+    scale: Array
+    rank_scale: Array
+    ranks: _Ranks | None
 
 
 @dataclass(frozen=True)
 class Features:
-    """A constant, the variables with 0 in their gaps, and where those are."""
+    """A constant, the predictors with 0 where they are missing, and indicators of that."""
 
-    measured: tuple[_Feature, ...]
-    gappy: tuple[int, ...]
+    inputs: Inputs
+    predictors: tuple[_Predictor, ...]
+    # Each indicator's column, and its scale (cell, 1).
+    indicators: dict[int, Array]
+
+    @property
+    def needs(self) -> Array:
+        """The columns that each term needs, as (term, column)."""
+        needs = self.inputs.needs
+        own = [needs[p.position] for p in self.predictors for _ in range(3 if p.ranks else 1)]
+        nothing = np.zeros(needs.shape[1], bool)
+        return np.array([nothing, *own, *[nothing] * len(self.indicators)])
 
     @property
     def size(self) -> int:
-        return 1 + sum(1 if each.ranks is None else 3 for each in self.measured) + len(self.gappy)
+        return 1 + sum(3 if each.ranks else 1 for each in self.predictors) + len(self.indicators)
 
-    def __call__(self, chunk: Chunk) -> Array:
-        """As (term, row)."""
-        design = np.empty((self.size, len(chunk.covariates[0])))
+    def __call__(self, chunk: Chunk, pick: Pick, shape: tuple[int, ...]) -> Array:
+        """As (cell, term, row), for rows of this ``shape``."""
+        design = np.empty((self.size, *shape))
         design[0], terms = 1.0, iter(design[1:])
-        for covariate, centre, scale, ranks in self.measured:
-            values = np.subtract(chunk.covariates[covariate], centre, out=next(terms))
+        for position, centre, scale, rank_scale, ranks in self.predictors:
+            given = pick(self.inputs.predictor(chunk, position))
+            values = np.subtract(given, centre, out=next(terms))
             values *= scale
             known = without_gaps(values, overwrite=True)[1] if np.isnan(values).any() else 1.0
             if ranks is not None:
-                (own := next(terms))[:] = chunk.covariates[ranks]
-                np.subtract(own * own, known, out=next(terms))
-        for covariate, out in zip(self.gappy, terms, strict=True):
-            out[:] = np.isnan(chunk.covariates[covariate])
-        return design
+                own, square = next(terms), next(terms)
+                own[:] = ranks(given, pick)
+                np.square(own, out=square)
+                square -= 1.0
+                own *= rank_scale * known
+                square *= rank_scale * known
+        for (column, scale), out in zip(self.indicators.items(), terms, strict=True):
+            np.multiply(np.isnan(pick(self.inputs.column(chunk, column))), scale, out=out)
+        return design.swapaxes(0, 1)
 
 
 def learn_features(
-    rows: Rows,
-    at_risk: Callable[[Chunk], Array],
-    covariates: list[int],
-    bends: Array,
-    gappy: list[int],
-    count: int,
-) -> tuple[Rows, Features]:
-    """For these ``covariates``, of which those marked in ``bends`` enter flexibly.
+    rows: Rows, inputs: Inputs, at_risk: Callable[[Chunk], Array], prior: Prior
+) -> Features:
+    """``at_risk`` gives the rows (cell, row) that reach the step."""
+    used = np.flatnonzero(prior.predictors.any(axis=0)).tolist()
 
-    Their ranks join the rows' covariates, after the ``count`` that those have.
-    """
+    def values(chunk: Chunk, positions: list[int]) -> list[Array]:
+        inside, given = at_risk(chunk), (inputs.predictor(chunk, i) for i in positions)
+        return list(given) if inside.all() else [np.where(inside, each, np.nan) for each in given]
 
     def survey(chunk: Chunk) -> tuple[Scatter, ...]:
-        inside = at_risk(chunk)
-        return tuple(Scatter.of(_on(chunk.covariates[i], inside)) for i in covariates)
+        return tuple(Scatter.of(each[:, None]) for each in values(chunk, used))
 
-    found, bent = [], dict[int, Sizes]()
-    for i, scatter in zip(covariates, rows.total(survey) if covariates else (), strict=True):
-        (low, high), mean = (scatter.ends.low, scatter.ends.high), float(scatter.mean)
-        if not high > low:
-            continue
+    found, sizes = {}, {}
+    for i, scatter in zip(used, rows.total(survey) if used else (), strict=True):
+        (low, high), mean = np.nan_to_num([scatter.ends.low, scatter.ends.high]), scatter.mean
+        deviation, own = scatter.deviation, prior.predictors[:, i, None] * (high > low)
         # Only two values can have so large a variance (Bhatia and Davis, 2000). A step from one
         # to the other counts as one standard deviation does.
-        two = scatter.deviation**2 > (1 - 1e-9) * (high - mean) * (mean - low)
-        found.append(_Feature(i, mean, float(1 / (high - low if two else scatter.deviation))))
-        if bends[i] and not two:
-            found[-1] = found[-1]._replace(ranks=count + len(bent))
-            bent[i] = Sizes(float(scatter.count), mean, float(scatter.deviation))
+        two = deviation**2 > (1 - 1e-9) * (high - mean) * (mean - low)
+        bend = own * ~two * prior.bends[i]
+        if own.any():
+            found[i] = mean, divide(own, np.where(two, high - low, deviation)), bend
+        if bend.any():
+            sizes[i] = Sizes(scatter.count[0, 0], mean[0, 0], deviation[0, 0])
+
+    ranks = _ranks(rows, lambda chunk: values(chunk, list(sizes)), list(sizes.values()))
+    by_position = dict(zip(sizes, ranks, strict=True))
+    predictors = (_Predictor(i, *each, by_position.get(i)) for i, each in found.items())
+    columns = np.flatnonzero(prior.indicators.any(axis=0)).tolist()
+    return Features(inputs, tuple(predictors), {i: prior.indicators[:, i, None] for i in columns})
+
+
+def _ranks(rows: Rows, values: Callable[[Chunk], list[Array]], sizes: list[Sizes]) -> list[_Ranks]:
+    if rows.cells > 1:
+        return [_of_batch(each) for each in rows.total(values)]
 
     def known(chunk: Chunk) -> list[Array]:
-        inside = at_risk(chunk)
-        return [_on(chunk.covariates[i], inside & ~np.isnan(chunk.covariates[i])) for i in bent]
+        return [each[0] if (seen := each == each).all() else each[seen] for each in values(chunk)]
 
-    ranked = [
-        (each.classes, _standardised(each)) for each in rank(rows.total, known, list(bent.values()))
-    ]
-
-    def ranks(chunk: Chunk) -> list[list[Array]]:
-        pairs = zip((chunk.covariates[i] for i in bent), ranked, strict=True)
-        return [[table.take(classes(own)) * (own == own) for own, (classes, table) in pairs]]
-
-    def with_ranks(table: Table) -> Table:
-        return replace(table, covariates=[*(table.covariates or ()), *table.computed(ranks)])
-
-    return rows.mapped(with_ranks) if bent else rows, Features(tuple(found), tuple(gappy))
+    return [_looked_up(*each) for each in rank(rows.total, known, sizes)]
 
 
-def _on(values: Array, rows: Array) -> Array:
-    return values if rows.all() else values.compress(rows)
+def _of_batch(values: Array) -> _Ranks:
+    classes, counts = exact_classes(values, values == values)
+    found = np.take_along_axis(_standardised(counts), classes, axis=1)
+    return lambda values, pick: pick(found)
 
 
-def _standardised(ranks: Ranks) -> Array:
-    """Any fixed term is a valid one, so single precision will do, in half the room."""
-    centred = ranks.middles - 0.5
-    return (centred / np.sqrt(np.average(centred**2, weights=ranks.counts))).astype(np.float32)
+def _looked_up(classes: Callable[[Array], Array], counts: Array) -> _Ranks:
+    table = _standardised(counts)
+    return lambda values, pick: table.take(classes(values))
+
+
+def _standardised(counts: Array) -> Array:
+    """Each class's rank. Any fixed term is a valid one, so single precision will do."""
+    centred = middle_ranks(counts) - 0.5
+    variance = divide(inner(centred**2, counts), counts.sum(axis=-1))
+    return divide(centred, np.sqrt(variance)[..., None]).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Inverse-probability weights for one pattern of gaps, from the logistic model that was named."""
+"""Inverse-probability weights for one pattern, from the logistic model that the caller named."""
 
 from typing import Any
 
@@ -11,14 +11,8 @@ from pandas_cam._engine.ranges import Range
 from pandas_cam._engine.repeated import Repeated
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
-from pandas_cam._response_model.weights import (
-    EXTREME_WEIGHT,
-    Equations,
-    Inputs,
-    Reweighting,
-    Terms,
-    extreme_weights,
-)
+from pandas_cam._response_model.inputs import Inputs, Pick, every_row
+from pandas_cam._response_model.weights import EXTREME_WEIGHT, Passage, ResponseModel
 from pandas_cam._typing import Array
 
 # Keeps weights finite when the model separates the rows.
@@ -32,34 +26,31 @@ SEPARATED = (
 )
 
 
-def logistic_weights(
-    rows: Rows, inputs: Inputs, share: float, columns: Array, doubly_robust: bool
-) -> Reweighting:
-    """``share`` of the rows are complete."""
-    named = slice(inputs.width, inputs.width + inputs.named)
+def logistic_weights(rows: Rows, inputs: Inputs, classic: bool) -> ResponseModel:
+    """By maximum likelihood, in one cell."""
+
+    def covariates(chunk: Chunk, pick: Pick, size: int) -> Array:
+        return np.array([pick(each[None]) for each in chunk.covariates]).reshape(inputs.named, size)
 
     def survey(chunk: Chunk) -> tuple[Any, ...]:
-        weights, values = inputs.weights(chunk), np.array(chunk.covariates[named])
-        values = values.reshape(inputs.named, len(weights))
+        (weights,), (complete,) = inputs.weights(chunk), inputs.complete(chunk)
+        values = covariates(chunk, every_row, len(weights))
         values = values if weights.all() else values[:, weights > 0]
         spread = CrossProducts.of(values[:, 0], values - values[:, :1]) if values.shape[1] else None
-        return spread, weights.sum(), weights @ inputs.complete(chunk)
+        return spread, weights.sum(), weights @ complete, np.count_nonzero(complete)
 
-    spread, weight, complete_weight = rows.total(survey)
+    spread, weight, complete_weight, complete_rows = rows.total(survey)
     assert spread is not None
     root = inverse_root(spread.scatter)
     root, mean_weight = root[root.any(axis=1)] * np.sqrt(spread.size), weight / spread.size
 
-    def parts(chunk: Chunk) -> tuple[Array, Array, Array]:
+    def parts(chunk: Chunk, pick: Pick = every_row) -> tuple[Array, Array, Array]:
         """An intercept and uncorrelated terms that span the covariates; the response; weights."""
-        weights = inputs.weights(chunk)
-        centred = (
-            np.array(chunk.covariates[named]).reshape(inputs.named, len(weights))
-            - spread.mean[:, None]
-        )
+        (weights,) = inputs.weights(chunk, pick)
+        centred = covariates(chunk, pick, len(weights)) - spread.mean[:, None]
         design = np.ones((1 + len(root), len(weights)))
         np.matmul(root, centred if weights.all() else np.nan_to_num(centred), out=design[1:])
-        return design, inputs.complete(chunk), weights
+        return design, inputs.complete(chunk, pick)[0], weights
 
     fitting = Repeated(rows, lambda chunk: [parts(chunk)])
 
@@ -90,22 +81,18 @@ def logistic_weights(
     if max(1 - of_complete.low, of_others.high) < 1e-4:
         raise NotEstimableError(SEPARATED)
     # Incomplete rows count too: a tiny chance there means that no complete row is like them.
+    share = complete_rows / spread.size
     worst = share / min(of_complete.low, of_others.low)
-    if not doubly_robust:
+    if classic:
         worst = max(worst, (1 - share) / (1 - of_others.high))
 
-    def sides(chunk: Chunk) -> tuple[Array, Array]:
-        design, complete, weights = parts(chunk)
+    def passages(chunk: Chunk, pick: Pick) -> list[Passage]:
+        design, complete, weights = (each[None] for each in parts(chunk, pick))
         chance = chances(design)
-        far = weights if doubly_robust else weights * ~complete / (1 - chance)
-        return weights * complete / chance, far
-
-    def terms(chunk: Chunk) -> Terms:
-        design, complete, weights = parts(chunk)
-        chance = chances(design)
-        far_rate = None if doubly_robust else chance
-        return Terms([Equations(design, weights * (complete - chance), chance - 1, far_rate)])
+        odds = (1 - chance) / chance
+        return [Passage(complete, odds, design, odds, weights, weights * (complete - chance))]
 
     inverse = inverse_root(information)
-    notes = extreme_weights(worst > EXTREME_WEIGHT, "propensity")
-    return Reweighting(inputs, sides, columns, terms, inverse.T @ inverse, notes=notes)
+    return ResponseModel(
+        inputs, passages, (inverse.T @ inverse)[None], extreme=worst > EXTREME_WEIGHT
+    )

@@ -1,74 +1,120 @@
-"""The order in which gaps are taken to arise, so that each depends only on what came before.
+"""The order in which values are taken to go missing, so that each depends on what came before.
 
-Variables with the same gaps go together, as a *layer*.
+The chance of being complete is a product of *steps*: one for each analysis variable that has
+missing values, and one for each column without which those are hardly ever seen, as in dropout.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._engine.linalg import divide
+from pandas_cam._engine.linalg import diagonal, divide
 from pandas_cam._typing import Array
 
-# A layer is nested in another if it is observed under a tenth as often where that one is missing.
+# A column is nested in another if it is observed under a tenth as often where that one is missing.
 _NESTED = 0.1
 # That says nothing unless so many rows would have it by chance; none does with a chance under 1%.
 _EXPECTED_ROWS = 5
 
 
-class Step(NamedTuple):
-    """A layer whose gaps get a model: one of its variables, and the variables before it."""
+@dataclass(frozen=True)
+class Overlap:
+    """How the columns' missing values coincide. Matrices are (cell, column, other column)."""
 
-    variable: int
+    # Which columns each pattern observes (pattern, column), and its rows (cell, pattern).
+    patterns: Array
+    counts: Array
+
+    @cached_property
+    def both(self) -> Array:
+        """The rows that observe both columns."""
+        seen = self.patterns.astype(float)
+        return (seen.T * self.counts[:, None]) @ seen
+
+    @property
+    def observed(self) -> Array:
+        return diagonal(self.both)
+
+    @cached_property
+    def incomplete(self) -> Array:
+        """Which columns (cell, column) have missing values."""
+        return self.observed < self.counts.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def within(self) -> Array:
+        """Whether the column is never observed without the other."""
+        return self.both == self.observed[..., None]
+
+    @cached_property
+    def same(self) -> Array:
+        """Whether the two are missing in the same rows."""
+        return self.within & self.within.swapaxes(1, 2)
+
+    @cached_property
+    def first_of_kind(self) -> Array:
+        """Which columns (cell, column) come first among those that are missing in the same rows."""
+        return self.same.argmax(axis=2) == np.arange(self.patterns.shape[1])
+
+    @cached_property
+    def nested(self) -> Array:
+        """Whether the column is all but never observed without the other."""
+        other = self.observed[:, None]
+        expected = divide(self.both, other) * (self.counts.sum(axis=1)[:, None, None] - other)
+        alone = self.observed[..., None] - self.both
+        return (alone < _NESTED * expected) & (expected >= _EXPECTED_ROWS)
+
+    def steps(self, required: list[int]) -> Array:
+        """The columns (cell, column) whose missing values get a model."""
+        steps = self.incomplete & np.isin(np.arange(self.patterns.shape[1]), required)
+        if (steps == self.incomplete).all():
+            return steps
+        # No row without such a column can stand for the others, so it needs a step of its own.
+        leads_to = self.same | self.nested & (self.observed[:, None] > self.observed[..., None])
+        while not ((more := (steps[..., None] & leads_to).any(axis=1)) == steps).all():
+            steps = more
+        return steps
+
+    def among(self, patterns: Array) -> "Overlap":
+        """The same for the rows of some patterns (cell, pattern)."""
+        return Overlap(self.patterns, self.counts * patterns)
+
+
+class Step(NamedTuple):
+    # By cell: one of its columns, and whether the cell has so many steps.
+    column: Array
+    exists: Array
+    # The columns (cell, column) that its model may read.
     earlier: Array
 
 
-def steps_to(
-    seen: Array, counts: Array, required: list[int], named: Array, links: Callable[[], Array]
-) -> list[Step]:
-    """The steps by which a row comes to observe the ``required`` variables.
+def in_order(overlap: Overlap, required: list[int], named: Array, links: Array) -> list[Step]:
+    """The steps by which a row comes to be complete.
 
-    ``seen`` is (variable, pattern), with these counts. ``links`` gives the χ² for a link between
-    each variable and each other one's being observed.
-
-    A layer comes before those with more gaps. It also comes before one with fewer, unless it is
-    nested in that one, if it has a ``named`` variable or else says more about the other's gaps
-    than the other says about its own.
+    ``links`` (cell, column, other) is the evidence that the column's values predict whether the
+    other is observed. A column comes before those with more missing values, and of two with equally
+    many, the one with the stronger link comes first. An auxiliary variable also comes before a
+    column with fewer missing values, unless it is nested in that one, if the caller has ``named``
+    it, or if it says more about that column's missing values than the column says about its own.
     """
-    first: dict[bytes, int] = {}
-    layer_of = np.array([first.setdefault(row.tobytes(), i) for i, row in enumerate(seen)])
-    layers = sorted(
-        (i for i in first.values() if not seen[i].all()), key=lambda i: -(seen[i] @ counts)
+    same, steps = overlap.same, overlap.steps(required)
+    links = (
+        (same[..., None] * links[:, None]).max(axis=2) if (same.sum(axis=2) > 1).any() else links
     )
-    nested = _nesting(seen, counts)
-    wanted = set(layer_of[required].tolist())
+    keys = same.argmax(axis=2), -links.max(axis=2), -overlap.observed
+    place = np.lexsort(keys).argsort(axis=1)
+    before = (place[:, None] < place[..., None]) & ~same
 
-    def jumps(late: int, layer: int) -> bool:
-        if late in wanted or nested[late, layer] or (seen[late] <= seen[layer]).all():
-            return False
-        own, other = layer_of == late, layer_of == layer
-        return named[own].any() or links()[own, layer].max() > links()[other, late].max()
+    depends = (overlap.nested | overlap.within).swapaxes(1, 2)
+    is_named = (same & named).any(axis=2)[:, None]
+    jumps = ~steps[:, None] & ~depends & (is_named | (links.swapaxes(1, 2) > links))
 
-    before: dict[int, list[int]] = {}
-    for position, layer in reversed(list(enumerate(layers))):
-        if layer in wanted:
-            before[layer] = layers[:position] + [
-                i for i in layers[position + 1 :] if jumps(i, layer)
-            ]
-            # No row without such a layer can stand for the others, so it needs a model of its own.
-            wanted |= {i for i in layers[:position] if nested[layer, i]}
-
-    steps, earlier = [], np.asarray(seen.all(axis=1))
-    for layer in reversed(before):
-        earlier = earlier | np.isin(layer_of, before[layer])
-        steps.append(Step(layer, earlier))
-    return steps
-
-
-def _nesting(seen: Array, counts: Array) -> Array:
-    """Whether each variable is all but never observed without each other one."""
-    counted = seen * counts.astype(float)
-    both, alone = counted @ seen.T, counted @ ~seen.T
-    expected = divide(both, seen @ counts) * (~seen @ counts)
-    return (alone < _NESTED * expected) & (expected >= _EXPECTED_ROWS)
+    heads = steps & overlap.first_of_kind
+    order = np.argsort(np.where(heads, place, np.inf), axis=1)[:, : heads.sum(axis=1).max()]
+    found, earlier, cells = [], ~overlap.incomplete, np.arange(len(heads))
+    for column in order.T:
+        exists = heads[cells, column]
+        earlier = earlier | (before | jumps)[cells, column] & exists[:, None]
+        found.append(Step(column, exists, earlier))
+    return found

@@ -1,129 +1,107 @@
-"""Row weights under which the baseline stands for all rows, and the cost of having fitted them."""
+"""A response model as the estimator sees it: weights, and the cost of having fitted them.
+
+A row is complete with the chance p = ∏ 1/(1 + odds) over the model's steps, where the odds are
+those of failing a step. Weighted by 1/p, the complete rows stand for all rows. Weighted by
+P(pattern m | row) / p, they stand for the rows of pattern m.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._cam.blocks import Block
-from pandas_cam._engine.linalg import cross
+from pandas_cam._engine.linalg import MAX_LEVERAGE, cross, divide
 from pandas_cam._engine.rows import Chunk
+from pandas_cam._response_model.inputs import Inputs, Pick
 from pandas_cam._typing import Array
 
-# A weight this many times its side's average is extreme.
+# A weight this many times the average is extreme.
 EXTREME_WEIGHT = 20
 
 
-class Inputs(NamedTuple):
-    """A chunk's covariates under a response model: its columns with their gaps, then the rest."""
+class Passage(NamedTuple):
+    """Some rows at one step, by (cell, row)."""
 
-    width: int
-    required: list[int]
-    # How many of the rest the caller named, before the features of φ_m; and how many in all.
-    named: int
-    size: int
-
-    def weights(self, chunk: Chunk) -> Array:
-        """The sampling weights, with 0 for a row that has no column and no covariate."""
-        empty = np.ones(len(chunk.covariates[0]), bool)
-        for values in chunk.covariates[: self.width + self.named][::-1]:
-            empty &= np.isnan(values)
-            if not empty.any():
-                break
-        weights = np.ones(len(empty)) if chunk.weights is None else chunk.weights[0]
-        return weights * ~empty if empty.any() else weights
-
-    def complete(self, chunk: Chunk) -> Array:
-        return ~np.any([np.isnan(chunk.covariates[i]) for i in self.required], axis=0)
-
-
-class Equations(NamedTuple):
-    """Some rows in one model of the gaps. The design is (coefficient, row)."""
-
+    passed: Array
+    odds: Array
+    # The terms (cell, coefficient, row), and minus the odds' slope in the linear predictor.
     design: Array
-    # What it is multiplied by in their scores, and in the slopes of either side's log weight.
+    rate: Array
+    # The rows' weights on arriving. Times the terms, ``residual`` gives the estimating function.
+    arriving: Array
     residual: Array
-    near_rate: Array
-    far_rate: Array | None = None
+
+    @property
+    def log_slope(self) -> Array:
+        """The slope of log(1 + odds) in the linear predictor."""
+        return self.rate / (-1 - self.odds)
 
 
-class Terms(NamedTuple):
-    """What some rows have to do with the weights' coefficients."""
+class PatternOdds(NamedTuple):
+    """P(pattern | row) / P(complete | row), by (cell, pattern, row)."""
 
-    models: list[Equations]
-    # Each row's leverage in the fit.
-    leverage: Array | None = None
-
-    def scores(self, after: Array) -> Array:
-        """As (coefficient, row), ``after`` some other rows of values."""
-        ends = np.cumsum([len(after), *(len(each.design) for each in self.models)])
-        found = np.empty((ends[-1], after.shape[1]))
-        found[: len(after)] = after
-        for each, start, stop in zip(self.models, ends, ends[1:], strict=False):
-            np.multiply(each.design, each.residual, out=found[start:stop])
-        return found
-
-    def slopes(self, far: bool) -> Array:
-        rates = (each.far_rate if far else each.near_rate for each in self.models)
-        pairs = zip(self.models, rates, strict=True)
-        return np.concatenate([each.design * (0.0 if r is None else r) for each, r in pairs])
-
-    def gradient(self, near: Array, far: Array) -> Array:
-        """That of statistics with these influences on either side."""
-        parts = []
-        for design, _, near_rate, far_rate in self.models:
-            moved = near * near_rate if far_rate is None else near * near_rate + far * far_rate
-            parts.append(cross(moved, design))
-        return np.concatenate(parts, axis=-1)
-
-    def restored(self, influences: Array) -> Array:
-        """With what each row's leverage hides of its influence."""
-        return influences if self.leverage is None else influences / np.sqrt(1 - self.leverage)
+    values: Array
+    # Takes weights (cell, output, pattern, row) to the weighted sum of the gradients of log
+    # P(pattern | row) in the coefficients, as (cell, output, coefficient).
+    gradient: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class Reweighting:
+class ResponseModel:
     inputs: Inputs
-    # Gives each row's weight in the baseline and on the far side.
-    sides: Callable[[Chunk], tuple[Array, Array]]
-    # The columns that a control may read: those on which the two sides are alike.
-    columns: Array
-    # For fitted weights: the rows' terms, and what takes the scores to the coefficients' errors.
-    terms: Callable[[Chunk], Terms] | None = None
-    inverse: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    # The precision of a prior on each coefficient.
+    passages: Callable[[Chunk, Pick], list[Passage]]
+    # For fitted weights: the inverse of their equations' Jacobian (cell, coefficient, coefficient).
+    inverse: Array | None = None
+    # The precision of a prior on each coefficient (cell, coefficient).
     prior: Array | None = None
+    # Each step's own inverse, if leverage matters.
+    step_inverses: list[Array] = field(default_factory=list)
+    # Takes some rows' passages, and what each pattern lacks (pattern, column), to their odds.
+    pattern_odds: Callable[[list[Passage], Array], PatternOdds] | None = None
+    # The cells in which a row calls for an extreme weight.
+    extreme: Array | bool = False
     notes: tuple[str, ...] = ()
-    # The patterns (pattern, column) of the rows that take part.
-    patterns: Array = field(default_factory=lambda: np.ones((0, 0), bool))
 
-    def terms_of(self, block: Block) -> Terms:
-        assert self.terms is not None
-        return self.terms(block.chunk)
-
-    def adjust(self, chunk: Chunk, influences: Array, gradient: Array) -> Array:
-        """Influences, with what each row does through the fitted weights."""
-        if self.terms is None:
-            return influences
-        terms = self.terms(chunk)
-        scores = terms.scores(after=influences[0, :0])
-        return terms.restored(influences + gradient @ self.inverse @ scores)
+    def leverage(self, passages: list[Passage]) -> Array | float:
+        """Each row's leverage (cell, 1, row) in the fit."""
+        if not self.step_inverses:
+            return 0.0
+        total = sum(
+            np.einsum("gkn,gkn->gn", inverse @ step.design, step.design)
+            * (step.arriving * step.passed * step.rate)
+            for step, inverse in zip(passages, self.step_inverses, strict=True)
+        )
+        return np.minimum(total, MAX_LEVERAGE)[:, None]
 
     def slack(self, gradient: Array) -> Array | float:
         """The covariance of the imbalance that the prior leaves in contrasts with this gradient."""
-        if self.prior is None:
+        if self.prior is None or self.inverse is None:
             return 0.0
-        return cross(*[gradient @ self.inverse * self.prior] * 2)
+        return cross(*[gradient @ self.inverse[:, None] * self.prior[:, None, None]] * 2)
 
 
-def extreme_weights(extreme: bool, option: str) -> tuple[str, ...]:
-    """The warning for extreme weights, if there are any."""
-    if not extreme:
-        return ()
-    simplify = "Simplify the propensity model, or keep" if option == "propensity" else "Keep"
-    return (
-        f"Extreme {option} weights: some rows call for over {EXTREME_WEIGHT} times the average "
-        "weight. A few rows then carry the estimate, and the interval may be too narrow. "
-        f"{simplify} to rows that could have been complete.",
-    )
+def inverse_chance(passages: list[Passage]) -> Array:
+    """1/p for the rows that pass every step, and 0 for the others."""
+    return reduce(np.multiply, (step.passed * (1 + step.odds) for step in passages))
+
+
+def inverse_chance_of_failing(passages: list[Passage]) -> Array:
+    """The weights with which the rows that fail the first step stand for all rows."""
+    return ~passages[0].passed * (1 + divide(1.0, passages[0].odds))
+
+
+def failing_log_slope(passages: list[Passage]) -> list[Array | float]:
+    """The slopes (cell, 1, row) of those weights' logarithm in each step's linear predictor."""
+    first = passages[0]
+    return [
+        divide(first.rate, first.odds * (1 + first.odds))[:, None],
+        *[0.0] * (len(passages) - 1),
+    ]
+
+
+def gradient_of_weights(passages: list[Passage], terms: Array) -> Array:
+    """That of a sum of terms (cell, output, row) that each have the factor 1/p."""
+    parts = [cross(terms * step.log_slope[:, None], step.design) for step in passages]
+    return np.concatenate(parts, axis=-1)

@@ -9,12 +9,18 @@ from scipy.special import bdtrc
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._errors import MissingnessWarning, NotEstimableError, listing, warn
 from pandas_cam._options import Options
+from pandas_cam._response_model.dependence import EVIDENT
+from pandas_cam._response_model.weights import EXTREME_WEIGHT
 from pandas_cam._typing import Array
 from pandas_cam._variance.few_units import FEW_DF, too_few
 
-MCAR_THRESHOLD = 0.001
+MCAR_THRESHOLD = EVIDENT
 # The fewest complete rows on which a one-helper model can be fitted.
 MIN_ROWS_TO_LEARN = 4
+_EXTREME = (
+    f"some rows call for over {EXTREME_WEIGHT} times the average weight. A few rows then carry the "
+    "estimate, and the interval may be too narrow."
+)
 
 
 def check_single(found: Estimates, columns: str) -> None:
@@ -68,10 +74,15 @@ def check_units(found: Estimates, options: Options) -> None:
     )
 
 
-def check_missingness(
-    pvalues: Array, columns: str, options: Options, first_steps: list[str]
-) -> None:
-    """``first_steps`` are what the caller must do before propensity= can work."""
+def check_missingness(pvalues: Array, found: Estimates, options: Options) -> None:
+    """Say what the estimate rests on, if the incomplete rows differ or a weight is extreme."""
+    if found.extreme and options.response is not None:
+        simplify = (
+            "Simplify the propensity model, or keep" if options.probability is None else "Keep"
+        )
+        warn(
+            f"Extreme {options.response} weights: {_EXTREME} {simplify} to rows that could have been complete."
+        )
     tested = pvalues[~np.isnan(pvalues)]
     low = int((tested < MCAR_THRESHOLD).sum())
     if not low:
@@ -83,41 +94,39 @@ def check_missingness(
     evidence = f"mcar_pvalue = {tested.min():.1g}"
     if tested.size > 1:
         evidence = f"mcar_pvalue < {MCAR_THRESHOLD} for {low} of {tested.size} estimates"
-    warn(
-        f"{_finding(columns, evidence, options)} {_remedy(options, first_steps)}",
-        MissingnessWarning,
+    explain = _not_mcar if options.response is None else _weights_are_off
+    warn(explain(listing(found.at_fault), evidence, found, options), MissingnessWarning)
+
+
+def _not_mcar(columns: str, evidence: str, found: Estimates, options: Options) -> str:
+    finding = (
+        f"The values of {columns} are not missing completely at random ({evidence}): the incomplete "
+        "rows differ from the complete ones, so dropping them can mislead."
     )
-
-
-def _finding(columns: str, evidence: str, options: Options) -> str:
-    """What the test found, and what the estimate rests on."""
-    if options.response is not None:
+    if options.assumes_mcar:
+        given = {"method='classic'": options.classic, "gamma=": options.gamma is not None}
+        given["controls="] = options.controls is not None
+        fixed = " and ".join(name for name in given if given[name])
         return (
-            f"Rows with gaps in {columns} still differ from complete rows after weighting "
-            f"({evidence}), so the weights are off. The estimate rests on "
-            + ("the helpers' model alone." if options.doubly_robust else "them, and may be biased.")
+            f"{finding} With {fixed} the estimate assumes that they do not differ, so it may be "
+            f"biased too. Leave out {fixed}, or pass propensity=... to weight the complete rows."
         )
-    found = (
-        f"The gaps in {columns} are not missing completely at random ({evidence}): rows with gaps "
-        "differ from complete rows, so dropping them can mislead."
-    )
-    if options.classic or options.gamma is not None or options.controls is not None:
-        return f"{found} This estimate assumes that they do not differ, so it may be biased too."
-    linear = options.formula is None and options.learner is None and not options.flexible
-    model = "linear model" if linear else "model in model="
+    extreme = f" Here {_EXTREME}" if found.extreme else ""
     return (
-        f"{found} This estimate is right if the gaps depend only on observed values of the call's "
-        f"columns, and the {model} holds for the rows with gaps too."
+        f"{finding} The estimate allows for that, provided that whether a value is missing depends "
+        "only on observed values of the call's columns (missing at random). Put every column that "
+        f"it may depend on in aux.{extreme}"
     )
 
 
-def _remedy(options: Options, first_steps: list[str]) -> str:
+def _weights_are_off(columns: str, evidence: str, found: Estimates, options: Options) -> str:
+    rests_on = "them, and may be biased" if options.classic else "the outcome model alone"
+    remedy = "Pass propensity=... to let the chances depend on every column of the call."
     if options.probability is not None:
-        return f"Check that {options.probability!r} is each row's chance of being complete."
-    if options.propensity is ...:
-        return "Add the columns that the gaps depend on to aux."
-    if options.propensity is not None:
-        return "Pass propensity=... to let the gaps depend on every column of the call."
-    fixed = [f"{name}=" for name in ("gamma", "controls") if getattr(options, name) is not None]
-    steps = [*first_steps, *(f"leave out {name}" for name in fixed), "pass propensity=..."]
-    return f"As a safeguard, {' and '.join(steps)} to weight the complete rows."
+        remedy = f"Check that {options.probability!r} is each row's chance of being complete."
+    elif options.propensity is ...:
+        remedy = "Add the columns that the chances depend on to aux."
+    return (
+        f"Rows that lack {columns} still differ from complete rows after weighting ({evidence}), so "
+        f"the weights are off. The estimate rests on {rests_on}. {remedy}"
+    )

@@ -16,13 +16,16 @@ from pandas_cam._run.batches import batches
 from pandas_cam._run.cells import Collect, run_or_blank
 from pandas_cam._typing import Array
 
-# The statistics of one call must have the same batches, whatever their variables.
-_USUAL_VARIABLES = 6
-
 
 def estimate(
-    frame: Any, reader: Reader, request: Request, groups: PartitionGroups | None, collect: Collect
+    frame: Any,
+    reader: Reader,
+    request: Request,
+    groups: PartitionGroups | None,
+    collect: Collect,
+    several: bool,
 ) -> Estimates:
+    """If the call has ``several`` statistics, each group goes alone, so that their parts match."""
     statistic, options = request.statistic, request.options
     read, design = PartitionReader(frame, request, reader), None
     everyone = Partitions(frame, groups, Reading(read))
@@ -42,5 +45,12 @@ def estimate(
         return run(np.zeros(1, int))
     batched = statistic.batches and statistic.batch_rows == math.inf and not options.cell_by_cell
     filled, sizes = np.flatnonzero(groups.cells.sizes), groups.most_rows
-    places = list(batches(filled, sizes, _USUAL_VARIABLES, math.inf if batched else 0))
-    return merge(everyone.each(run, places), places, groups.cells.count, request.labels)
+    most_rows = math.inf if batched and not several else 0
+    places = list(batches(filled, sizes, len(read.layout.variables), most_rows))
+    parts = everyone.each(run, places)
+    postponed = (
+        own[np.flatnonzero(part.postponed)] for own, part in zip(places, parts, strict=True)
+    )
+    alone = list(np.concatenate([filled[:0], *postponed])[:, None])
+    parts += everyone.each(run, alone)
+    return merge(parts, places + alone, groups.cells.count, request.labels)

@@ -15,7 +15,10 @@ from pandas_cam._typing import Array
 
 # Some rows always lie beyond the complete ones. They count if they are a large share of all rows,
 # or a smaller one that ends abruptly; and if luck, in any column or cell, has under this chance.
-LARGE_SHARE, MIN_SHARE, _CHANCE = 0.2, 0.05, 1e-4
+LARGE_SHARE, _CHANCE = 0.2, 1e-4
+# They must also be enough to move the estimate by a standard error, if the model were off for them
+# by so many standard deviations.
+_CONCEIVABLE = 4
 # Samples of these sizes are screened before all rows; the first only if the sides seem alike.
 _SCREENS = 500, 20_000
 # Steps of the golden ratio fall in line with no period of the rows.
@@ -39,25 +42,38 @@ class SupportWatch:
 
     def add(self, found: Estimates, table: Table, places: Array, rows: Array | None) -> None:
         """Look at a part, whose cells have these ``places`` and ``rows`` of the table."""
-        corrected = found.n.any(axis=1) & (self._options.gamma != 0)
+        corrected = (found.n.any(axis=1) | found.reweighted) & (self._options.gamma != 0)
+        with np.errstate(all="ignore"):
+            precision = np.fmax.reduce(found.fields["efficiency"], axis=1, initial=1.0)
+            least = 1 / (_CONCEIVABLE * np.sqrt(found.n_complete * precision.clip(max=100)))
         for differ in (False, True):
-            for cell in np.flatnonzero(corrected & (found.differ == differ))[: self._left[differ]]:
-                self._left[differ] -= 1
+            cells = np.flatnonzero(corrected & (found.reweighted == differ))[: self._left[differ]]
+            self._left[differ] -= len(cells)
+            for cell in cells:
                 own = None if rows is None else rows[cell, rows[cell] >= 0]
-                self._look(table, own, places[cell], _SCREENS[differ:])
+                # A sample would miss a few rows beyond the ends, which are quick to count.
+                beyond = differ and _share_beyond(table, own, found, cell) >= least[cell]
+                self._look(
+                    table, own, places[cell], () if beyond else _SCREENS[differ:], least[cell]
+                )
 
-    def _look(self, table: Table, rows: Array | None, cell: int, screens: tuple[int, ...]) -> None:
+    def _look(
+        self, table: Table, rows: Array | None, cell: int, screens: tuple[int, ...], least: float
+    ) -> None:
         count = len(table) if rows is None else len(rows)
         for size in (size for size in screens if count > 2 * size):
             picks = np.sort(np.arange(size) * _STEP % 1 * count).astype(int)
-            if not self._search(table, picks if rows is None else rows[picks], cell):
+            if not self._search(table, picks if rows is None else rows[picks], cell, least):
                 return
         rows = np.arange(count) if rows is None else rows
-        for label, found in self._search(table, rows, cell).items():
+        for label, found in self._search(table, rows, cell, least).items():
             if label not in self._worst or found.share > self._worst[label].share:
                 self._worst[label] = found
 
-    def _search(self, table: Table, rows: Array, cell: int) -> dict[Hashable, _Uncovered]:
+    def _search(
+        self, table: Table, rows: Array, cell: int, least: float
+    ) -> dict[Hashable, _Uncovered]:
+        """Those of at ``least`` a share of the rows."""
         layout = table.layout
         values = np.array([table.arrays[i][rows] for i in range(len(layout.labels))], float)
         seen = values == values
@@ -69,9 +85,14 @@ class SupportWatch:
             others = np.flatnonzero(known & ~complete)
             covered = np.sort(column[known & complete])
             lacking = _lacking(
-                covered, column[others], layout.kinds[position] == "category", total, chance
+                covered,
+                column[others],
+                layout.kinds[position] == "category",
+                least * total,
+                total,
+                chance,
             )
-            if len(lacking) >= MIN_SHARE * total:
+            if len(lacking) >= least * total:
                 order = others[lacking][np.argsort(column[others[lacking]])]
                 found[layout.labels[position]] = _Uncovered(len(order) / total, rows[order], cell)
         return found
@@ -94,23 +115,36 @@ class SupportWatch:
             low, high = (f"{v:g}" if isinstance(v, float) else str(v) for v in values.iloc[[0, -1]])
             where = f"equal to {low}" if low == high else f"from {low} to {high}"
         group = "" if self._cells is None else f" of {self._cells.name(found.cell)!r}"
-        return f"{label!r} {where}, as {found.share:.0%} of the rows{group} do"
+        return f"{label!r} {where}, as {100 * found.share:.2g}% of the rows{group} do"
 
 
-def _lacking(covered: Array, others: Array, unordered: bool, total: int, chance: float) -> Array:
+def _share_beyond(table: Table, rows: Array | None, found: Estimates, cell: int) -> float:
+    """The most rows that lie outside the complete ones' range in one variable, as a share."""
+    assert found.ranges is not None
+    (complete, everyone), shares = found.ranges, [0.0]
+    for i in np.flatnonzero(everyone.width[cell] > complete.width[cell]):
+        values = table.arrays[i][slice(None) if rows is None else rows]
+        outside = (values < complete.low[cell, i]) | (values > complete.high[cell, i])
+        shares.append(np.count_nonzero(outside) / len(values))
+    return max(shares)
+
+
+def _lacking(
+    covered: Array, others: Array, unordered: bool, fewest: float, total: int, chance: float
+) -> Array:
     """The most ``others`` that lie between two neighbours of the sorted ``covered`` values."""
     if not len(covered):
         return np.arange(0)
     place = covered.searchsorted(others)
     apart = covered[np.minimum(place, len(covered) - 1)] != others
     if not unordered:
-        if np.bincount(place).max() < MIN_SHARE * total:
+        if np.bincount(place).max() < fewest:
             return np.arange(0)
         # A line is safe across a hole that is narrow beside the column's spread.
         apart &= np.diff(covered, prepend=-np.inf, append=np.inf)[place] > covered.std() / 2
         apart &= place == np.bincount(place[apart], minlength=1).argmax()
     count, complete = int(apart.sum()), len(covered) / (len(covered) + len(others))
-    if not unordered and MIN_SHARE * total <= count < LARGE_SHARE * total:
+    if not unordered and fewest <= count < LARGE_SHARE * total:
         # Where complete rows only thin out, judge by their share of as many rows next to these.
         rest, middle = np.append(covered, others[~apart]), others[apart][0]
         order = np.argsort(rest, kind="stable")

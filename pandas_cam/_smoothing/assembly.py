@@ -1,6 +1,6 @@
 """From a plan and bandwidths to the working model, the sides' sizes and the weights' shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,9 +8,8 @@ from pandas_cam._cam.blocks import Block
 from pandas_cam._cam.contrasts import Moments, tally
 from pandas_cam._cam.controls import Controls
 from pandas_cam._cam.gamma import fixed_gamma, shrinkage
-from pandas_cam._cam.mcar_test import BalanceTest
+from pandas_cam._cam.mcar_test import BalanceTest, bonferroni
 from pandas_cam._cam.plan import Plan
-from pandas_cam._core.dependence import bonferroni, sides_differ
 from pandas_cam._engine.linalg import divide
 from pandas_cam._engine.ranges import Range
 from pandas_cam._outcome_model.regressions import fit_regressions
@@ -36,8 +35,6 @@ class Setup:
     share: Array
     fixed: Array | None
     mcar_pvalue: float
-    # Whether the gaps evidently depend on what was observed, and were not weighted for it.
-    differ: bool
 
     def weight(self, side: int, term: int) -> float:
         return self.far_weight[term - 1] if side else self.near_weight[term]
@@ -74,18 +71,17 @@ def set_up(
     moments, pvalue = _compare_sides(plan, model)
     near_overlap, far_overlap = (overlap[0, 0] for overlap in moments.overlaps)
     fixed = fixed_gamma(plan)
-    differ = bool(sides_differ(plan, fits, np.array([[pvalue]]), linear=True)[0])
-    if plan.doubly_robust:
-        share = np.ones(len(far_overlap))
-    elif fits is None:
+    if fits is None:
         share = divide(near_overlap.diagonal(), (near_overlap + far_overlap).diagonal())
     else:
-        share = _shares(plan, model, extent, moments)
-        if fixed is None and not differ:
+        # Under a response model the near side stands for the far one, so the rows' shares count.
+        counted = moments if plan.response is None else _compare_sides(plan.for_fitting, model)[0]
+        share = _shares(plan, model, extent, counted)
+        if fixed is None:
             plan = plan.keep(share[None] > _NEGLIGIBLE * share.sum())
     return Setup(
         Smoother(plan, model, far_overlap), moments.near.weight[0, 0], moments.far.weight[0, 0],
-        share, None if fixed is None else fixed[0], pvalue, differ,
+        share, None if fixed is None else fixed[0, :, 0], pvalue,
     )  # fmt: skip
 
 
@@ -94,13 +90,13 @@ def _compare_sides(plan: Plan, model: Model) -> tuple[Moments, float]:
     own, fits = plan.layout.own, model.fits
     observed = plan.sets.observed[:, :, own].swapaxes(1, 2)[..., None]
 
-    def values(block: Block, *_: object) -> Array:
+    def values(block: Block) -> Array:
         actual = block.values[:, own, None] * observed
         if fits is not None:
             actual[:, : len(fits.targets)] = fits.predict(block).swapaxes(1, 2)
         return actual
 
-    controls = Controls(values, np.zeros(plan.sets.index.shape), linear=True)
+    controls = replace(Controls.of(values, np.zeros(plan.sets.active.shape)), degree=1)
     moments = tally(plan, lambda block: np.zeros((1, len(own), 1)), controls)
     return moments, float(bonferroni(BalanceTest(plan, controls, moments).pvalue)[0])
 

@@ -52,15 +52,22 @@ def _in_order(design: Design, size: int) -> list[Array]:
 
 
 def _through_weights(plan: Plan, read: Read, parts: list[Array], points: Points) -> Read:
-    """With what each row does through a fitted response model."""
-    if plan.reweighting is None or (terms := plan.reweighting.terms) is None:
+    """With what each row does through the classic method's fitted response model.
+
+    The default takes its weights as given, since their error is of smaller order than a kernel's.
+    """
+    response, blocker = plan.response, plan.blocker
+    if response is None or response.inverse is None or not plan.options.classic:
         return read
-    gradient = sum(own.gradient(points, terms(own.chunk)) for own in map(read, parts))
-    moved = np.tensordot(plan.reweighting.inverse.T, gradient, 1)
+    gradient = sum(
+        own.gradient(points, own.block.kept(blocker.passages)) for own in map(read, parts)
+    )
+    moved = np.tensordot(response.inverse[0].T, gradient, 1)
 
     def adjusted(rows: Array) -> Pieces:
         own = read(rows)
-        return own.through_weights(terms(own.chunk), moved)
+        passages = own.block.kept(blocker.passages)
+        return own.through_weights(passages, moved, np.ravel(response.leverage(passages)))
 
     return adjusted
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._engine.rows import Chunk
+from pandas_cam._cam.blocks import Block
 from pandas_cam._progress import steps
-from pandas_cam._response_model.weights import Terms
+from pandas_cam._response_model.weights import Passage, failing_log_slope
 from pandas_cam._smoothing.exact import spans, term_values
 from pandas_cam._smoothing.points import Points
 from pandas_cam._smoothing.terms import Drawn, Model
@@ -47,7 +47,7 @@ class Pieces(NamedTuple):
 
     model: Model
     drawn: Drawn
-    chunk: Chunk
+    block: Block
     pieces: list[Piece]
 
     def totals(self, points: Points, labels: Array, count: int) -> Callable[[Array], Array]:
@@ -70,21 +70,23 @@ class Pieces(NamedTuple):
                 total = total + self._of_all(points, own)(_ONLY)[:, 0]
         return total
 
-    def gradient(self, points: Points, terms: Terms) -> Array:
+    def gradient(self, points: Points, passages: list[Passage]) -> Array:
         """The curves' slopes (coefficient, curve, *points) in the response model."""
-        size = sum(len(each.design) for each in terms.models)
+        size = sum(step.design.shape[1] for step in passages)
         gradient = np.zeros((size, len(self.pieces[0].multipliers), *points.shape))
         for piece in self.pieces:
-            if (slopes := terms.slopes(piece.far)).any():
+            rates = failing_log_slope(passages) if piece.far else [p.log_slope for p in passages]
+            slopes = np.hstack([p.design * r for p, r in zip(passages, rates, strict=True)])[0]
+            if slopes.any():
                 own = [piece._replace(coefficients=piece.coefficients * each) for each in slopes]
                 gradient += np.array(self._of_all(points, own).sums(_ONLY)) * piece.multipliers
         return gradient
 
-    def through_weights(self, terms: Terms, moved: Array) -> "Pieces":
+    def through_weights(self, passages: list[Passage], moved: Array, leverage: Array) -> "Pieces":
         """With a piece for each of the response model's scores, which ``moved`` the curves."""
-        scores = terms.scores(np.zeros((0, self.drawn.size)))
+        scores = np.hstack([step.design * step.residual for step in passages])[0]
         pieces = self.pieces + [Piece((), *each) for each in zip(scores, moved, strict=True)]
-        restored = [p._replace(coefficients=terms.restored(p.coefficients)) for p in pieces]
+        restored = [p._replace(coefficients=p.coefficients / np.sqrt(1 - leverage)) for p in pieces]
         return self._replace(pieces=restored)
 
     def _of_all(self, points: Points, pieces: list[Piece]) -> "_Totals":

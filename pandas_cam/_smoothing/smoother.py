@@ -133,7 +133,7 @@ class Smoother:
                 own = side[0, atom.term - 1] if atom.term else block.base[0]
                 own = own * drawn.response**atom.power if drawn.response is not None else own
                 pieces.append(Piece((atom.term,) * atom.kernel, own, found, bool(atom.side)))
-            return Pieces(self.model, drawn, block.chunk, pieces)
+            return Pieces(self.model, drawn, block, pieces)
 
         whole = bool(self.model.donors)
         found = variance_by_unit(self.plan, self._design, pieces_of, points, whole)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+from pandas_cam._cam.complete_cases import estimate_and_compare
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.plan import Plan
 from pandas_cam._cam.planning import make_plan
@@ -27,10 +28,14 @@ class Statistic(ABC):
     batch_rows = math.inf
     # Whether sums over blocks of rows are all that it needs, so that it runs on Dask.
     streams = False
+    # Whether its controls can be averaged over many patterns of its own columns.
+    pools = False
     # Whether a prediction of its one column is all that it needs of very many helpers.
     merges_helpers = False
     # Whether its own columns must be numbers.
     numeric = True
+    # Whether the dims of its result depend on the data.
+    shaped_by_data = False
     # Whether it hands the caller's own values to a function.
     reads_frame = False
     # Whether its outputs are points that share one test of the missingness, and no covariance.
@@ -75,10 +80,6 @@ class Statistic(ABC):
         """The least and the most that the caller has declared for some columns."""
         return {}
 
-    def before_weighting(self) -> list[str]:
-        """What the caller must do before propensity= can work on this statistic."""
-        return []
-
     def predict_at(self, terms: Array, axis: Axis, offset: Array) -> None:
         """Take the formula's terms (point, term) and offset at the rows of ``at``."""
         raise NotImplementedError
@@ -88,7 +89,8 @@ class Statistic(ABC):
         raise NotImplementedError
 
     def run(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
-        return self.estimate(make_plan(rows, layout, options, self.order, self.needed))
+        plan = make_plan(rows, layout, options, self.order, self.needed, self.pools)
+        return estimate_and_compare(plan, self.estimate)
 
     @abstractmethod
     def estimate(self, plan: Plan) -> Estimates: ...

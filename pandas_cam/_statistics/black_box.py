@@ -8,16 +8,61 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError
+from pandas_cam._outcome_model.conditional import fit_outcome_model
+from pandas_cam._outcome_model.draws import Draws
+from pandas_cam._outcome_model.regressions import fit_regressions
 from pandas_cam._typing import Array
+
+# Draws of each row's missing values, for a statistic that reads several rows at once.
+_DRAWS = 8
 
 
 class Function(NamedTuple):
     """A caller's function with the frame that it is evaluated on."""
 
     function: Callable[..., Any]
+    # With several ``draws``, it holds all the rows of one after all those of another.
     frame: pd.DataFrame
+    draws: int = 1
+
+
+def decoder(table: Table, position: int) -> Callable[[Array], Any]:
+    """What takes a column's numbers or codes to the values that the caller's function expects."""
+    if table.layout.kinds[position] in ("number", "boolean"):
+        return lambda values: values
+    assert table.frame is not None
+    codes, rows = np.unique(table.arrays[position][:], return_index=True)
+    examples = table.frame.iloc[rows, position].array
+    return lambda values: examples.take(codes.searchsorted(values).clip(max=len(codes) - 1))
+
+
+def filled_rows(plan: Plan, held_out: bool) -> tuple[Plan, Array, Array]:
+    """The analysis variables (draw, column, set, row), with other values for those a set lacks.
+
+    Those are draws from the outcome model, or its predictions under the classic method. If
+    ``held_out``, no complete row has a say in its own. Also the slopes (1, set) that were fitted.
+    """
+    layout, own = plan.layout, list(dict.fromkeys(plan.layout.own))
+    if not plan.options.classic:
+        draws = Draws(plan, _DRAWS)
+        plan, model = fit_outcome_model(plan, draws.targets, ranked=True)
+        return plan, draws.whole_rows(plan, model), model.rank * model.complete_share
+    numbers = [i for i in own if layout.kinds[i] in ("number", "boolean")]
+    # Categories and dates are not predicted, so a set must observe them.
+    plan = plan.keep(plan.sets.observed[..., [i for i in own if i not in numbers]].all(axis=2))
+    filled = plan.table.chunk().values[0, own, None].repeat(plan.sets.active.shape[1], axis=1)
+    if not numbers:
+        return plan, filled[None], np.zeros(plan.sets.active.shape)
+    plan, fits = fit_regressions(plan, numbers, ranked=True)
+    predicted = fits.predict(plan.whole)
+    predicted = (fits.held_out(plan.whole, predicted) if held_out else fits.tied(predicted))[0]
+    for slot, target in np.argwhere(~fits.known[0]):
+        column = numbers[target]
+        filled[own.index(column), slot] = predicted[slot, target] + plan.centre[0, column]
+    return plan, filled[None], fits.rank
 
 
 def frame_of(table: Table, labels: Sequence[Hashable]) -> pd.DataFrame:
@@ -48,13 +93,36 @@ class Evaluator:
     weighted: bool
     # What the rows are resampled by.
     units: str
+    # How many systematic samples stand for weighted rows.
+    offsets: int = 1
     # Why each term first failed: the baseline is term 0, and slot k is term k + 1.
     causes: dict[int, str] = field(default_factory=dict)
 
     def __call__(self, term: int, source: Function, rows: Array, weights: Array) -> Array:
+        """A function that takes no weights gets the rows repeated in proportion to them."""
         if len(rows) < 2:
             side = "complete or the incomplete rows" if term else "complete rows"
             return self._fail(term, f"the {side} lie in so few {self.units} that some had none")
+        starts = np.arange(source.draws)[:, None] * (len(source.frame) // source.draws)
+        rows, weights = (rows + starts).ravel(), np.tile(weights, source.draws)
+        if self.weighted or weights.min() == weights.max():
+            return self._on(term, source, rows, weights)
+        # Systematic samples, whose rounding cancels over evenly spaced offsets.
+        ends, count = (
+            weights.cumsum() * len(rows) / weights.sum(),
+            max(self.offsets // source.draws, 1),
+        )
+        places = np.arange(len(rows)) + (np.arange(count)[:, None] + 0.5) / count
+        found = np.array(
+            [
+                self._on(term, source, rows[ends[:-1].searchsorted(p, "right")], weights)
+                for p in places
+            ]
+        )
+        worked = np.isfinite(found).all(axis=1)
+        return found[worked].mean(axis=0) if worked.any() else found[0]
+
+    def _on(self, term: int, source: Function, rows: Array, weights: Array) -> Array:
         try:
             # Its warnings about the real rows were heard before, and these rows are made up.
             with warnings.catch_warnings(action="ignore"):
@@ -64,19 +132,6 @@ class Evaluator:
             return self._fail(term, f"it raised {type(error).__name__} ({error})")
         found = self._as_numbers(value)
         return found if np.isfinite(found).all() else self._fail(term, "it was NaN or infinite")
-
-    def under(self, source: Function, rows: Array, weights: Array, offsets: Array) -> Array:
-        """The baseline under these weights, even if the function takes none.
-
-        It then gets the rows repeated in proportion, by a systematic sample from each offset.
-        """
-        if self.weighted or len(rows) < 2:
-            return self(0, source, rows, weights)
-        ends = weights.cumsum() * len(rows) / weights.sum()
-        picks = (ends[:-1].searchsorted(np.arange(len(rows)) + start, "right") for start in offsets)
-        found = np.array([self(0, source, rows[each], weights) for each in picks])
-        worked = np.isfinite(found).all(axis=1)
-        return found[worked].mean(axis=0) if worked.any() else found[0]
 
     def _fail(self, term: int, cause: str) -> Array:
         self.causes.setdefault(term, cause)

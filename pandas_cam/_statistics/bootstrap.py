@@ -3,29 +3,34 @@
 import inspect
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pandas_cam._cam.blocks import Block
 from pandas_cam._cam.estimates import Estimates
+from pandas_cam._cam.mcar_test import predictions_pvalue
 from pandas_cam._cam.plan import Plan
+from pandas_cam._cam.planning import make_plan
 from pandas_cam._cam.replicates import Replicated, correct_by_replicates
-from pandas_cam._core.dependence import bonferroni, predictions_differ, predictions_pvalues
-from pandas_cam._core.refits import refit_influences
 from pandas_cam._engine.layout import Layout
+from pandas_cam._engine.linalg import divide
 from pandas_cam._engine.names import Axis, coordinate
 from pandas_cam._engine.rows import Rows, canonical_order
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._options import Options
-from pandas_cam._outcome_model.regressions import Regressions, fit_regressions
 from pandas_cam._progress import steps
-from pandas_cam._response_model.choice import reweight
 from pandas_cam._statistics.base import Statistic
-from pandas_cam._statistics.black_box import Evaluator, Function, call, frame_of
-from pandas_cam._statistics.tilted_function import TiltedFunction
+from pandas_cam._statistics.black_box import (
+    Evaluator,
+    Function,
+    call,
+    decoder,
+    filled_rows,
+    frame_of,
+)
 from pandas_cam._statistics.user_controls import functions_by_slot
 from pandas_cam._typing import Array
 from pandas_cam._variance.design import Design
@@ -37,10 +42,15 @@ MIN_REPLICATES = 50
 MIN_SIDE_ROWS = 10
 # Subsamples of the larger side, for the estimate and at most for each replicate.
 SUBSAMPLES, REPLICATE_SUBSAMPLES = 200, 10
+# One step is trusted to change a log odds by so much.
+_MOST_CHANGE = 2.0
+# Systematic samples that stand for weighted rows, for the estimate and for each replicate.
+OFFSETS, REPLICATE_OFFSETS = 64, 4
 
 
 class General(Statistic):
-    numeric, reads_frame, needed = False, True, 3
+    numeric, needed = False, 3
+    reads_frame = pools = shaped_by_data = True
 
     def __init__(
         self,
@@ -59,10 +69,6 @@ class General(Statistic):
             )
         self._function, self._subsample, self.progress = statistic, subsample, progress
         self._replicates = self.attrs["n_boot"] = int(n_boot)
-
-    def before_weighting(self) -> list[str]:
-        takes = "weights" in _parameters(self._function)
-        return [] if takes else ["give the statistic a parameter called weights"]
 
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
         assert isinstance(rows, Table)
@@ -94,7 +100,7 @@ class General(Statistic):
     def estimate(self, plan: Plan) -> Estimates:
         options, learnable = plan.options, plan.sets.active.any()
         plan = plan.keep(np.minimum(plan.sets.n_near, plan.sets.n_far) >= MIN_SIDE_ROWS)
-        plan, controls, fits = self._controls(plan)
+        plan, controls, rank = self._controls(plan)
         own = Function(self._function, frame_of(plan.table, self.columns))
         block, rng = plan.whole, np.random.default_rng(options.seed)
         values = plan.table.chunk().values[0]
@@ -102,17 +108,20 @@ class General(Statistic):
         order = canonical_order(values)
         order = order[real[order]]
         units = "clusters" if options.cluster is not None else "times" if options.serial else "rows"
-        evaluate = Evaluator(self.axis.size, self._index, self._weighted, units)
+        weighted = self._weighted or (plan.weighted and "weights" in _parameters(self._function))
+        evaluate = Evaluator(self.axis.size, self._index, weighted, units, OFFSETS)
 
-        def statistics(drawn: Array, near: Array, far: Array, subsamples: int) -> Array:
+        def statistics(drawn: Array, sides: _Sides, subsamples: int) -> Array:
             """The baseline, then each contrast, as (slot, output)."""
             found = np.zeros((1 + block.near.shape[1], self.axis.size))
             base = block.base[0, drawn] > 0
-            found[0] = evaluate(0, own, drawn[base], near[base])
+            found[0] = evaluate(0, own, drawn[base], sides.base[base])
             for slot, control in controls.items():
                 masks = block.near[0, slot, drawn] > 0, block.far[0, slot, drawn] > 0
                 size = min(mask.sum() for mask in masks)
-                for sign, mask, weights in zip((1, -1), masks, (near, far), strict=True):
+                for sign, mask, weights in zip(
+                    (1, -1), masks, (sides.near[slot], sides.far[slot]), strict=True
+                ):
                     picks = _subsamples(mask, size, subsamples, rng)
                     average = np.mean(
                         [evaluate(1 + slot, control, drawn[i], weights[i]) for i in picks], axis=0
@@ -120,42 +129,34 @@ class General(Statistic):
                     found[1 + slot] += sign * average
             return found
 
-        subsample = self._subsample and plan.reweighting is None
-        actual = statistics(order, *_row_weights(plan, order), SUBSAMPLES * subsample)
+        subsample = self._subsample and plan.response is None
+        actual = statistics(order, _Sides.of(plan.whole, order), SUBSAMPLES * subsample)
         if not np.isfinite(actual[0]).all():
             raise NotEstimableError(
                 f"The statistic of {listing(self.columns)} fails on the complete rows: "
                 f"{evaluate.causes[0]}. It must give finite numbers there.",
                 plan.sets.n_baseline[0],
             )
-        pulls = _pulls(plan, controls, fits, replace(evaluate, causes={}))
-        tilted = None
-        if fits is not None and predictions_differ(plan, fits):
-            tilted = TiltedFunction(plan, fits, own, evaluate)
         if isinstance(survey := as_survey(plan.table.design), Survey):
             plan = plan.with_design(survey)
-        (design, draws), replicates, refits = self._draws(plan, order, rng), [], []
+        (design, draws), replicates = self._draws(plan, order, rng), []
+        evaluate.offsets = REPLICATE_OFFSETS
         for _ in steps(self._replicates, "bootstrap"):
             drawn = next(draws)
-            weights, counts = _row_weights(plan, drawn), np.bincount(drawn, minlength=len(real))
-            replicates.append(statistics(drawn, *weights, REPLICATE_SUBSAMPLES * subsample))
-            refits.append(pulls @ counts)
-            if tilted is not None:
-                tilted.add(counts)
-        parts = np.array(replicates), np.array(refits), np.array(tilted.values if tilted else [])
-        found = correct_by_replicates(plan, design, Replicated(actual, *parts, evaluate.causes))
-        if plan.reweighting is not None and plan.reweighting.prior is not None:
+            replicates.append(
+                statistics(drawn, _refitted(plan, drawn), REPLICATE_SUBSAMPLES * subsample)
+            )
+        replicated = Replicated(actual, np.array(replicates), evaluate.causes, rank)
+        found = correct_by_replicates(plan, design, replicated)
+        if options.response and plan.response is not None and plan.response.prior is not None:
             # Such weights leave a slight imbalance that is alike in every resample.
-            tests = np.full(1, np.nan) if fits is None else predictions_pvalues(plan, fits)
-            found.fields["mcar_pvalue"][:] = bonferroni(tests)
-        if tilted is not None:
-            found.differ[:] = True
-            found.notes += tilted.notes
+            given = options.controls is not None
+            found.fields["mcar_pvalue"][:] = np.nan if given else predictions_pvalue(plan)
         if learnable and found.unhelped[0]:
             found.reason = (
                 f"estimate cannot use the incomplete rows of {listing(self.columns)}. It needs "
-                f"{MIN_SIDE_ROWS} complete and {MIN_SIDE_ROWS} incomplete rows in a pattern, more "
-                "for many helpers, and predicts no categories or dates."
+                f"{MIN_SIDE_ROWS} complete and {MIN_SIDE_ROWS} incomplete rows in a pattern, and more "
+                "for many helpers. The classic method predicts no categories or dates."
             )
         if not (isinstance(design, Survey) and design.size):
             found.influences = None
@@ -172,44 +173,36 @@ class General(Statistic):
             pool = unit_pool(design, np.append(order, np.arange(len(table) * design.stratified)))
         return design, resamples(design, order, pool, rng)
 
-    def _controls(self, plan: Plan) -> tuple[Plan, dict[int, Function], Regressions | None]:
-        """The caller's controls, or else the statistic with predictions in the gaps."""
-        layout, table = plan.layout, plan.table
+    def _controls(self, plan: Plan) -> tuple[Plan, dict[int, Function], Array]:
+        """The caller's, or else the statistic itself on filled rows. Also the slopes fitted."""
+        table, own = plan.table, list(dict.fromkeys(plan.layout.own))
         if plan.options.controls is not None:
             given = functions_by_slot(plan).items()
-            return plan, {slot: Function(f, frame_of(table, key)) for slot, (key, f) in given}, None
-        numbers = [i for i in layout.own if layout.kinds[i] in ("number", "boolean")]
-        others = [i for i in layout.own if i not in numbers]
-        # Categories and dates are not predicted, so a set must observe them.
-        plan = plan.keep(np.asarray(plan.sets.observed[:, :, others].all(axis=2)))
-        plan, fits = fit_regressions(plan, numbers, ranked=True)
-        predicted = fits.held_out(plan.whole, fits.predict(plan.whole))[0]
-        predicted += plan.centre[0, numbers, None]
-        controls = {}
+            controls = {slot: Function(f, frame_of(table, key)) for slot, (key, f) in given}
+            return plan, controls, np.zeros(plan.sets.active.shape)
+        plan, filled, rank = filled_rows(plan, held_out=True)
+        decoders, labels, controls = (
+            [decoder(table, i) for i in own],
+            frame_of(table, self.columns).columns,
+            {},
+        )
         for slot in plan.sets.active[0].nonzero()[0]:
-            frame = frame_of(table, self.columns)
-            for target in (~fits.known[0, slot]).nonzero()[0]:
-                frame[layout.labels[numbers[target]]] = predicted[slot, target]
-            controls[slot] = Function(self._function, frame)
-        return plan, controls, fits
+            columns = {i: decode(filled[:, i, slot].ravel()) for i, decode in enumerate(decoders)}
+            frame = pd.DataFrame(columns).set_axis(labels, axis=1)
+            controls[slot] = Function(self._function, frame, len(filled))
+        return plan, controls, rank
 
 
-def _pulls(
-    plan: Plan, controls: dict[int, Function], fits: Regressions | None, evaluate: Evaluator
-) -> Array:
-    """What each row does to the contrasts (slot, output, row) through the fitted φ_m."""
-    block = plan.whole
-    if fits is None or plan.options.classic:
-        return np.zeros((block.near.shape[1], evaluate.size, block.near.shape[2]))
+class _Sides(NamedTuple):
+    """Some rows' weights in the baseline (row), and on either side (set, row)."""
 
-    def contrast(slot: int, target: int, change: Array) -> Array:
-        moved = controls[slot]._replace(frame=controls[slot].frame.copy())
-        moved.frame[plan.layout.labels[fits.targets[target]]] += change
-        sides = block.near[0, slot], block.far[0, slot]
-        near, far = (evaluate(1 + slot, moved, w.nonzero()[0], w[w > 0]) for w in sides)
-        return near - far
+    base: Array
+    near: Array
+    far: Array
 
-    return refit_influences(plan, fits, evaluate.size, contrast)
+    @classmethod
+    def of(cls, block: Block, rows: Array) -> "_Sides":
+        return cls(block.base[0, rows], block.near[0][:, rows], block.far[0][:, rows])
 
 
 def _parameters(function: Callable[..., Any]) -> Any:
@@ -229,18 +222,30 @@ def _subsamples(mask: Array, size: int, limit: int, rng: np.random.Generator) ->
     return [ring[start : start + size] for start in np.arange(count) * len(rows) // count]
 
 
-def _row_weights(plan: Plan, rows: Array) -> tuple[Array, Array]:
-    """The near and far weights of a resample, with the propensity model fitted afresh."""
-    table = plan.table
-    if plan.unfilled is not None:
-        required = plan.sets.required.nonzero()[0].tolist()
+def _refitted(plan: Plan, rows: Array) -> _Sides:
+    """The weights of a resample, with the response model fitted afresh."""
+    block, response = plan.whole, plan.response
+    sides = _Sides.of(block, rows)
+    if response is None or response.inverse is None:
+        return sides
+    if plan.options.classic:
+        weights = block.weights[0, rows]
         try:
-            refit = reweight(
-                cast(Table, plan.unfilled).take(rows), plan.layout, required, plan.options
-            )
+            own = make_plan(plan.table.take(rows), response.inputs.layout, plan.options).whole
         except CamError:
-            refit = None
-        if refit is not None:
-            return cast(tuple[Array, Array], cast(Table, refit[0]).sides)
-    weights = np.ones(len(rows)) if table.weights is None else table.weights[rows]
-    return weights, weights
+            return _Sides(weights, *[np.broadcast_to(weights, sides.near.shape)] * 2)
+        return _Sides(own.base[0], own.base, own.far[0] if own.far.size else sides.far)
+    # One step of Newton's method from the fit to the real rows.
+    counts = np.bincount(rows, minlength=block.base.shape[1]) - 1.0
+    passages = block.kept(plan.blocker.passages)
+    moved = response.inverse[0] @ np.hstack(
+        [p.design[0] @ (p.residual[0] * counts) for p in passages]
+    )
+    changes = np.split(moved, np.cumsum([p.design.shape[1] for p in passages]))
+    growth = np.ones(len(counts))
+    for step, change in zip(passages, changes, strict=False):
+        logarithm = -divide(step.rate[0], step.odds[0]) * (change @ step.design[0])
+        growth *= 1 + step.odds[0] * np.exp(logarithm.clip(-_MOST_CHANGE, _MOST_CHANGE))
+    weights, growth = block.weights[0, rows], growth[rows]
+    odds = divide(weights * (growth - 1), sides.base - weights, fill=1.0)
+    return _Sides(weights * growth, sides.near * odds, sides.far)

@@ -37,14 +37,11 @@ class Copula:
 
     fits: Regressions
     locate: Locate
-    # The predictions' normal scores, and each side's weight in their classes.
-    scores: Array
+    # Each side's weight in the predictions' classes.
     near: Array
     far: Array
     line: Array
     noise: Array
-    # The line's slope in the prediction, as if that were normal.
-    rate: Array
 
     @classmethod
     def fitted(
@@ -55,39 +52,25 @@ class Copula:
         scores, own_scores = _normal_scores(counts), _own_scores(plan, own_classes, own_counts)
 
         def summarise(block: Block) -> tuple[Array | None, ...]:
-            places, values = block.kept(locate), fits.predict(block)[:, :, 0]
-            counted = values * (block.near + block.far > 0)
-            spread = np.array([counted.sum(axis=-1), inner(counted, values)])
+            places = block.kept(locate)
             far = _by_class(places, counts, block.far) if block.has_far else None
             if not block.has_near:
-                return spread, far, None, None
+                return far, None, None
             own = own_scores.take(_flat(own_classes(block)[:, None], own_scores))
             weighted = own * block.near
             sums = weighted.sum(axis=-1), inner(weighted, own), inner(weighted, scores.take(places))
-            return spread, far, _by_class(places, counts, block.near), np.array(sums)
+            return far, _by_class(places, counts, block.near), np.array(sums)
 
-        nothing = None, np.zeros(counts.shape), np.zeros(counts.shape), np.zeros((3, 1, 1))
-        spread, far, near, sums = add(plan.total(summarise), nothing)
+        nothing = np.zeros(counts.shape), np.zeros(counts.shape), np.zeros((3, 1, 1))
+        far, near, sums = add(plan.total(summarise), nothing)
         own_mean, own_square, product = divide(sums, near.sum(axis=-1))
         near, far = (divide(side, side.sum(axis=-1, keepdims=True)) for side in (near, far))
         mean, square = inner(near, scores), inner(near, scores**2)
         deviations = _deviation(mean, square) * _deviation(own_mean, own_square)
         correlation = divide(product - mean * own_mean, deviations) * plan.sets.active
         correlation = correlation.clip(-_MAX_CORRELATION, _MAX_CORRELATION)[..., None]
-        rate = divide(correlation, _deviation(*divide(spread, counts.sum(axis=-1)))[..., None])
         line, noise = scores * correlation, np.sqrt(1 - correlation**2)
-        return cls(fits, locate, scores, near, far, line, noise, rate)
-
-    def on_near_rows(self) -> "Copula":
-        """With the predictions' scores standardised where the column's are, if the sides differ."""
-        centred = self.line - inner(self.line, self.near)[..., None]
-        stretch = np.sqrt(divide(1 - self.noise**2, inner(centred**2, self.near)[..., None]))
-        return replace(self, line=centred * stretch, rate=self.rate * stretch)
-
-    def scores_of(self, block: Block, slots: Array) -> Array:
-        """Those of one slot in each cell, as (cell, 1, row)."""
-        places = block.kept(self.locate)
-        return self.scores.take(places[np.arange(len(slots)), slots])[:, None]
+        return cls(fits, locate, near, far, line, noise)
 
     def _distance(self, scores: Array) -> Array:
         """From normal scores (cell, level) to (level, cell, slot, class)."""
@@ -95,23 +78,16 @@ class Copula:
 
     def __call__(self, levels: Array) -> Controls:
         """The controls for "below the quantile at these levels" (cell, level)."""
-        distance, locate = self._distance(ndtri(levels)), self.locate
-        chances, slopes = ndtr(distance), normal_density(distance, 1.0) * (-self.rate / self.noise)
+        chances, locate = (
+            ndtr(self._distance(ndtri(levels))) - levels.T[..., None, None],
+            self.locate,
+        )
 
-        def look_up(table: Array, block: Block) -> Array:
-            flat = table.reshape(len(table), self.line.size)
+        def look_up(block: Block) -> Array:
+            flat = chances.reshape(len(chances), self.line.size)
             return flat.take(block.kept(locate), axis=1, mode="wrap").swapaxes(0, 1)
 
-        def derivative(block: Block, predicted: Array, change: Array, side: int) -> Array:
-            return look_up(slopes, block) * change[:, None, :, 0]
-
-        return Controls(
-            lambda block, predicted, side: look_up(chances, block),
-            self.fits.rank,
-            self.fits,
-            derivative,
-            ranked=True,
-        )
+        return replace(Controls.of(look_up, self.fits.rank), fits=self.fits)
 
     def contrast(self, levels: Array) -> Array:
         """At one level (cell, 1), by (cell, slot)."""
@@ -174,7 +150,7 @@ def _ranked_predictions(plan: Plan, fits: Regressions) -> tuple[Locate, Array]:
     if ranks_at_once(plan):
         block = plan.whole
         predicted = fits.tied(fits.predict(block))[:, :, 0]
-        classes, counts = exact_classes(predicted, block.near + block.far > 0)
+        classes, counts = exact_classes(predicted, block.fitting + block.far > 0)
         places = _flat(classes, counts).swapaxes(0, 1).copy()
 
         def of_cells(block: Block) -> Array:
@@ -186,7 +162,7 @@ def _ranked_predictions(plan: Plan, fits: Regressions) -> tuple[Locate, Array]:
     tied = fits.tied if rows.min(initial=np.inf) <= MAX_EXACT_ROWS else np.asarray
 
     def values(block: Block) -> list[Array]:
-        predicted, counted = tied(fits.predict(block))[0, :, 0], (block.near + block.far)[0] > 0
+        predicted, counted = tied(fits.predict(block))[0, :, 0], (block.fitting + block.far)[0] > 0
         return [p if c.all() else p.compress(c) for p, c in zip(predicted, counted, strict=True)]
 
     centres = fits.near.mean[0, :, fits.targets[0]]
@@ -217,6 +193,6 @@ def _own_scores(plan: Plan, classes: Callable[[Block], Array], counts: Array) ->
     def summarise(block: Block) -> Array | None:
         if not block.has_near:
             return None
-        return _by_class(_flat(classes(block)[:, None], table), table, block.near > 0)
+        return _by_class(_flat(classes(block)[:, None], table), table, block.fitting > 0)
 
     return _normal_scores(plan.total(summarise))

@@ -1,21 +1,20 @@
 """What the density and the regression share: their arguments, grid and bandwidths."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pandas_cam._cam.estimates import Estimates, efficiency, gather
-from pandas_cam._cam.estimator import implied
+from pandas_cam._cam.complete_cases import estimate_and_compare
+from pandas_cam._cam.estimates import Estimates, gather
 from pandas_cam._cam.plan import Plan
+from pandas_cam._cam.planning import make_plan
 from pandas_cam._engine.layout import Layout
 from pandas_cam._engine.names import dimension_names
 from pandas_cam._engine.ranges import Range
-from pandas_cam._engine.rows import Chunk, Rows
-from pandas_cam._engine.table import Table
+from pandas_cam._engine.rows import Rows
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._options import Options
 from pandas_cam._smoothing.assembly import Setup, set_up
@@ -31,8 +30,6 @@ MAX_RESULT_POINTS = 2**25
 # whether they make a grid.
 Where = tuple[list[Array | int | None], bool]
 DEFAULT_GRID = 128
-# Gives the weights of a chunk's rows.
-Weigh = Callable[[Chunk], Array]
 
 
 class Curve(Statistic):
@@ -140,48 +137,32 @@ class Curve(Statistic):
                     "smooth along it. Leave it out."
                 )
 
-    def estimate(self, plan: Plan, everyone: Table | None = None) -> Estimates:
-        """``everyone`` has any rows that the plan leaves out for lack of a response."""
-        extent = measure(plan, plan.layout.own)
-        self._refuse_constants(extent.baseline.low, extent.baseline.high)
+    def run(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
+        plan = self._plan(rows, layout, options)
         # Far from the data, kernels underflow to zero by design.
         with np.errstate(under="ignore"):
-            bandwidth = self._choose_bandwidth(plan, extent)
-            self._adapt(plan, bandwidth)
-            response = None if self.response is None else plan.layout.own[-1]
-            setup = set_up(plan, self.kernel, bandwidth, extent, response, self.bounds)
-            found = self._smooth(plan, extent, setup)
-            found.differ[:] = setup.differ
-            weights = self._weights(found, setup, everyone)
-            if weights is not None:
-                self._weight(found, setup, extent, weights)
-        return found
+            complete = plan.complete_cases or plan
+            extent, bandwidth = self._extent_and_bandwidth(complete)
+            self._adapt(complete, bandwidth)
 
-    @abstractmethod
-    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Weigh | None:
-        """Weights for the baseline rows, if the sides differ in a way that ``found`` misses."""
+            def smooth(plan: Plan) -> Estimates:
+                own = extent if plan.centre is complete.centre else measure(plan, layout.own)
+                response = None if self.response is None else layout.own[-1]
+                setup = set_up(plan, self.kernel, bandwidth, own, response, self.bounds)
+                return self._smooth(plan, own, setup)
 
-    def _weight(self, found: Estimates, setup: Setup, extent: Extent, weights: Weigh) -> None:
-        """Put in the curve of the weighted baseline rows.
+            return estimate_and_compare(plan, smooth)
 
-        The weights count as given, since their error is of smaller order than a kernel's.
-        """
-        plan, model = setup.smoother.plan, setup.smoother.model
+    def estimate(self, plan: Plan) -> Estimates:
+        raise NotImplementedError("A curve settles its bandwidth first, in run.")
 
-        def weighted(table: Table) -> Table:
-            return replace(table, weights=table.computed(lambda chunk: [[weights(chunk)]])[0])
+    def _plan(self, rows: Rows, layout: Layout, options: Options) -> Plan:
+        return make_plan(rows, layout, options, self.order, self.needed)
 
-        plan = replace(
-            plan.keep(np.zeros((), bool)), rows=plan.rows.mapped(weighted), weighted=True
-        )
-        setup = set_up(plan, self.kernel, model.bandwidth, extent, model.response, self.bounds)
-        again = self._smooth(plan, extent, setup).fields
-        fields = found.fields | {
-            name: again[name] for name in ("estimate", "se", "ci_low", "ci_high")
-        }
-        found.fields = fields | {"efficiency": efficiency(fields["se"], fields["cc_se"])}
-        step = np.nan_to_num(fields["cc_estimate"] - fields["estimate"])
-        found.gamma, found.contrast = implied(found.gamma, found.contrast, step)
+    def _extent_and_bandwidth(self, plan: Plan) -> tuple[Extent, Array]:
+        extent = measure(plan, plan.layout.own)
+        self._refuse_constants(extent.baseline.low, extent.baseline.high)
+        return extent, self._choose_bandwidth(plan, extent)
 
     @abstractmethod
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
@@ -205,7 +186,7 @@ class Curve(Statistic):
         self, setup: Setup, gamma: dict[int, Array], contrast: dict[int, Array], **fields: Array
     ) -> Estimates:
         plan, shape = setup.smoother.plan, self.points.shape
-        by_slot = np.zeros((2, *shape, plan.sets.index.shape[1]))
+        by_slot = np.zeros((2, *shape, plan.sets.active.shape[1]))
         for slot in gamma:
             by_slot[0][..., slot], by_slot[1][..., slot] = gamma[slot], contrast[slot]
         by_slot = by_slot.reshape(2, 1, self.axis.size, by_slot.shape[-1])

@@ -8,17 +8,13 @@ import numpy as np
 
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.plan import Plan
-from pandas_cam._cam.planning import make_plan
-from pandas_cam._core.dependence import one_regression
-from pandas_cam._core.modelled import unfitted_note
-from pandas_cam._core.tilt import Tilt
 from pandas_cam._engine.linalg import divide
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._options import Options
 from pandas_cam._smoothing.assembly import Setup
 from pandas_cam._smoothing.exact import Sum
-from pandas_cam._smoothing.extent import Extent, measure
+from pandas_cam._smoothing.extent import Extent
 from pandas_cam._smoothing.mirrors import parse_bounds
 from pandas_cam._smoothing.normaliser import quadrature
 from pandas_cam._smoothing.plugin import plugin_bandwidth
@@ -26,7 +22,7 @@ from pandas_cam._smoothing.points import MAX_GRID_POINTS
 from pandas_cam._smoothing.resolution import LONGEST_STEP, MOST_POINTS, Need, resolving
 from pandas_cam._smoothing.smoother import Atom
 from pandas_cam._statistics.base import unit_product
-from pandas_cam._statistics.curve import MAX_RESULT_POINTS, Curve, Weigh, Where
+from pandas_cam._statistics.curve import MAX_RESULT_POINTS, Curve, Where
 from pandas_cam._typing import Array
 
 # Rows' worth of trust in the working model where the baseline is thin.
@@ -66,10 +62,9 @@ class Density(Curve):
         found = []
         for table in cells:
             with contextlib.suppress(NotEstimableError), np.errstate(under="ignore"):
-                plan = make_plan(table, table.layout, options, self.order, self.needed)
-                extent = measure(plan, plan.layout.own)
-                self._refuse_constants(extent.baseline.low, extent.baseline.high)
-                found.append((plan, self._choose_bandwidth(plan, extent)))
+                plan = self._plan(table, table.layout, options)
+                plan = plan.complete_cases or plan
+                found.append((plan, self._extent_and_bandwidth(plan)[1]))
         self._resolve(found)
 
     def _adapt(self, plan: Plan, bandwidth: Array) -> None:
@@ -109,18 +104,6 @@ class Density(Curve):
 
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
         return plugin_bandwidth(plan, plan.layout.own, extent)
-
-    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Weigh | None:
-        plan, fits = setup.smoother.plan, setup.smoother.model.fits
-        if fits is None or not setup.differ or one_regression(plan)[0]:
-            return None
-        tilt = Tilt(plan, fits, plan.layout.own)
-        if not tilt.found:
-            found.notes.append(unfitted_note(plan))
-            return None
-        found.notes += tilt.notes
-        weights, blocker, rows = tilt.weights, plan.blocker, plan.sets.n_baseline[0]
-        return lambda chunk: rows * weights(blocker.whole(chunk))
 
     def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Estimates:
         bandwidth = setup.smoother.model.bandwidth
@@ -183,7 +166,7 @@ def _correct(setup: Setup, extent: Extent, sums: dict[Sum, Array]) -> _Corrected
     means = {a: sums[smoother.request(a)] / setup.weight(a.side, a.term) for a in smoother.atoms()}
     estimate = baseline = means[Atom(0, 0)]
     prior = _PRIOR_ROWS * model.kernel.roughness ** len(model.columns) / extent.rows
-    gamma, contrast, robust = {}, {}, smoother.plan.doubly_robust or setup.differ
+    gamma, contrast, robust = {}, {}, smoother.plan.response is not None
     for slot in smoother.slots:
         near, far = means[Atom(0, slot + 1)], means[Atom(smoother.far_side[slot], slot + 1)]
         share = setup.share[slot]

@@ -50,15 +50,21 @@ def has_unbounded_weights(family: Any) -> bool:
     return not isinstance(family, families.Binomial | families.Gaussian)
 
 
-def working_values(family: Any, predictor: Array, response: Array) -> tuple[Array, Array]:
-    """The residual by which a row's terms are multiplied in the score, and its weight."""
+def link_values(family: Any, predictor: Array) -> tuple[Array, Array, Array]:
+    """The mean μ, the factor μ′/V(μ) on a residual in the score, and the working weight μ′²/V(μ)."""
     with np.errstate(all="ignore"):
         mean, slope = family.link.inverse(predictor), family.link.inverse_deriv(predictor)
     if (lost := np.isnan(slope)).any():
         # Far out on a link's flat tail the slope can come out as inf/inf, where it is zero.
         slope = np.where(lost & ~np.isnan(predictor), 0.0, slope)
     ratio = slope / family.variance(mean)
-    return (response - mean) * ratio, slope * ratio
+    return mean, ratio, slope * ratio
+
+
+def working_values(family: Any, predictor: Array, response: Array) -> tuple[Array, Array]:
+    """The residual by which a row's terms are multiplied in the score, and its weight."""
+    mean, ratio, weight = link_values(family, predictor)
+    return (response - mean) * ratio, weight
 
 
 def curvature(family: Any, predictor: Array, response: Array) -> Array:
@@ -74,13 +80,15 @@ def curvature(family: Any, predictor: Array, response: Array) -> Array:
     return np.where(np.isfinite(found), found, 0.0)
 
 
-def continued_mean(family: Any, predictor: Array, fitted: Range) -> Array:
-    """The mean, continued along its tangent beyond the range of the ``fitted`` predictors.
+def safe_range(family: Any, fitted: Range) -> Range:
+    """The linear predictors to trust, given those of the complete rows.
 
-    Under small slopes it is nearly a sum of the terms. Held flat, it would part from them only
-    where no complete row can show φ_m what that difference means.
+    That is half their range beyond either end, unless the link has no valid mean out there.
     """
-    inside = np.clip(predictor, fitted.low, fitted.high)
+    wider = fitted.widened()
     with np.errstate(all="ignore"):
-        tangent = np.nan_to_num(family.link.inverse_deriv(inside)) * (predictor - inside)
-        return family.link.inverse(inside) + tangent
+        means = family.link.inverse(np.array([wider.low, fitted.low, fitted.high, wider.high]))
+        ordered = abs(np.sign(np.diff(means)).sum()) == np.count_nonzero(np.diff(means))
+    lowest = 0 if is_binomial(family) or has_unbounded_weights(family) else -np.inf
+    valid = (means > lowest) & (means <= (1 if is_binomial(family) else np.finfo(float).max))
+    return wider if ordered and valid.all() else fitted

@@ -61,14 +61,8 @@ class Likelihood(NamedTuple):
     fitted: Range
 
 
-def maximum_likelihood(
-    plan: Plan,
-    basis: Basis,
-    family: Any,
-    weigh: Callable[[Block], Array],
-    start: Array | None = None,
-) -> Likelihood:
-    """For the baseline rows under these weights."""
+def maximum_likelihood(plan: Plan, basis: Basis, family: Any, rough: bool) -> Likelihood:
+    """For the complete rows. A ``rough`` fit is the first step alone."""
     from statsmodels.genmod.families import Gaussian
 
     outcome, binomial = Outcome.of(plan), is_binomial(family)
@@ -78,7 +72,7 @@ def maximum_likelihood(
         if not block.has_near:
             return None
         response, offset, trials = outcome.read(block.given)
-        weights = weigh(block) * trials
+        weights = block.base[0] * trials
         found = basis.of(block.values[:, basis.terms])[0], response, weights, offset
         rows = weights > 0
         return found if rows.all() else tuple(each.compress(rows, axis=-1) for each in found)
@@ -113,16 +107,17 @@ def maximum_likelihood(
             raise failure
         return np.linalg.lstsq(information, score, rcond=0)[0]
 
-    slopes = solve(score, information, 0.0) if start is None else start
+    slopes = solve(score, information, 0.0)
     # The deviance grows with the counts, and so does its rounding; the slopes do not.
     tolerance = _TOLERANCE * np.sqrt(squares / count)
-    for _ in range(_MAX_STEPS):
+    for _ in () if rough else range(_MAX_STEPS):
         score, information = fitting.total(partial(_step, family, slopes))
         slopes = slopes + (step := solve(score, information, _FLAT**2))
         if np.abs(step).max() <= tolerance:
             break
     else:
-        raise failure
+        if not rough:
+            raise failure
     information, hessian, squares, fitted, misfits = fitting.total(partial(_last, family, slopes))
     solve(score, information, _FLAT)
     if (binomial and not misfits) or np.linalg.matrix_rank(hessian) < len(slopes):

@@ -2,41 +2,49 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.controls import Controls
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.estimator import Correction, Derived, correct, derived_contrasts
 from pandas_cam._cam.plan import Plan
-from pandas_cam._core.modelled import ByModel
-from pandas_cam._engine.layout import Layout
+from pandas_cam._engine.layout import Layout, Variable
 from pandas_cam._engine.linalg import apply, cross
 from pandas_cam._engine.names import Axis
-from pandas_cam._engine.rows import Rows
-from pandas_cam._errors import CamError, listing
+from pandas_cam._engine.rows import Chunk, Rows
+from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._options import Options
+from pandas_cam._outcome_model.conditional import fit_outcome_model
 from pandas_cam._statistics.base import Statistic
+from pandas_cam._statistics.estimating import correct_root
 from pandas_cam._statistics.families import (
     has_log_link,
     has_unbounded_weights,
     is_binomial,
     resolve_family,
+    safe_range,
 )
-from pandas_cam._statistics.linear_fit import make_basis
-from pandas_cam._statistics.linear_modelled import generalised_by_model, ordinary_by_model
-from pandas_cam._statistics.linear_scores import generalised, ordinary, predicted_scores, regressors
+from pandas_cam._statistics.likelihood import Outcome
+from pandas_cam._statistics.linear_baseline import Fitted, generalised, ordinary, regressors
+from pandas_cam._statistics.linear_classic import plugged_in_scores
+from pandas_cam._statistics.linear_fit import Basis, make_basis
+from pandas_cam._statistics.linear_scores import RegressionScore
 from pandas_cam._statistics.user_controls import user_controls
 from pandas_cam._typing import Array
 from pandas_cam._variance.combinations import MAX_JOINT, combine
 from pandas_cam._variance.influence import Baseline
 from pandas_cam._variance.uncertainty import Spread
 
+_SHRINK = 0.1
+# A rough fit has about the error that a finite one would.
+_FINITE = 2.0
+
 
 class LinearModel(Statistic):
-    numeric, streams = False, True
+    numeric, streams, pools = False, True, True
 
     def __init__(
         self,
@@ -51,7 +59,7 @@ class LinearModel(Statistic):
         self.formula = self.attrs["formula"] = formula
         self._family = None if family is None else resolve_family(family)
         self.at, self.more_fields = at, ("pvalue",) * (at is None)
-        self.batches = family is None
+        self.batches, self.shaped_by_data = family is None, at is not None
         if self._family is not None:
             self.attrs["family"] = type(self._family).__name__
             self.attrs["link"] = type(self._family.link).__name__
@@ -75,10 +83,7 @@ class LinearModel(Statistic):
 
     def estimate(self, plan: Plan) -> Estimates:
         basis = make_basis(plan)
-        if self._family is None:
-            fit = ordinary(plan, basis)
-        else:
-            plan, fit = generalised(plan, basis, self._family)
+        fit, failure = self._fit(plan, basis)
         # Each output gets its own γ. On correlated coefficients those would differ in their
         # noise, which a prediction magnifies, so the default corrects uncorrelated ones.
         options, coefficients = plan.options, fit.coefficients
@@ -105,39 +110,77 @@ class LinearModel(Statistic):
         if self.at is not None:
             # Any point may lie in a rare level.
             own = own._replace(indicators=np.ones((), bool))
-        if plan.options.controls is not None:
-            controls = user_controls(plan, order=1, outputs=len(self._names))
-        else:
-            plan, controls = predicted_scores(plan, basis, fit, outputs, long_tailed)
-        if self._family is None:
-            by_model: ByModel = ordinary_by_model(basis, fit, outputs)
-        else:
-            by_model = partial(generalised_by_model, basis, fit, outputs, self._family)
-        is_mean = self._family is None and bool(basis.intercept.all())
+        value = 0 * coefficients if rotated or self.at is not None else coefficients
         baseline = Baseline(
-            0 * coefficients, influence, regressors=own, by_model=by_model, is_mean=is_mean,
+            value, influence, regressors=own, parameters=basis.rank,
+            is_mean=self._family is None and bool(basis.intercept.all()),
             quadratic=self._family is None and basis.steady,
         )  # fmt: skip
-        if self.at is None:
-            if rotated:
-                found = correct(
-                    plan, baseline, controls, combined(self._combinations), in_place=True
+
+        def finish(baseline: Baseline, controls: Controls) -> Correction:
+            if self.at is not None:
+                return _predict(
+                    lambda terms: correct(plan, baseline, controls, combined(terms)),
+                    self._combinations,
                 )
-            else:
-                found = correct(plan, replace(baseline, value=coefficients), controls)
-            estimates = found.estimates()
+            derived = combined(self._combinations) if rotated else None
+            return correct(plan, baseline, controls, derived, in_place=True)
+
+        if options.controls is not None:
+            found = finish(baseline, user_controls(plan, order=1, outputs=len(self._names)))
+        elif options.classic:
+            plan, controls = plugged_in_scores(plan, basis, fit, self._family, outputs)
+            found = finish(baseline, controls)
+        else:
+            plan, psi = self._estimating_function(plan, basis, fit)
+            plan, model = fit_outcome_model(plan, psi.variables)
+            # With every term observed, least squares predicts the score itself.
+            has_terms = model.known[..., : len(basis.terms)].all(axis=(2, 3)) | ~plan.sets.active
+            kind = {"regression": has_terms.all(axis=1, keepdims=True), "long_tailed": long_tailed}
+            found = correct_root(
+                plan, model, psi, fit.root, outputs, baseline,
+                lambda baseline, controls: finish(baseline, replace(controls, **kind)),
+            )  # fmt: skip
+
+        estimates = (
+            found.estimates() if self.at is None or self._family is None else self._means(found)
+        )
+        if self.at is None:
             lacking = np.isnan(estimates.fields["estimate"])
             estimates.fields["pvalue"] = np.where(
                 lacking, np.nan, found.spread.pvalue(found.estimate)
             )
-        else:
-            found = _predict(
-                lambda terms: correct(plan, baseline, controls, combined(terms)), self._combinations
-            )
-            estimates = found.estimates() if self._family is None else self._means(found)
+        if failure is not None:
+            _without_baseline(estimates, failure)
         enough = plan.sets.n_baseline[:, None] >= self.needed
         self._flag(estimates, basis.identifies(self._combinations) | ~enough, found.alone & enough)
         return estimates
+
+    def _fit(self, plan: Plan, basis: Basis) -> tuple[Fitted, NotEstimableError | None]:
+        """The complete rows' fit; or a rough one and the reason, if the others can make up for it."""
+        if self._family is None:
+            return ordinary(plan, basis), None
+        try:
+            return generalised(plan, basis, self._family), None
+        except NotEstimableError as failure:
+            if not plan.sets.pooled or plan.options.gamma is not None:
+                raise
+            return generalised(plan, basis, self._family, rough=True), failure
+
+    def _estimating_function(
+        self, plan: Plan, basis: Basis, fit: Fitted
+    ) -> tuple[Plan, RegressionScore]:
+        """The plan comes back with the features that a generalised model's link calls for."""
+        response, offset, trials = Outcome.of(plan)
+        variables, size = [*basis.terms, response, *offset, *trials], len(basis.terms)
+        origin = np.hstack([basis.offset, plan.centre[:, variables[size:]]])
+        places = [[variables.index(i) for i in each] for each in (offset, trials)]
+        if fit.predictors is None:
+            origin[:, size] = basis.response_offset
+            return plan, RegressionScore(basis, variables, *places, origin)
+        safe = safe_range(self._family, fit.predictors)
+        psi = RegressionScore(basis, variables, *places, origin, self._family, safe)
+        return _with_link_features(plan, psi, fit.slopes), psi
 
     def _means(self, linear: Correction) -> Estimates:
         """Predictions on the outcome's scale, with the interval of the linear predictor."""
@@ -176,6 +219,51 @@ class LinearModel(Statistic):
                 f"One complete row alone decides {named(alone & identified)}, so the uncertainty "
                 "takes its noise to be like that of the other rows. Merge the rare level."
             )
+
+
+def _with_link_features(plan: Plan, psi: RegressionScore, slopes: Array) -> Plan:
+    """A missing outcome is nearly linear in the fitted mean, and a missing term in link(outcome)."""
+    layout, basis, link, centre, safe = (
+        plan.layout,
+        psi.basis,
+        psi.family.link,
+        plan.centre,
+        psi.safe,
+    )
+    (response, offset, trials), observed = Outcome.of(plan), plan.sets.observed_by_pattern
+    lacks = ~layout.available(observed)[plan.sets.active].all(axis=(0, 1))
+    assert safe is not None
+
+    def fitted_mean(chunk: Chunk) -> Array:
+        terms = np.stack([chunk.variable(i) - centre[:, i, None] for i in basis.terms], axis=1)
+        linear = slopes[0] @ basis.of(terms) + sum(chunk.variable(i) for i in offset)
+        return link.inverse(linear.clip(safe.low, safe.high))[:, None]
+
+    def linked_outcome(chunk: Chunk) -> Array:
+        """Drawn a little toward the mean, as when statsmodels starts a fit, so that it is finite."""
+        outcome, middle = chunk.variable(response), centre[0, response]
+        with np.errstate(all="ignore"):
+            linked = np.nan_to_num(link(outcome + _SHRINK * (middle - outcome)), posinf=0, neginf=0)
+        return (linked + 0 * outcome)[:, None]
+
+    if lacks[response]:
+        needs = layout.needs_of("term", "offset")
+        plan = plan.derive([Variable("fitted mean", needs, "feature")], fitted_mean)
+    if lacks[[*basis.terms, *offset]].any() and (trials or not is_binomial(psi.family)):
+        needs = layout.needs_of("response")
+        plan = plan.derive([Variable("linked outcome", needs, "feature")], linked_outcome)
+    return plan
+
+
+def _without_baseline(estimates: Estimates, failure: NotEstimableError) -> None:
+    """The estimate stands only if the incomplete rows gave the model a finite fit."""
+    fields = estimates.fields
+    if not (fields["se"] < _FINITE * fields["cc_se"]).all() or not estimates.gamma.any():
+        raise failure
+    fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), fields["se"] * np.nan)
+    estimates.notes.append(
+        f"{failure} Meanwhile the estimate uses all rows, and cc_estimate is NaN."
+    )
 
 
 def _predict(at: Callable[[Array], Correction], terms: Array) -> Correction:

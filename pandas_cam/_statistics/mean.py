@@ -9,7 +9,6 @@ from pandas_cam._cam.controls import linear_controls
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.estimator import Correction, correct
 from pandas_cam._cam.plan import Plan
-from pandas_cam._core.modelled import OfMoments
 from pandas_cam._engine.layout import Layout
 from pandas_cam._engine.linalg import ROUNDING, apply, divide, inner
 from pandas_cam._engine.rows import Rows
@@ -22,7 +21,7 @@ from pandas_cam._variance.influence import Baseline
 
 
 class Mean(Statistic):
-    batches = streams = merges_helpers = True
+    batches = streams = merges_helpers = pools = True
     # A group of zeros is no proportion if other groups show that the column is a measurement.
     _can_be_binary = True
 
@@ -40,16 +39,14 @@ class Mean(Statistic):
             self._can_be_binary = not rows.total(lambda chunk: _other_values(chunk.variable(own)))
 
     def estimate(self, plan: Plan) -> Estimates:
-        plan, controls = choose_controls(plan, linear_controls)
+        plan, controls = choose_controls(plan, lambda _, model: linear_controls(model))
         own = plan.layout.own
         value = plan.centre[:, own]
         binary = _is_binary(plan, self._can_be_binary)
         bounds = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
-        modelled = means_of(own, value, np.ones((len(value), 1, 1)))
         baseline = Baseline(
-            value, lambda block: block.values[:, own], bounds,
-            by_model=modelled, is_mean=True, is_share=binary,
-        )  # fmt: skip
+            value, lambda block: block.values[:, own], bounds, is_mean=True, is_share=binary
+        )
         found = correct(plan, baseline, controls)
         if not binary.any():
             return found.estimates()
@@ -60,13 +57,6 @@ class Mean(Statistic):
             return low, np.where(binary, high, estimate + margin)
 
         return found.estimates(interval)
-
-
-def means_of(targets: list[int], baseline: Array, loadings: Array) -> OfMoments:
-    """Combinations (cell, output, target) of means, which take these values in the baseline."""
-    forms = np.zeros((*baseline.shape, 1 + len(targets), 1 + len(targets)))
-    forms[:, :, 0, 1:] = loadings
-    return OfMoments(targets, lambda found: (baseline + apply(loadings, found[:, 0, 1:]), forms))
 
 
 def _other_values(values: Array) -> int:

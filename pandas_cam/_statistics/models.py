@@ -29,7 +29,7 @@ def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any
     for slot in plan.sets.active[0].nonzero()[0]:
         if plan.sets.observed[0, slot, target]:
             continue
-        weights = plan.whole.near[0, slot]
+        weights = plan.whole.fitting[0, slot]
         rows = weights > 0
         design, coded = {"Intercept": np.ones(rows.sum())}, set()
         for position in features[slot].nonzero()[0]:
@@ -45,8 +45,10 @@ def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any
                 design[variable.name + "_" * (variable.name in design)] = column
         response = pd.Series(values[target, rows], index[rows], name=layout.variables[target].name)
         exog = pd.DataFrame(design, index[rows])
-        model = WLS(response, exog, weights[rows]) if plan.weighted else OLS(response, exog)
-        label = plan.pattern_labels[plan.sets.index[0, slot]]
+        model = (
+            WLS(response, exog, weights[rows]) if plan.for_fitting.weighted else OLS(response, exog)
+        )
+        label = plan.pattern_labels[plan.sets.shown.index[0, slot]]
         if table.design.clusters is None:
             models[label] = model.fit()
         else:

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from pandas_cam._cam.blocks import Block
-from pandas_cam._cam.controls import Controls, quadratic_controls
+from pandas_cam._cam.contrasts import SideSums, tally
+from pandas_cam._cam.controls import Controls, expected_controls, linear_controls
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.estimator import Correction, correct
 from pandas_cam._cam.plan import Plan
-from pandas_cam._core.modelled import OfMoments
 from pandas_cam._engine.linalg import apply, cross, diagonal, divide, drop_constants, outer
 from pandas_cam._errors import listing
-from pandas_cam._outcome_model.regressions import Regressions
+from pandas_cam._outcome_model.conditional import Conditional, OutcomeModel
 from pandas_cam._statistics.base import Statistic, unit_product
 from pandas_cam._statistics.user_controls import choose_controls
 from pandas_cam._typing import Array
@@ -23,7 +23,7 @@ from pandas_cam._variance.influence import Baseline
 class SecondMoment(Statistic):
     """To first order each of these is a quadratic form in the centred columns."""
 
-    batches = streams = True
+    batches = streams = pools = True
     order, needed = 2, 3
 
     def unit(self, units: list[str]) -> str:
@@ -39,16 +39,10 @@ class SecondMoment(Statistic):
         def influence(block: Block) -> Array:
             return _quadratic(form, block.values[:, None, own]) * unbiased[:, None, None]
 
-        plan, controls = choose_controls(plan, lambda fits: _plugged_in(fits, form), self.order)
-        modelled = self._of_moments(plan)
+        plan, controls = choose_controls(plan, partial(_expected_form, form), self.order)
         is_variance = self.name in ("var", "std")
         baseline = Baseline(
-            value,
-            influence,
-            bounds,
-            by_model=modelled,
-            is_variance=is_variance,
-            quadratic=not is_variance,
+            value, influence, bounds, is_variance=is_variance, quadratic=not is_variance
         )
         found = correct(plan, baseline, controls)
         if self.name == "corr":
@@ -59,18 +53,6 @@ class SecondMoment(Statistic):
         if self.name == "std":
             found = found.mapped(_root, lambda variance: divide(0.5, _root(variance)))
         return found.estimates(partial(_log, reach))
-
-    def _of_moments(self, plan: Plan) -> OfMoments:
-        rows = (plan.sets.n_baseline + plan.sets.n_other)[:, None, None]
-
-        def solve(moments: Array) -> tuple[Array, Array]:
-            centring = np.zeros(moments[:, 1:].shape) + np.eye(moments.shape[-1])[1:]
-            centring[..., 0] = -moments[:, 0, 1:]
-            covariance = cross(centring @ moments, centring) * divide(rows, rows - 1)
-            value, form, _ = self._linearise(covariance)
-            return value, (centring.swapaxes(1, 2) @ form @ centring)[:, None]
-
-        return OfMoments(plan.layout.own, solve)
 
     def _linearise(self, covariance: Array) -> tuple[Array, Array, tuple[float, float]]:
         """The statistic, its gradient in the covariance matrix, and its range."""
@@ -118,22 +100,28 @@ def _unbiased(weight: Array, squares: Array) -> Array:
 
 
 def _quadratic(form: Array, centred: Array) -> Array:
-    """x'Ax for x of shape (cell, slot, column, row)."""
+    """x'Ax for x of shape (cell, ..., column, row)."""
     if form.shape[-1] == 1:
-        return centred[:, :, 0] ** 2
-    return np.einsum("gktn,gktn->gkn", form[:, None] @ centred, centred)
+        return centred[..., 0, :] ** 2
+    turned = np.expand_dims(form, tuple(range(1, centred.ndim - 2))) @ centred
+    return np.einsum("...tn,...tn->...n", turned, centred)
 
 
-def _plugged_in(fits: Regressions, form: Array) -> Controls:
-    """The same form in the predicted columns, each side about its own mean."""
+def _expected_form(form: Array, plan: Plan, model: OutcomeModel) -> Controls:
+    """E[x′Ax] = m′Am + tr(AC), for mean m and covariance C. Each side is about its own mean."""
+    columns = len(form[0])
+    means = tally(plan, lambda block: np.zeros((len(form), columns, 1)), linear_controls(model))
 
-    def values(predicted: Array, side: int) -> Array:
-        weight, squares, mean = (fits.near, fits.far)[side]
-        centre = apply(fits.coefficients, mean) + fits.intercepts
-        unbiased = _unbiased(weight, squares)[..., None]
-        return (_quadratic(form, predicted - centre[..., None]) * unbiased)[:, None]
+    def about(side: SideSums, sets: slice, rows: Conditional) -> Array:
+        assert rows.covariance is not None
+        centre = side.mean[..., sets].swapaxes(1, 2)[:, :, None, :, None]
+        unbiased = _unbiased(side.weight[:, 0, sets], diagonal(side.pairs)[:, 0, sets])
+        unknown = rows.by_row((form[:, None, None] * rows.covariance).sum(axis=(3, 4)))
+        found = _quadratic(form, rows.mean - centre) * unbiased[..., None, None] + unknown
+        return found[:, :, :, None]
 
-    return quadratic_controls(fits, values)
+    near, far = partial(about, means.near, slice(1, None)), partial(about, means.far, slice(None))
+    return expected_controls(model, near, far, degree=2)
 
 
 def _root(variance: Array) -> Array:

@@ -13,9 +13,9 @@ from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.linalg import divide
 from pandas_cam._engine.names import Axis, coordinate
 from pandas_cam._errors import CamError
-from pandas_cam._outcome_model.regressions import fit_regressions
+from pandas_cam._outcome_model.conditional import fit_outcome_model
 from pandas_cam._statistics.base import Statistic
-from pandas_cam._statistics.mean import means_of, wilson
+from pandas_cam._statistics.mean import wilson
 from pandas_cam._typing import Array
 from pandas_cam._variance.influence import Baseline
 
@@ -23,7 +23,7 @@ from pandas_cam._variance.influence import Baseline
 class Proportions(Statistic):
     """Each share is the mean of an indicator, with its own γ. They are then scaled to sum to 1."""
 
-    batches = streams = counts_levels = True
+    batches = streams = counts_levels = pools = shaped_by_data = True
     numeric = False
 
     def __init__(self, column: Hashable) -> None:
@@ -38,15 +38,13 @@ class Proportions(Statistic):
                 "proportions does not take controls=. Shape its predictions with model=."
             )
         targets = plan.layout.with_role("level")
-        plan, fits = fit_regressions(plan, targets)
+        plan, model = fit_outcome_model(plan, targets)
         # With weights, a sum of all of them can pass itself by a rounding error.
         value = plan.centre[:, targets].clip(0, 1)
-        by_model = means_of(targets, value, np.tile(np.eye(len(targets)), (len(value), 1, 1)))
         baseline = Baseline(
-            value, lambda block: block.values[:, targets], (0.0, 1.0),
-            by_model=by_model, is_mean=True, is_share=True,
-        )  # fmt: skip
-        found = correct(plan, baseline, linear_controls(fits), _scaled_to_one, in_place=True)
+            value, lambda block: block.values[:, targets], (0.0, 1.0), is_mean=True, is_share=True
+        )
+        found = correct(plan, baseline, linear_controls(model), _scaled_to_one, in_place=True)
         return found.estimates(partial(wilson, found))
 
 

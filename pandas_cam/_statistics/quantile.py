@@ -3,29 +3,22 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pandas_cam._cam.blocks import Block, baseline_weights
-from pandas_cam._cam.contrasts import tally
-from pandas_cam._cam.controls import FAR, NEAR, Controls, linear_controls
+from pandas_cam._cam.controls import Controls
 from pandas_cam._cam.estimates import Estimates, gather
-from pandas_cam._cam.estimator import Correction, correct, implied, stretched
-from pandas_cam._cam.gamma import choose_gamma
+from pandas_cam._cam.estimator import correct, stretched
 from pandas_cam._cam.plan import Plan
-from pandas_cam._engine.layout import Variable
 from pandas_cam._engine.linalg import divide, inner
 from pandas_cam._engine.names import Axis
 from pandas_cam._engine.ranks import MAX_EXACT_ROWS
-from pandas_cam._engine.rows import Chunk
 from pandas_cam._errors import CamError
 from pandas_cam._outcome_model.regressions import fit_regressions
 from pandas_cam._statistics.base import Statistic
-from pandas_cam._statistics.bent_fits import probit, with_bent_fits
 from pandas_cam._statistics.copula import Copula
-from pandas_cam._statistics.mean import means_of
 from pandas_cam._statistics.sample import Sample, baseline_sample
 from pandas_cam._statistics.user_controls import user_controls
 from pandas_cam._typing import Array
@@ -45,8 +38,11 @@ class _GivenControls:
     def __init__(self, plan: Plan) -> None:
         block, self._controls = plan.whole, user_controls(plan, order=1, outputs=len(_NEIGHBOURS))
         near, far = (
-            divide(inner(self._controls.values(block, np.zeros(()), side)[:, 0], w), w.sum(axis=-1))
-            for side, w in [(NEAR, block.near), (FAR, block.far)]
+            divide(inner(values(block)[:, 0], weights), weights.sum(axis=-1))
+            for values, weights in [
+                (self._controls.near, block.near),
+                (self._controls.far, block.far),
+            ]
         )
         self._contrast = near - far
 
@@ -89,21 +85,15 @@ class Quantile(Statistic):
         else:
             plan, fits = fit_regressions(plan, plan.layout.own, ranked=True)
             controls = Copula.fitted(plan, fits, classes, counts)
-        first = plan.rows.each(partial(_first_look, plan, sample, controls), self._levels)
-        differ, usual = _commonest(np.transpose([np.ravel(each.found.differ) for each in first]))
-        settled = replace(plan, postponed=~usual).keep(usual[:, None])
-        parts = plan.rows.each(
-            lambda i: _one_level(settled, controls, first[i], differ[i]), range(len(first))
-        )
-
+        parts = plan.rows.each(partial(_one_level, plan, sample, controls), self._levels)
         notes = [note for part in parts for note in part.pop("notes")]
         influences = Influences.stacked([part.pop("influences") for part in parts])
         by_slot = [
             np.stack([part.pop(name) for part in parts], 1) for name in ("gamma", "contrast")
         ]
         fields = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
-        found = gather(replace(plan, postponed=settled.postponed), fields, *by_slot)
-        found.influences, found.differ[:] = influences, differ.any()
+        found = gather(plan, fields, *by_slot)
+        found.influences = influences
         found.notes += notes + self._weights_note(plan, sample, found)
         unbounded = fields["unbounded"] & ~np.isnan(found.fields["estimate"])
         if len(levels := self._levels[unbounded.any(axis=0)]):
@@ -137,70 +127,6 @@ class Median(Quantile):
         self.name = "median"
 
 
-def _commonest(differ: Array) -> tuple[Array, Array]:
-    """The usual verdicts (level) on whether the sides differ, and the cells that have them.
-
-    Each verdict calls for its own steps, so the other cells of a batch are postponed.
-    """
-    distinct, kinds = np.unique(differ, axis=0, return_inverse=True)
-    usual = np.bincount(kinds.ravel()).argmax()
-    return distinct[usual], kinds.ravel() == usual
-
-
-class _Look(NamedTuple):
-    """The shares of rows below the baseline's quantile and its neighbours, by (cell, neighbour)."""
-
-    level: float
-    sample: Sample
-    baseline: Baseline
-    found: Correction
-
-
-def _below(sample: Sample, level: Array) -> tuple[Sample, Array, Array]:
-    """The largest values below a level (cell, 1) and its neighbours, and the shares up to them."""
-    levels = ndtr(ndtri(level) + _NEIGHBOURS)
-    sample = sample.exact_at(levels)
-    return sample, *sample.up_to(levels)
-
-
-def _first_look(
-    plan: Plan, sample: Sample, controls: Copula | _GivenControls, level: float
-) -> _Look:
-    (column,) = plan.layout.own
-    sample, cuts, shares = _below(sample, np.full((plan.rows.cells, 1), level))
-    baseline = Baseline(
-        shares, lambda block: (block.given(column)[:, None] <= cuts[..., None]) - shares[..., None]
-    )
-    return _Look(level, sample, baseline, correct(plan, baseline, controls(shares)))
-
-
-def _shares_by_model(plan: Plan, sample: Sample, copula: Copula, level: Array) -> Correction:
-    """The same as means of zeros and ones, which hold when the rows with gaps differ.
-
-    The column's normal scores are those of the baseline rows alone. A probit fit on the
-    predictions' scores is the copula's model, and does not depend on which rows it sees.
-    """
-    (column,), required = plan.layout.own, np.flatnonzero(plan.sets.required)
-    _, cuts, shares = _below(sample, level)
-
-    def below(chunk: Chunk) -> Array:
-        found: Array = (chunk.variable(column)[:, None] <= cuts[..., None]) - shares[..., None]
-        return np.where(baseline_weights(chunk, required)[:, None] > 0, found, np.nan)
-
-    def is_below(block: Block) -> Array:
-        return block.given(column) <= cuts[:, :1]
-
-    plan = with_bent_fits(plan, probit(), is_below, copula.scores_of, plan.sets.active)[0]
-    targets = [len(plan.layout.variables) + i for i in range(len(_NEIGHBOURS))]
-    plan = plan.derive([Variable("below", (column,))] * len(targets), below)
-    plan, fits = fit_regressions(plan, targets)
-    by_model = means_of(targets, shares, np.eye(len(targets))[None])
-    baseline = Baseline(
-        shares, lambda block: block.values[:, targets], by_model=by_model, is_mean=True
-    )
-    return correct(plan, baseline, linear_controls(fits))
-
-
 def _error(level: float, errors: Array, shares: Array) -> Array:
     """The standard error of a share at this level, from those of the neighbouring shares."""
     per_bernoulli = divide(errors**2, shares * (1 - shares)).mean(axis=1, keepdims=True)
@@ -208,34 +134,30 @@ def _error(level: float, errors: Array, shares: Array) -> Array:
 
 
 def _one_level(
-    plan: Plan, controls: Copula | _GivenControls, look: _Look, differ: bool
+    plan: Plan, sample: Sample, controls: Copula | _GivenControls, level: float
 ) -> dict[str, Any]:
-    """The fields (cell, 1), with γ and the contrasts (cell, slot)."""
-    (level, sample, baseline, found), confidence = look, plan.options.level
-    se, cc_se = (_error(level, s.se, found.cc_estimate) for s in (found.spread, found.cc_spread))
-    gamma, final = found.gamma.mean(axis=1), found
-    wanted, offset = np.full(se.shape, level), np.zeros(se.shape)
-    if differ:
-        assert isinstance(controls, Copula)
-        controls = controls.on_near_rows()
-        moved = controls(baseline.value)
-        moments = tally(plan, baseline.influence, moved)
-        gamma = choose_gamma(plan, moments, moved).values.mean(axis=1)
-        # At the first estimate, the model says by how much the corrected function is still off.
-        final = _shares_by_model(plan, sample, controls, controls.invert(gamma, wanted))
-        share = final.cc_estimate[:, :1]
-        offset = final.estimate[:, :1] - share + inner(gamma, controls.contrast(share))[:, None]
-        # Far in a tail the corrected share can come out as 0 or less, and the baseline's cannot.
-        inside = (final.estimate > 0) & (final.estimate < 1)
-        se = _error(level, final.spread.se, np.where(inside, final.estimate, final.cc_estimate))
-    margin = final.critical[:, :1] * se
+    """The fields (cell, 1), with γ and the contrasts (cell, slot).
+
+    The estimating function is 1(y ≤ θ) − q, at the baseline's quantile and at its neighbours.
+    """
+    (column,), wanted = plan.layout.own, np.full((plan.rows.cells, 1), level)
+    neighbours = ndtr(ndtri(wanted) + _NEIGHBOURS)
+    sample = sample.exact_at(neighbours)
+    cuts, shares = sample.up_to(neighbours)
+    baseline = Baseline(
+        shares, lambda block: (block.given(column)[:, None] <= cuts[..., None]) - shares[..., None]
+    )
+    found = correct(plan, baseline, controls(shares))
+    se, cc_se = (_error(level, spread.se, shares) for spread in (found.spread, found.cc_spread))
+    gamma, confidence = found.gamma.mean(axis=1), plan.options.level
+
+    margin = found.critical[:, :1] * se
     cc_margin = found.cc_spread.critical(confidence)[:, :1] * cc_se
-    targets = np.nan_to_num(level - offset + margin * [0, -1, 1], nan=level)
+    targets = np.nan_to_num(level + margin * [0, -1, 1], nan=level)
     middle, lower, upper = np.hsplit(controls.invert(gamma, targets), 3)
     lower, upper = np.minimum(lower, middle), np.maximum(upper, middle)
     start, stop = np.clip([level - cc_margin, level + cc_margin], 0, 1)
-    if not differ:
-        start, stop = np.minimum(lower, start), np.maximum(upper, stop)
+    start, stop = np.minimum(lower, start), np.maximum(upper, stop)
     ends = sample.outward(np.hstack([lower, upper, start, stop]))
     sample = sample.exact_at(np.hstack([middle, wanted, ends]))
 
@@ -245,25 +167,21 @@ def _one_level(
     step = np.nan_to_num(cc_estimate - estimate)[:, 0]
     contrasts = stretched(gamma, controls.contrast(middle), step)
     # One slope of the quantile function, across both intervals, serves both standard errors.
-    slope = cc_slope = sample.slope(start, stop)
-    if differ:
-        # The two quantiles lie apart, so each has its own slope.
-        slope = divide(high - low, 2 * margin)
-        gamma, contrasts = implied(gamma, contrasts, step, plan.sets.active.argmax(axis=1))
+    slope = sample.slope(start, stop)
     return {
         "estimate": estimate,
         "se": slope * se,
         "ci_low": low,
         "ci_high": high,
         "cc_estimate": cc_estimate,
-        "cc_se": cc_slope * cc_se,
+        "cc_se": slope * cc_se,
         "mcar_pvalue": found.mcar_pvalue[:, :1],
-        "ci_df": final.spread.df[:, :1],
-        "ci_scale": final.spread.scale[:, :1],
+        "ci_df": found.spread.df[:, :1],
+        "ci_scale": found.spread.scale[:, :1],
         # The more rows lie below a value, the lower the quantile.
-        "influences": final.first(-1.0).influences,
+        "influences": found.first(-1.0).influences,
         "gamma": gamma,
         "contrast": contrasts,
-        "unbounded": ~(margin < min(level, 1 - level)) | (differ & ((lower == 0) | (upper == 1))),
-        "notes": final.notes,
+        "unbounded": ~(margin < min(level, 1 - level)),
+        "notes": found.notes,
     }

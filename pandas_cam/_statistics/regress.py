@@ -2,28 +2,24 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.plan import Plan
-from pandas_cam._cam.planning import make_plan
-from pandas_cam._core.dependence import one_regression, predictions_differ
-from pandas_cam._engine.layout import FEATURE_ROLES, Layout
-from pandas_cam._engine.linalg import divide, inverse_root
+from pandas_cam._engine.layout import Layout
+from pandas_cam._engine.linalg import divide
 from pandas_cam._engine.rows import Rows
 from pandas_cam._engine.table import Table
 from pandas_cam._options import Options
-from pandas_cam._outcome_model.regressions import fit_regressions
-from pandas_cam._response_model.choice import reweight
 from pandas_cam._smoothing.assembly import Setup
 from pandas_cam._smoothing.donors import find_donors
 from pandas_cam._smoothing.exact import Sum
 from pandas_cam._smoothing.extent import Extent
 from pandas_cam._smoothing.smoother import Atom, is_large
 from pandas_cam._smoothing.validation import Sample
-from pandas_cam._statistics.curve import Curve, Weigh
+from pandas_cam._statistics.curve import Curve
 from pandas_cam._typing import Array
 
 # Less kernel weight than this is none: about 21 Gaussian bandwidths from every row.
@@ -84,48 +80,17 @@ class Regression(Curve):
     def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
         super().prepare(_with_response(rows), layout, options, cells)
 
-    def run(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
-        """Rows without the response give no contrast, but they show what the baseline lacks."""
-        assert isinstance(rows, Table)
+    def _plan(self, rows: Rows, layout: Layout, options: Options) -> Plan:
+        """Rows without the response give no contrast, but the response model learns from them."""
         as_in_paper = (
             options.classic and options.propensity is not None and options.propensity is not ...
         )
-        if options.response is None or as_in_paper:
-            plan = make_plan(_with_response(rows), layout, options, self.order, self.needed)
-            return self.estimate(plan, rows)
-        plan = make_plan(rows, layout, options, self.order, self.needed)
+        if options.assumes_mcar or as_in_paper:
+            return super()._plan(_with_response(rows), layout, options)
+        plan = super()._plan(rows, layout, options)
         useful = plan.sets.observed[..., layout.own[-1]]
         sets = replace(plan.sets, wanted=plan.sets.wanted & useful.any(axis=1))
-        return self.estimate(replace(plan, sets=sets).keep(useful))
-
-    def _weights(self, found: Estimates, setup: Setup, everyone: Table | None) -> Weigh | None:
-        """Those of propensity=..., since the joint model would bend the curve toward a line."""
-        if everyone is None:
-            return None
-        layout, options = everyone.layout, setup.smoother.plan.options
-        absent = int(np.isnan(everyone.arrays[layout.own[-1]][:]).sum())
-        lacking = absent > 0 and len(layout.labels) > len(layout.own)
-        if lacking:
-            plan, fits = fit_regressions(make_plan(everyone, layout, options), layout.own)
-            lacking = predictions_differ(plan, fits)
-        if not lacking and (not setup.differ or one_regression(setup.smoother.plan)[0]):
-            return None
-        covariates = [
-            everyone.arrays[i] for i in (*layout.own, *layout.with_role(*FEATURE_ROLES, "input"))
-        ]
-        weighted = reweight(
-            replace(everyone, covariates=covariates),
-            layout,
-            layout.own,
-            replace(options, propensity=...),
-        )
-        assert weighted is not None
-        weights = cast(tuple[Array, Array], cast(Table, weighted[0]).sides)[0]
-        if not lacking and not _moves_response(setup.smoother.plan, weights):
-            return None
-        if lacking:
-            _add_pattern(found, ~layout.mask(layout.own[-1:]), absent)
-        return lambda chunk: weights[chunk.span]
+        return replace(plan, sets=sets).keep(useful)
 
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
         return self._sample(plan).bandwidth(extent)
@@ -192,30 +157,6 @@ class Regression(Curve):
 def _with_response(rows: Rows) -> Table:
     assert isinstance(rows, Table)
     return rows.blank(np.isnan(rows.arrays[rows.layout.own[-1]][:]))
-
-
-def _moves_response(plan: Plan, weights: Array) -> bool:
-    """Whether the weights move the response, given the features, by over three standard errors.
-
-    If not, the baseline's curve has no bias worth the loss of the controls.
-    """
-    *features, response = plan.layout.own
-    block = plan.whole
-    rows = block.base[0] > 0
-    own, values = block.base[0, rows] / block.base.sum(), block.values[0][:, rows]
-    root = inverse_root(values[features] * own @ values[features].T)
-    terms = root @ values[features]
-    residuals = values[response] - (terms @ (own * values[response])) @ terms
-    return bool(
-        abs(np.average(residuals, weights=weights[rows])) > 3 * np.linalg.norm(own * residuals)
-    )
-
-
-def _add_pattern(found: Estimates, observed: Array, rows: int) -> None:
-    """Make room for rows that have no contrast of their own."""
-    found.patterns, found.n = np.vstack([found.patterns, observed]), np.append(found.n, [[rows]], 1)
-    one_more = (0, 0), (0, 0), (0, 1)
-    found.gamma, found.contrast = np.pad(found.gamma, one_more), np.pad(found.contrast, one_more)
 
 
 def _sides(setup: Setup, slot: int) -> tuple[Atom, Atom]:

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pandas_cam._cam.blocks import Block, baseline_weights
+from pandas_cam._cam.blocks import Block
 from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.condense import unweighted
 from pandas_cam._engine.linalg import divide
@@ -195,10 +195,11 @@ def ranks_at_once(plan: Plan) -> bool:
 def baseline_sample(plan: Plan) -> tuple[Sample, Callable[[Block], Array], Array]:
     """That of the own column. Also what gives a block's classes (cell, row), and their counts."""
     (column,), weighted = plan.layout.own, plan.weighted
-    required = np.flatnonzero(plan.sets.required)
+
+    blocker = plan.blocker
 
     def read(chunk: Chunk) -> list[tuple[Array, ...]]:
-        (weights,) = baseline_weights(chunk, required)
+        (weights,) = blocker.baseline(chunk)
         inside = np.flatnonzero(weights > 0)
         values = chunk.variable(column).take(inside)
         return [(values, weights.take(inside)) if weighted else (values,)]

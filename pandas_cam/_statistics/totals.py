@@ -12,9 +12,9 @@ from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.linalg import divide
 from pandas_cam._engine.rows import Chunk
 from pandas_cam._errors import CamError
-from pandas_cam._outcome_model.regressions import fit_regressions
+from pandas_cam._outcome_model.conditional import fit_outcome_model
 from pandas_cam._statistics.base import Statistic, unit_product
-from pandas_cam._statistics.mean import Mean, means_of
+from pandas_cam._statistics.mean import Mean
 from pandas_cam._typing import Array
 from pandas_cam._variance.influence import Baseline
 from pandas_cam._variance.row_influences import Influences
@@ -88,7 +88,7 @@ def rescaled_interval(
 class Ratio(Statistic):
     """The corrected means of y - R x and of x, for the baseline's ratio R, give the step from R."""
 
-    batches = streams = True
+    batches = streams = pools = True
 
     def __init__(self, y: Hashable, x: Hashable) -> None:
         super().__init__("ratio", [y, x])
@@ -111,16 +111,10 @@ class Ratio(Statistic):
             jacobian[:, 0] = divide(np.column_stack([x, -excess]), x[:, None] ** 2)
             return np.column_stack([ratio + divide(excess, x), x]), jacobian
 
-        plan, fits = fit_regressions(plan, own)
-        origin = np.zeros((len(ratio), 2, fits.coefficients.shape[-1]))
-        origin[:, 0, own[1]] = ratio
-        controls = replace(linear_controls(fits, loadings), origin=origin)
+        plan, model = fit_outcome_model(plan, own)
         value = np.column_stack([0 * bottom, bottom])
-        modelled = means_of(own, value, loadings)
-        baseline = Baseline(
-            value, lambda b: loadings @ b.values[:, own], by_model=modelled, is_mean=True
-        )
-        both = correct(plan, baseline, controls, derived)
+        baseline = Baseline(value, lambda block: loadings @ block.values[:, own], is_mean=True)
+        both = correct(plan, baseline, linear_controls(model, loadings), derived)
         found = both.first().estimates()
 
         enough = ~np.isnan(found.fields["estimate"][:, 0])

@@ -20,8 +20,8 @@ _BLOCK = 65_536
 Kernel = Callable[..., Any]
 
 
-class _Row(dict[Hashable, Array]):
-    """A kernel's argument, which explains a wrong column name."""
+class Row(dict[Hashable, Array]):
+    """The argument of the caller's function, which explains a wrong column name."""
 
     def __missing__(self, label: Hashable) -> Array:
         raise CamError(
@@ -36,11 +36,13 @@ def pseudo_values(
     weights: Array,
     order: int,
     rng: np.random.Generator,
+    draws: int = 1,
 ) -> Array:
     """One value per row: their weighted mean is the U-statistic, their spread its influence.
 
     Where tuples are sampled, the noise in each row's projection adds at least the variance
-    that the sampling causes, so a standard error built on them accounts for it.
+    that the sampling causes, so a standard error built on them accounts for it. Several ``draws``
+    share the tuples that one would get.
     """
     size = len(weights)
     if order == 1:
@@ -49,7 +51,7 @@ def pseudo_values(
     weights = weights / weights.mean()
     weighted, origin = np.ptp(weights) > 0, None
     sums, counts = np.zeros((2, size))
-    for members in _tuples(size, order, rng):
+    for members in _tuples(size, order, rng, draws):
         values = evaluate(kernel, columns, members)
         origin = values[0] if origin is None else origin
         weight = np.prod([weights[rows] for rows in members], axis=0) if weighted else None
@@ -62,40 +64,10 @@ def pseudo_values(
     return origin + statistic + divide(influence * size, weights)
 
 
-def row_slopes(
-    kernel: Kernel, columns: Mapping[Hashable, Array], weights: Array, order: int, label: Hashable
-) -> Array:
-    """The derivative of each row's projection in its own value of one column.
-
-    The step is wide enough for a kernel with jumps. One that leaves its domain counts as flat.
-    """
-    size, values = len(weights), columns[label]
-    step = values.std() / 4
-    # Rows 0 to n - 1 are as they are; the next n have the step added, and the last n taken off.
-    moved = {name: np.tile(column, 3) for name, column in columns.items()}
-    moved[label] = np.concatenate([values, values + step, values - step])
-    rounds = min(size - 1, max(MIN_ROUNDS, 4 * _BLOCK // size)) if order > 1 else 1
-    rows, change, total = np.arange(size), np.zeros(size), np.zeros(size)
-    for turn in np.array_split(np.arange(rounds), min(math.ceil(rounds * size / _BLOCK), rounds)):
-        shifts = turn[:, None] * (size - 1) // rounds + np.arange(order - 1) * (size // order)
-        others = [(rows + 1 + shift[:, None]).ravel() % size for shift in shifts.T % (size - 1)]
-        first = np.tile(rows, len(turn))
-        weight = np.prod([weights[each] for each in others], axis=0) * np.ones(len(first))
-        up, down = (_call(kernel, moved, [first + part * size, *others]) for part in (1, 2))
-        up, down = np.where(np.isfinite(up) & np.isfinite(down), [up, down], 0.0)
-        change += np.bincount(first, (up - down) * weight, size)
-        total += np.bincount(first, weight, size)
-    return order * divide(change, 2 * step * total)
-
-
-def _call(kernel: Kernel, columns: Mapping[Hashable, Array], members: list[Array]) -> Array:
-    arguments = [_Row({label: v[rows] for label, v in columns.items()}) for rows in members]
-    with np.errstate(all="ignore"):
-        return np.asarray(kernel(*arguments), float)
-
-
 def evaluate(kernel: Kernel, columns: Mapping[Hashable, Array], members: list[Array]) -> Array:
-    values = _call(kernel, columns, members)
+    arguments = [Row({label: v[rows] for label, v in columns.items()}) for rows in members]
+    with np.errstate(all="ignore"):
+        values = np.asarray(kernel(*arguments), float)
     if values.shape != members[0].shape:
         raise CamError(
             f"The function of {listing(columns)} returned shape {values.shape} for "
@@ -104,7 +76,7 @@ def evaluate(kernel: Kernel, columns: Mapping[Hashable, Array], members: list[Ar
     if not np.isfinite(values).all():
         raise CamError(
             f"The function of {listing(columns)} returned NaN or infinity. It must be finite "
-            "for every row, and for the predicted values that fill gaps."
+            "for every row, and for the values that are drawn for missing ones."
         )
     return values
 
@@ -124,10 +96,10 @@ def _check_symmetry(
             )
 
 
-def _tuples(size: int, order: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+def _tuples(size: int, order: int, rng: np.random.Generator, draws: int) -> Iterator[list[Array]]:
     total = math.comb(size, order)
-    if total > MAX_COMPLETE_TUPLES:
-        yield from _sampled_tuples(size, order, rng)
+    if total * draws > MAX_COMPLETE_TUPLES:
+        yield from _sampled_tuples(size, order, rng, draws)
         return
     # The combinatorial number system turns each rank into its tuple.
     tables = [comb(np.arange(size), j).round() for j in range(order, 1, -1)]
@@ -140,9 +112,11 @@ def _tuples(size: int, order: int, rng: np.random.Generator) -> Iterator[list[Ar
         yield [*members, rank.astype(np.intp)]
 
 
-def _sampled_tuples(size: int, order: int, rng: np.random.Generator) -> Iterator[list[Array]]:
+def _sampled_tuples(
+    size: int, order: int, rng: np.random.Generator, draws: int
+) -> Iterator[list[Array]]:
     """Rounds of cyclic shifts. Every row appears equally often, so no first-order term is lost."""
-    rounds = max(MIN_ROUNDS, SAMPLED_TUPLES // size)
+    rounds = math.ceil(max(MIN_ROUNDS, SAMPLED_TUPLES // size) / draws)
     ring = np.tile(rng.permutation(size), 2)
     shifts = np.array([rng.choice(size, order, replace=False) for _ in range(rounds)])
     step = max(_BLOCK, size)

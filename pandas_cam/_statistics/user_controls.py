@@ -8,11 +8,12 @@ import numpy as np
 from pandas_cam._cam.controls import Controls
 from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.rows import canonical_order
-from pandas_cam._outcome_model.regressions import Regressions, fit_regressions
-from pandas_cam._statistics.tuples import Kernel, pseudo_values, row_slopes
+from pandas_cam._outcome_model.conditional import OutcomeModel, fit_outcome_model
+from pandas_cam._statistics.tuples import Kernel, pseudo_values
 from pandas_cam._typing import Array
 
-Sources = Mapping[int, tuple[Kernel, Mapping[Hashable, Array]]]
+# For each set: a kernel, and its columns in each of some draws.
+Sources = Mapping[int, tuple[Kernel, list[Mapping[Hashable, Array]]]]
 
 
 class Projector:
@@ -24,28 +25,30 @@ class Projector:
         self._rng = np.random.default_rng(plan.options.seed)
 
     def __call__(
-        self, kernel: Kernel, columns: Mapping[Hashable, Array], weights: Array, along: Any = ...
+        self, kernel: Kernel, draws: list[Mapping[Hashable, Array]], weights: Array
     ) -> Array:
-        """Each row's pseudo-value, or its slope ``along`` one of the columns."""
+        """Each row's pseudo-value, averaged over some draws of the columns."""
         rows, values = self._rows[weights[self._rows] > 0], np.zeros(len(weights))
-        given = kernel, {label: v[rows] for label, v in columns.items()}, weights[rows], self._order
-        values[rows] = (
-            pseudo_values(*given, self._rng) if along is ... else row_slopes(*given, along)
-        )
-        return values
+        for columns in draws if len(rows) else ():
+            own = {label: each[rows] for label, each in columns.items()}
+            values[rows] += pseudo_values(
+                kernel, own, weights[rows], self._order, self._rng, len(draws)
+            )
+        return values / len(draws)
 
 
 def kernel_controls(plan: Plan, sources: Sources, project: Projector, outputs: int = 1) -> Controls:
-    """Controls from a kernel and its columns for each slot, the same for every output."""
+    """Controls from a kernel for each set, the same for every output."""
     block = plan.whole
-    sides = np.zeros((2, 1, *block.near.shape))
-    for slot, (kernel, columns) in sources.items():
-        for side, weights in enumerate((block.near, block.far)):
-            sides[side, 0, 0, slot] = project(kernel, columns, weights[0, slot])
-        sides[:, 0, 0, slot] -= np.median(sides[0, 0, 0, slot, block.near[0, slot] > 0])
+    near, far = sides = np.zeros((2, 1, *block.near.shape))
+    for slot, (kernel, draws) in sources.items():
+        for side, weights in zip(sides, (block.near, block.far), strict=True):
+            side[0, 0, slot] = project(kernel, draws, weights[0, slot])
+        sides[:, 0, 0, slot] -= np.median(near[0, 0, slot, block.fitting[0, slot] > 0])
     return Controls(
-        lambda block, predicted, side: sides[side][..., block.span].repeat(outputs, axis=1),
-        np.zeros(plan.sets.index.shape),
+        lambda block: near[..., None, block.span].repeat(outputs, axis=1),
+        lambda block: far[..., block.span].repeat(outputs, axis=1),
+        np.zeros(plan.sets.active.shape),
     )
 
 
@@ -69,18 +72,18 @@ def user_controls(plan: Plan, order: int, outputs: int = 1) -> Controls:
         assert table.frame is not None
         return table.frame.iloc[:, position].to_numpy()
 
-    sources = {
-        slot: (function, {label: column(label) for label in key})
+    sources: Sources = {
+        slot: (function, [{label: column(label) for label in key}])
         for slot, (key, function) in functions_by_slot(plan).items()
     }
     return kernel_controls(plan, sources, Projector(plan, order), outputs)
 
 
 def choose_controls(
-    plan: Plan, build: Callable[[Regressions], Controls], order: int = 1
+    plan: Plan, build: Callable[[Plan, OutcomeModel], Controls], order: int = 1
 ) -> tuple[Plan, Controls]:
     """The caller's controls, or else those built from predictions of the own columns."""
     if plan.options.controls is not None:
         return plan, user_controls(plan, order)
-    plan, fits = fit_regressions(plan, plan.layout.own)
-    return plan, build(fits)
+    plan, model = fit_outcome_model(plan, plan.layout.own)
+    return plan, build(plan, model)

@@ -8,10 +8,9 @@ import numpy as np
 
 from pandas_cam._cam.blocks import Block
 from pandas_cam._cam.contrasts import Moments
-from pandas_cam._cam.controls import FAR, NEAR, Controls
+from pandas_cam._cam.controls import Controls
 from pandas_cam._cam.gamma import Gamma
 from pandas_cam._cam.plan import Plan
-from pandas_cam._core.modelled import ByModel, Modelled
 from pandas_cam._engine.linalg import (
     ALONE,
     MAX_LEVERAGE,
@@ -23,7 +22,8 @@ from pandas_cam._engine.linalg import (
 )
 from pandas_cam._typing import Array
 from pandas_cam._variance.design import Fit
-from pandas_cam._variance.g_weights import FitInfluence
+from pandas_cam._variance.refit import Refit
+from pandas_cam._variance.through_weights import through_weights
 
 
 class Regressors(NamedTuple):
@@ -32,14 +32,22 @@ class Regressors(NamedTuple):
     # Gives the terms (cell, term, row), orthonormal under the baseline's weights.
     terms: Callable[[Block], Array]
     loadings: Array
-    # How many terms each (cell, 1) can tell apart. The others are zeros.
-    rank: Array
     # Which coefficients belong to terms of zeros and ones.
     indicators: Array
     # The residuals' standard deviation, lent to a row that fits itself and so has none.
     noise: Array
     # Whether to divide by 1 - leverage, for a fit in which a few rows can have most of it.
     deleted: bool
+
+
+class Anchor(NamedTuple):
+    """A point (cell, output), and the influences of a statistic that is linearised there.
+
+    The complete rows' estimate is the point plus their mean influence.
+    """
+
+    value: Array
+    influence: Callable[[Block], Array]
 
 
 @dataclass(frozen=True)
@@ -50,8 +58,10 @@ class Baseline:
     influence: Callable[[Block], Array]
     bounds: tuple[float, float] | tuple[Array, Array] = (-np.inf, np.inf)
     regressors: Regressors | None = None
-    # The same statistic under the joint model, which is asked for only if the sides differ.
-    by_model: ByModel | None = None
+    # Where the controls were linearised, if not at ``value``.
+    anchor: Anchor | None = None
+    # The degrees of freedom that the statistic itself spends, by (cell, 1).
+    parameters: Array | int = 1
     is_mean: bool = False
     # Which outputs are shares of zeros and ones. Several of them sum to 1.
     is_share: Array | bool = False
@@ -61,7 +71,12 @@ class Baseline:
     quadratic: bool = False
 
     @property
-    def parameters(self) -> int:
+    def linearised(self) -> Callable[[Block], Array]:
+        """The influence that the controls predict."""
+        return self.influence if self.anchor is None else self.anchor.influence
+
+    @property
+    def terms(self) -> int:
         return 1 if self.regressors is None else self.regressors.loadings.shape[-1]
 
 
@@ -75,14 +90,14 @@ class RowInfluence:
         controls: Controls,
         moments: Moments,
         gamma: Gamma,
+        jacobians: Array | None = None,
     ) -> None:
-        # These take the estimate's outputs, and the baseline's, to the ones wanted.
-        self.jacobians: Array | None = None
-        self._modelled: Modelled | None = None
+        """``jacobians`` take the estimate's outputs, and the baseline's, to the ones wanted."""
+        self.jacobians = jacobians
         self.is_mean = baseline.is_mean
         # For a regression with several terms: which outputs may be about a level.
-        regressors = baseline.regressors if baseline.parameters > 1 else None
-        self.terms = baseline.parameters
+        regressors = baseline.regressors if baseline.terms > 1 else None
+        self.terms = baseline.terms
         self.levels = None if regressors is None else regressors.indicators
         self._baseline, self._controls, self._gamma = baseline, controls, gamma.values
         self._moments = moments
@@ -93,29 +108,29 @@ class RowInfluence:
         self._per_base = (self._per_near[..., 0] * (moments.variance > 0))[..., None]
         # An estimated γ moves with the sides' sizes. That matters when a contrast is not zero,
         # and amounts to centring both sides on their common mean.
-        moving = plan.options.gamma is None and plan.reweighting is None
+        moving = plan.options.gamma is None and plan.response is None
         shift = moments.contrast * moments.near_share * moving
         self._far_centre = (moments.far.mean + shift)[..., None]
         self._lift = gamma.values * shift * self._per_near[..., 1:]
 
         rows = plan.sets.n_baseline[:, None]
         self._inflation = np.sqrt(1 + gamma.optimism / np.maximum(rows, 1))[..., None]
-        self._gamma_fit, self._model_fit = gamma.fit, None
+        self._far_inflation = 1.0 if plan.rows_are_units else self._inflation
+        self._gamma_fit, self._refit = gamma.fit, None
         self._levered = rows.min() * NEGLIGIBLE <= 2 * gamma.values.shape[-1]
         if gamma.fit is not None and not self._levered:
             size = inner(gamma.fit.solved, apply(moments.near_lambda, gamma.fit.solved))
             self._gamma_fit = None if (size < NEGLIGIBLE**2 * rows).all() else gamma.fit
-        counted = (plan.sets.active * gamma.fit_share)[..., None]
-        # Ranks are the same for any slope but zero, so a lone slope has no say in them.
-        counted = counted * (controls.rank > 1)[..., None] if controls.ranked else counted
-        if controls.fits is not None and (counted * ~controls.fits.known).any():
-            model_fit = FitInfluence(plan, controls, moments, gamma)
-            self._model_fit = None if model_fit.negligible else model_fit
+        if controls.fits is not None and np.any(plan.sets.active * gamma.fit_share):
+            refit = Refit(plan, controls, moments, gamma)
+            self._refit = refit if refit.matters else None
         # Whether the influences are linear in the rows, so that stand-in rows give the variance.
-        self.linear = controls.linear and self._model_fit is None and self._gamma_fit is None
+        plain = self._refit is None and self._gamma_fit is None
+        self.linear = controls.degree == 1 and plain
         # Likewise for quadratic ones.
-        self.quadratic = baseline.quadratic and controls.quadratic and self._gamma_fit is None
-        self.quadratic &= not (self._tails.any() or (self._model_fit and self._model_fit.held_out))
+        self.quadratic = baseline.quadratic and controls.degree == 2 and plain
+        self.quadratic &= not self._tails.any()
+        self.weights = through_weights(plan, self._by_weight)
 
     def tails(self) -> tuple[Array, Array]:
         """How far each output's interval heeds long tails, and one over its rough error."""
@@ -126,33 +141,28 @@ class RowInfluence:
             weights = divide(weighted, variance)
         return weights, divide(weights > 0, np.sqrt(variance))
 
-    def take_from(self, modelled: Modelled, rows: Array) -> None:
-        """Use the joint model's influences where its estimate stands, on so many baseline rows."""
-        self._modelled, self.linear = modelled._replace(widened=None), False
-        spent = divide(rows, np.maximum(rows - modelled.rank, 1))
-        self._inflation = np.where(
-            modelled.where[..., None], np.sqrt(spent)[..., None], self._inflation
-        )
+    def refitted(self, block: Block) -> Array:
+        """The near controls, with each row's pull on the outcome model."""
+        controls = self._controls.near(block)
+        if self._refit is None:
+            return controls
+        influence = block.kept(self._baseline.linearised)
+        return controls + self._refit(block, influence, controls, self._near_mean[:, :, 1:])
 
-    @property
-    def fits_count(self) -> bool:
-        return self._model_fit is not None
-
-    def through_models(self, block: Block) -> Array:
-        """What each near row does to the contrasts by way of the fitted φ_m, if those count."""
-        assert self._model_fit is not None
-        return block.kept(self._model_fit)
-
-    def _near(self, block: Block, predicted: Array, modelled: Array) -> tuple[Array, Array]:
+    def _near(self, block: Block) -> tuple[Array, Array]:
         """The baseline rows' influences on the estimate, and on the baseline."""
-        base = (self._baseline.influence(block) - self._near_mean[:, :, 0]) * block.base[:, None]
-        base *= self._per_base
-        controls = self._controls.values(block, predicted, NEAR) - self._near_mean[:, :, 1:]
-        controls *= block.near[:, None]
-        controls *= self._per_near[..., 1:, None]
-        own = base - _weighted(self._gamma, controls)
-        if self._model_fit is not None:
-            own -= _weighted(self._gamma, self.through_models(block))
+        weights = block.base[:, None] * self._per_base
+        base = (block.kept(self._baseline.linearised) - self._near_mean[:, :, 0]) * weights
+
+        def weighted(controls: Array) -> Array:
+            controls = controls - self._near_mean[:, :, 1:]
+            controls *= block.near[:, None]
+            controls *= self._per_near[..., 1:, None]
+            return controls
+
+        controls = weighted(self._controls.near(block))
+        refitted = controls if self._refit is None else weighted(block.kept(self.refitted))
+        own = base - _weighted(self._gamma, refitted)
         if (fit := self._gamma_fit) is not None:
             own -= _weighted(fit.solved, controls * (base[:, :, None] - fit.slopes @ controls))
         if fit is not None and self._levered:
@@ -160,16 +170,15 @@ class RowInfluence:
             leverage = np.einsum("gqkn,gqkn->gqn", whitened, whitened)
             own /= np.sqrt(1 - np.minimum(leverage, MAX_LEVERAGE))
         own += _weighted(self._lift, block.near[:, None])
-        if self._modelled is not None:
-            own = np.where(
-                self._modelled.where[..., None], modelled * (block.base[:, None] > 0), own
-            )
+        if self._baseline.anchor is not None:
+            base = self._baseline.influence(block) * weights
         if (regressors := self._baseline.regressors) is not None and not self._baseline.quadratic:
             terms = regressors.terms(block)
             leverage = np.einsum("gpn,gpn->gn", terms, terms)[:, None] * block.base[:, None]
             if regressors.deleted:
-                left = 1 - np.minimum(leverage, MAX_LEVERAGE)
-                own, base = own / left, base / left
+                hidden = np.minimum(leverage, MAX_LEVERAGE)
+                own = own / (1 - hidden * np.expand_dims(self._controls.complete_share, -1))
+                base = base / (1 - hidden)
             if (alone := leverage > ALONE).any():
                 lent = (
                     regressors.loadings
@@ -181,35 +190,47 @@ class RowInfluence:
         own *= self._inflation
         return own, base
 
-    def _far(self, block: Block, predicted: Array) -> Array:
+    def _far(self, block: Block) -> Array:
         """The other rows' influences on the estimate."""
-        controls = self._controls.values(block, predicted, FAR) - self._far_centre
+        controls = self._controls.far(block) - self._far_centre
         controls *= block.far[:, None]
         return _weighted(self._gamma * self._per_far, controls)
 
-    def __call__(self, block: Block, inflate_far: bool = False) -> tuple[Array, Array, Array]:
+    def given_weights(self, block: Block) -> tuple[Array, Array, Array]:
         """Near and far influences on the estimate, and those on the baseline.
 
         Where units mix the sides, no variance belongs to one of them, and both are inflated.
         """
-        predicted = self._controls.predict(block)
-        nothing = np.broadcast_to(0.0, (*self._gamma.shape[:2], block.values.shape[2]))
-        modelled = nothing if self._modelled is None else self._modelled.influence(block)
-        near, base = (
-            self._near(block, predicted, modelled) if block.has_near else (nothing, nothing)
-        )
-        far = self._far(block, predicted) if block.has_far else nothing
-        if self._modelled is not None:
-            far = np.where(
-                self._modelled.where[..., None], modelled * (block.base[:, None] == 0), far
-            )
-        far = far * self._inflation if inflate_far else far
-        if self.jacobians is None:
+        outputs = self._gamma.shape[1] if self.jacobians is None else self.jacobians.shape[2]
+        near = far = base = np.broadcast_to(0.0, (len(self._gamma), outputs, block.base.shape[1]))
+        if block.has_near:
+            near, base = self._near(block)
+            near, base = self._derived(0, near), self._derived(1, base)
+        if block.has_far:
+            far = self._derived(0, self._far(block) * self._far_inflation)
+        return near, far, base
+
+    def _derived(self, which: int, values: Array) -> Array:
+        return values if self.jacobians is None else self.jacobians[which] @ values
+
+    def _by_weight(self, block: Block) -> tuple[Array, Array, Array]:
+        """See ``through_weights``. The baseline's outputs come after the estimate's."""
+        near, far, base = block.kept(self.given_weights)
+        centred = block.kept(self._controls.by_pattern) - self._near_mean[:, :, 1:, None]
+        factors = -self._gamma * self._per_near[..., 1:]
+        terms = np.einsum("gok,gokqn->goqn", factors, block.split(centred))
+        terms = self._derived(0, terms.reshape(*terms.shape[:2], -1))
+        terms = terms.reshape(*near.shape[:2], -1, near.shape[2])
+        return np.hstack([near, base]), np.hstack([far, 0 * far]), np.hstack([terms, 0 * terms])
+
+    def __call__(self, block: Block) -> tuple[Array, Array, Array]:
+        """The same, with what each row does through a fitted response model."""
+        near, far, base = block.kept(self.given_weights)
+        if self.weights is None:
             return near, far, base
-        own, on_base = self.jacobians
-        nothing = np.broadcast_to(0.0, (*own.shape[:2], block.values.shape[2]))
-        near, base = (own @ near, on_base @ base) if block.has_near else (nothing, nothing)
-        return near, own @ far if block.has_far else nothing, base
+        own, base = np.hsplit(self.weights(block, np.hstack([near + far, base])), 2)
+        complete = block.base[:, None] > 0
+        return own * complete, own * ~complete, base
 
     def carriers(self, block: Block) -> Array:
         """Each row's share (cell, row) in the estimate: the baseline's, less what γ hands on."""

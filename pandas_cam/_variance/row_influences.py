@@ -85,6 +85,16 @@ class Influences:
 
         return self.changed(change)
 
+    def with_baseline_of(self, other: "Influences") -> "Influences":
+        """With another's influences on the baseline, which must read no variable that these lack."""
+
+        def joined(own: Part, plain: Callable[[Chunk], Array]) -> Part:
+            of = own.of
+            return Part(own.rows, lambda chunk: np.hstack([of(chunk)[:, :1], plain(chunk)[:, 1:]]))
+
+        pairs = zip(self.parts, other.parts, strict=True)
+        return replace(self, parts=tuple(joined(own, plain.of) for own, plain in pairs))
+
     @staticmethod
     def stacked(several: Sequence["Influences"]) -> "Influences":
         return replace(several[0], parts=tuple(part for each in several for part in each.parts))

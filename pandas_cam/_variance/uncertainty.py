@@ -1,5 +1,6 @@
 """From influences and a design to standard errors, intervals and p-values."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,10 +11,8 @@ from pandas_cam._cam.blocks import Block
 from pandas_cam._cam.mcar_test import BalanceTest
 from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.linalg import cross, diagonal, divide
-from pandas_cam._engine.rows import Chunk
 from pandas_cam._typing import Array
 from pandas_cam._variance.design import Design, Fit
-from pandas_cam._variance.gathering import Gatherer, both_sides
 from pandas_cam._variance.influence import RowInfluence
 from pandas_cam._variance.rare_levels import row_allowance, row_sums
 from pandas_cam._variance.row_influences import Influences, Part
@@ -75,13 +74,13 @@ def measure(
     skewness = np.zeros(())
     if plan.rows_are_units:
         covariance, df, sums, tails = _by_blocks(plan, design, influence, df_used)
-        blocker, root = plan.blocker, np.sqrt(np.maximum(design.factor, 0))
+        root = np.sqrt(np.maximum(design.factor, 0))
 
-        def of(chunk: Chunk) -> Array:
-            near, far, base = influence(blocker.whole(chunk))
+        def by_row(block: Block) -> Array:
+            near, far, base = influence(block)
             return np.array([[near * root[..., None] + far, base * root[..., None]]])
 
-        influences = Influences(replace(design, factor=1.0), (Part(plan.rows, of),))
+        influences = Influences(replace(design, factor=1.0), (_part(plan, by_row),))
         cc_df, skewness = np.broadcast_to(design.df, df.shape), tails.skewness
         scale = tails.widening if influence.is_mean else np.ones(df.shape)
     else:
@@ -117,7 +116,8 @@ def _by_blocks(
     has_levels = influence.levels is not None and not influence.quadratic
 
     def squares(block: Block) -> tuple[Array, ...]:
-        sides, present = influence(block), (block.has_near, block.has_far, block.has_near)
+        sides = influence(block)
+        present = block.has_near, block.has_far, block.has_near or influence.weights is not None
         sums = np.zeros(())
         if has_levels and block.has_near:
             sums = row_sums(influence.fit(block, sides[2]))
@@ -143,49 +143,48 @@ def _by_design(
     plan: Plan, design: Design, influence: RowInfluence, test: BalanceTest
 ) -> tuple[Array, Influences, tuple[Any, ...], Array | None]:
     """Also the design's sums for its allowance, and a regression's for its rare levels."""
-    reweighting, blocker, levels = plan.reweighting, plan.blocker, influence.levels
-    gatherer, pending = Gatherer(design, reweighting), test.pending
+    levels, pending = influence.levels, test.pending
     # A regression's totals by unit grow with the square of its terms, unless one block has all.
     closed = plan.rows.only_chunk is not None
     closed |= plan.rows.in_memory and design.label_count * influence.terms**2 > _MAX_UNIT_VALUES
 
-    def layers(block: Block) -> tuple[Array, Array, Array | None]:
-        """Near, far and the gaps' influences, with the baseline's outputs after the estimate's."""
-        near, far, base = influence(block, inflate_far=True)
-        nothing = np.broadcast_to(0.0, (len(base), 2 * base.shape[1], base.shape[2]))
-        near = np.hstack([near, base]) if block.has_near else nothing
-        far = np.hstack([far, np.zeros(base.shape)]) if block.has_far else nothing
-        if not design.finite:
-            return near, far, None
-        return near, far, design.gap_layers(block, near + far, np.hstack([base, base]))
+    def layers(block: Block) -> tuple[Array, Array | None]:
+        """The influences and the gaps', with the baseline's outputs after the estimate's."""
+        near, far, base = block.kept(influence.given_weights)
+        total = np.hstack([near + far, base])
+        gaps = design.gap_layers(block, total, np.hstack([base, base])) if design.finite else None
+        return influence.weights(block, total) if influence.weights else total, gaps
 
     def summarise(block: Block) -> tuple[Any, ...]:
-        near, far, gaps = layers(block)
-        outputs, fits, sums = near.shape[1] // 2, [], None
+        (near, far, base), fits, sums = block.kept(influence.given_weights), [], None
         if not design.independent:
-            own = both_sides(block, near[:, :outputs], far[:, :outputs])
-            fits.append(Fit.of_mean(influence.carriers(block), own))
+            fits.append(Fit.of_mean(influence.carriers(block), near + far))
         if levels is not None:
-            fits.append(influence.fit(block, near[:, outputs:]))
+            fits.append(influence.fit(block, base))
             sums = row_sums(fits[-1])
         views = tuple(design.fit_sums(fit, block, closed) for fit in fits)
-        return gatherer(block, near, far, gaps), views, sums, pending and pending(block)
+        total, gaps = layers(block)
+        gathered = design.gather(total, None if design.independent else block.labels, gaps)
+        return gathered, views, sums, pending and pending(block)
 
     gathered, views, sums, tested = summarise(plan.whole) if closed else plan.total(summarise)
     if pending is not None:
         test.take(tested)
-    gradient = gathered.gradient
 
-    def of(chunk: Chunk) -> Array:
-        near, far, gaps = layers(blocker.whole(chunk))
-        total = near + far
-        if reweighting is not None:
-            total = reweighting.adjust(chunk, total, gradient)
+    def by_row(block: Block) -> Array:
+        total, gaps = layers(block)
         return _apart(total[None] if gaps is None else np.concatenate([total[None], gaps]))
 
-    ids, values = gatherer.scores(gathered)
+    ids, values = design.scores_from(gathered)
     covariance = Scores(ids, _apart(values)).covariance()
-    return covariance, Influences(design, (Part(plan.rows, of),)), views, sums
+    return covariance, Influences(design, (_part(plan, by_row),)), views, sums
+
+
+def _part(plan: Plan, by_row: Callable[[Block], Array]) -> Part:
+    blocker = plan.blocker
+    return Part(
+        plan.rows, lambda chunk: np.concatenate([*map(by_row, blocker.in_order(chunk))], -1)
+    )
 
 
 def _apart(values: Array) -> Array:

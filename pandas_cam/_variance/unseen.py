@@ -28,7 +28,7 @@ def unseen_covariance(
     if plan.clipped:
         # The truth may lie anywhere up to the line's own step, but no further than the gain.
         unclipped = replace(plan, rows=plan.rows.mapped(lambda part: part.unclipped()))
-        contrast = tally(unclipped, baseline.influence, controls).contrast
+        contrast = tally(unclipped, baseline.linearised, controls).contrast
         withheld = inner(gamma, contrast - moments.contrast).clip(-np.sqrt(gain), np.sqrt(gain))
         covariance += outer(withheld, withheld)
     rows = divide(moments.near.weight[..., 0] ** 2, moments.near.pairs[..., 0, 0])

@@ -1,1 +1,0 @@
-"""Patterns, contrasts, weights and standard errors: what every estimator shares."""

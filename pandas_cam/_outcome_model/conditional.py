@@ -1,0 +1,197 @@
+"""The outcome model: the mean and covariance of what a pattern lacks, given what it observes.
+
+With one pattern of the analysis variables, that is a least-squares regression on the complete
+rows. With several, one normal distribution gives all their regressions, and learns from every row.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.plan import Plan
+from pandas_cam._engine.layout import FEATURE_ROLES
+from pandas_cam._engine.linalg import ROUNDING, diagonal, divide, inverse_root, outer
+from pandas_cam._outcome_model.gaussian import conditionals, maximum_likelihood
+from pandas_cam._outcome_model.regressions import Regressions, fit_regressions
+from pandas_cam._typing import Array
+
+
+class Conditional(NamedTuple):
+    """What is known of some rows' variables, each measured from its mean in the complete rows."""
+
+    block: Block
+    # By (cell, set, pattern, variable, row).
+    mean: Array
+    # By (cell, set, pattern, variable, variable); None if nothing is missing.
+    covariance: Array | None = None
+    # Which variables (cell, set, pattern, variable) are observed.
+    known: Array = np.ones((1, 1, 1, 1), bool)
+    # Each row's own pattern (cell, set, row), if ``mean`` is for that one alone.
+    pattern: Array | None = None
+
+    @classmethod
+    def observed(cls, block: Block, variables: Sequence[int]) -> "Conditional":
+        """The values themselves, which mean something on complete rows."""
+        return cls(block, block.values[:, None, None, variables])
+
+    def by_row(self, values: Array) -> Array:
+        """From (cell, set, pattern, ...) to an array with rows last, as ``mean`` has them."""
+        if self.pattern is None:
+            return values[..., None]
+        index = np.expand_dims(self.pattern, tuple(range(2, values.ndim)))
+        return np.take_along_axis(values[..., None], index, axis=2)
+
+    def only(self, pattern: Array) -> "Conditional":
+        """For one pattern (cell, set, row) of each row."""
+        mean = np.take_along_axis(self.mean, pattern[:, :, None, None], axis=2)
+        return self._replace(mean=mean, pattern=pattern)
+
+
+@dataclass(frozen=True)
+class OutcomeModel:
+    """Arrays begin with (cell, set, pattern). A target that a pattern observes predicts itself."""
+
+    # The regressions on the sets' own columns, which also judge whether a set has enough rows.
+    fits: Regressions
+    coefficients: Array
+    intercepts: Array
+    covariance: Array
+    known: Array
+    # The slopes (cell, set) in an average pattern's regression.
+    rank: Array
+    # The complete rows (cell, 1), as a share of those that observe the least observed column.
+    # So much of what the model knows comes from them.
+    complete_share: Array
+
+    def near(self, block: Block) -> Conditional:
+        """Each row under every pattern."""
+        return block.kept(self._under_every_pattern)
+
+    def far(self, block: Block) -> Conditional:
+        """Each row under its own pattern."""
+        return self.near(block) if self.known.shape[2] == 1 else block.kept(self._under_its_own)
+
+    def held_out(self, block: Block) -> Conditional:
+        """The same as ``near``, but as if each complete row had been left out of the fit."""
+        rows, fits = self.near(block), self.fits
+        change = (fits.held_out(block, fits.predict(block)) - fits.predict(block))[:, :, None]
+        share = self.complete_share[..., None, None, None] * ~self.known[..., None]
+        return rows._replace(mean=rows.mean + change * share)
+
+    def _under_every_pattern(self, block: Block) -> Conditional:
+        if self.coefficients.base is self.fits.coefficients:
+            return Conditional(
+                block, self.fits.predict(block)[:, :, None], self.covariance, self.known
+            )
+        cells, *shape, width = self.coefficients.shape
+        mean = self.coefficients.reshape(cells, -1, width) @ block.values[:, :width]
+        mean = mean.reshape(cells, *shape, block.values.shape[2])
+        mean += self.intercepts[..., None]
+        return Conditional(block, mean, self.covariance, self.known)
+
+    def _under_its_own(self, block: Block) -> Conditional:
+        return self._under_every_pattern(block).only(block.of_pattern.argmax(axis=1)[:, None])
+
+
+def fit_outcome_model(
+    plan: Plan, targets: Sequence[int], ranked: bool = False
+) -> tuple[Plan, OutcomeModel]:
+    """The plan comes back without the sets that have too few rows.
+
+    ``ranked`` says that the controls may depend on the predictions' order.
+    """
+    plan, fits = fit_regressions(plan, targets, ranked)
+    sets = plan.sets
+    if sets.pooled and sets.active.any():
+        return plan, _from_one_distribution(plan, fits)
+    parts = fits.coefficients, fits.intercepts, fits.residual_covariance, fits.known
+    everything = np.ones((len(sets.active), 1))
+    return plan, OutcomeModel(fits, *(each[:, :, None] for each in parts), fits.rank, everything)
+
+
+def _from_one_distribution(plan: Plan, fits: Regressions) -> OutcomeModel:
+    sets, layout, targets = plan.sets, plan.layout, fits.targets
+    assert sets.patterns is not None
+    stepped = sets.patterns.columns
+    features = [i for i in layout.with_role(*FEATURE_ROLES) if i not in targets]
+    variables = np.array([*targets, *features])
+
+    # Pattern 0 is that of the complete rows, and variable 0 is a constant.
+    columns = np.concatenate([sets.observed[:, :, None] | stepped, sets.observed_by_pattern], 2)
+    seen = _with_constant(layout.available(columns)[..., variables])
+    products = _products(plan.for_fitting, variables, stepped) * outer(seen, seen)
+    usable = seen[:, :, 0] & ~_repeats_targets(products[:, :, 0], layout.needs[variables], targets)
+    if plan.unsupported is not None:
+        usable[..., 1 + len(targets) :] &= ~plan.unsupported[..., features]
+    scale = _scales(products, seen) * usable
+    used = np.flatnonzero(scale.any(axis=(0, 1)) | (np.arange(1 + len(variables)) <= len(targets)))
+    seen, scale, products = seen[..., used], scale[..., used], products[..., used, :][..., used]
+
+    (cells, count, patterns, size), units = seen.shape, outer(scale, scale)[:, :, None]
+    given = (seen | (scale == 0)[:, :, None]).reshape(-1, patterns, size)
+    moments = maximum_likelihood((products * units).reshape(-1, patterns, size, size), given)
+    fill, unknown = (
+        each.reshape(cells, count, -1, size, size) for each in conditionals(moments, given[:, 1:])
+    )
+
+    own, known = slice(1, 1 + len(targets)), seen[:, :, 1:, 1 : 1 + len(targets)]
+    slopes = divide(fill[..., own, :] * scale[:, :, None, None], scale[:, :, None, own, None])
+    coefficients = np.zeros((*known.shape, len(layout.variables)))
+    coefficients[..., variables[used[1:] - 1]] = slopes[..., 1:]
+    coefficients = np.where(known[..., None], np.eye(len(layout.variables))[targets], coefficients)
+    ranks = (seen[:, :, 1:, 1:] & (scale[:, :, None, 1:] > 0)).sum(axis=-1)
+    return OutcomeModel(
+        fits, coefficients, slopes[..., 0] * ~known, divide(unknown, units)[..., own, own], known,
+        (ranks * plan.pattern_shares).sum(axis=2),
+        divide(sets.n_baseline, sets.n_observed[:, sets.required].min(axis=1))[:, None],
+    )  # fmt: skip
+
+
+def _with_constant(values: Array) -> Array:
+    return np.concatenate([np.ones((*values.shape[:-1], 1), values.dtype), values], axis=-1)
+
+
+def _products(plan: Plan, variables: Array, stepped: Array) -> Array:
+    """Sums of products of (1, variables), by (cell, set, pattern), with the complete rows first."""
+
+    def summarise(block: Block) -> tuple[Array | None, Array | None]:
+        values = np.concatenate([np.ones_like(block.base)[:, None], block.values[:, variables]], 1)
+
+        def sums(weights: Array) -> Array:
+            weighted = block.counted(weights)[..., None, :] * values[:, None, None]
+            flat = weighted.reshape(len(values), -1, values.shape[2]) @ values.swapaxes(1, 2)
+            return flat.reshape(*weighted.shape[:-1], -1)
+
+        whole = block.seen[:, np.flatnonzero(stepped)].all(axis=1, keepdims=True)
+        return (
+            sums((block.near * whole)[:, :, None]) if block.has_near else None,
+            sums(block.far[:, :, None] * block.of_pattern[:, None]) if block.has_far else None,
+        )
+
+    return np.concatenate(plan.condensed.total(summarise), axis=2)
+
+
+def _repeats_targets(products: Array, needs: Array, targets: Sequence[int]) -> Array:
+    """Which of (1, variables) add nothing to the targets from the same columns, as x adds to `x`."""
+    centred = (products - divide(outer(*[products[..., 0]] * 2), products[..., :1, :1]))[
+        ..., 1:, 1:
+    ]
+    centred, size = centred * (needs[:, None] == needs).all(axis=-1), len(targets)
+    explained = (inverse_root(centred[..., :size, :size]) @ centred[..., :size, :]) ** 2
+    repeats = explained.sum(axis=-2) > (1 - np.sqrt(ROUNDING)) * diagonal(centred)
+    repeats[..., :size] = False
+    return ~_with_constant(~repeats)
+
+
+def _scales(products: Array, seen: Array) -> Array:
+    """One over each variable's root mean square (cell, set, variable), or 0 for a constant."""
+    weights = (products[..., :1, 0] * seen).sum(axis=2)
+    squares, means = (
+        divide(s.sum(axis=2), weights) for s in (diagonal(products), products[..., 0])
+    )
+    varies = squares - means**2 > ROUNDING * squares
+    varies[..., 0] = True
+    return divide(varies, np.sqrt(squares.clip(0)))

@@ -1,0 +1,123 @@
+"""Draw what a pattern lacks from the outcome model, as values that look like data.
+
+A category is a real level, and a column with few values gets one of those. Any other gets its
+prediction plus noise, within its observed range. The noise comes from fixed nodes, so it has exactly
+the mean and covariance that it should, and no draw depends on a seed.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pandas_cam._cam.plan import Plan
+from pandas_cam._engine.linalg import correlation, diagonal, symmetric_power
+from pandas_cam._outcome_model.conditional import Conditional, OutcomeModel
+from pandas_cam._typing import Array
+
+# A column with more distinct values than this is taken to be a measurement.
+_FEW_VALUES = 20
+
+
+@cache
+def _nodes(columns: int, count: int) -> Array:
+    """Normal scores (column, node) of a Latin hypercube, in pairs of opposite sign."""
+    half, rng = max(count // 2, columns), np.random.default_rng(0)
+    scores = ndtri(0.5 + (np.arange(half) + 0.5) / (2 * half))
+    first = np.array([rng.permutation(scores) * rng.choice([-1, 1], half) for _ in range(columns)])
+    nodes = np.hstack([first, -first])
+    return symmetric_power(nodes @ nodes.T / (2 * half), -0.5) @ nodes
+
+
+class _Column(NamedTuple):
+    position: int
+    # The places of its variables among the outcome model's targets.
+    places: slice
+    is_category: bool
+    # Its distinct values, in order; and whether a draw must be one of them, or else whole.
+    values: Array
+    is_listed: bool
+    is_whole: bool
+
+    def like_data(self, mean: Array, deviation: Array, score: Array) -> Array:
+        """From its variables' means (..., variable, row), and the first one's standard deviation."""
+        if self.is_category:
+            shares = mean.clip(1e-12).cumsum(axis=-2)
+            below = shares[..., :-1, :] < (ndtr(score) * shares[..., -1, :])[..., None, :]
+            return self._nearest(below.sum(axis=-2))
+        low, high = self.values[[0, -1]]
+        if len(self.values) == 2:
+            return np.where(ndtr(-score) * (high - low) < mean[..., 0, :] - low, high, low)
+        drawn = (mean[..., 0, :] + deviation * score).clip(low, high)
+        return self._nearest(drawn) if self.is_listed else drawn.round() if self.is_whole else drawn
+
+    def _nearest(self, drawn: Array) -> Array:
+        return self.values[((self.values[:-1] + self.values[1:]) / 2).searchsorted(drawn)]
+
+
+class Draws:
+    """For the analysis variables of one cell in memory. Categories come as their codes."""
+
+    def __init__(self, plan: Plan, count: int) -> None:
+        layout, self.columns = plan.layout, list[_Column]()
+        # The variables that the outcome model must predict.
+        self.targets: list[int] = []
+        for position in dict.fromkeys(layout.own):
+            values, kind = np.unique(plan.table.arrays[position][:]), layout.kinds[position]
+            values, start = values[~np.isnan(values)].astype(float), len(self.targets)
+            self.targets += layout.encoding(position)
+            listed, whole = kind == "time" or len(values) <= _FEW_VALUES, not (values % 1).any()
+            places = slice(start, len(self.targets))
+            self.columns.append(
+                _Column(position, places, kind == "category", values, listed, whole)
+            )
+        self._centre, self._nodes = (
+            plan.centre[0, self.targets, None],
+            _nodes(len(self.columns), count),
+        )
+        self.count = self._nodes.shape[1]
+
+    def __call__(self, rows: Conditional, node: Array) -> list[Array]:
+        """Each column's values (cell, set, pattern, row), at one node for all rows or for each."""
+        actual = [rows.block.given(column.position)[:, None, None] for column in self.columns]
+        if rows.covariance is None:
+            return actual
+        first = [column.places.start for column in self.columns]
+        covariance = rows.covariance[..., first, :][..., first]
+        root = rows.by_row(symmetric_power(correlation(covariance), 0.5))
+        scores = (root * self._nodes[:, np.atleast_1d(node)]).sum(axis=-2)
+        deviations = rows.by_row(np.sqrt(diagonal(covariance).clip(0)))
+        known, found = rows.by_row(rows.known[..., first]), []
+        for i, (column, own) in enumerate(zip(self.columns, actual, strict=True)):
+            if not known[..., i, :].all():
+                mean = rows.mean[..., column.places, :] + self._centre[column.places]
+                drawn = column.like_data(mean, deviations[..., i, :], scores[..., i, :])
+                own = np.where(known[..., i, :], own, drawn)
+            found.append(np.broadcast_to(own, rows.mean[..., 0, :].shape))
+        return found
+
+    def whole_rows(self, plan: Plan, model: OutcomeModel) -> Array:
+        """Rows for a statistic that reads several at once, as (draw, column, set, row).
+
+        A complete row takes each draw's pattern by its chances. Neighbouring rows are at different
+        nodes, so that each draw has noise of the right size, and each row meets every node once.
+        No complete row has a say in its own draws.
+        """
+        block, found = plan.whole, []
+        near, complete = model.held_out(block), block.base[:, None] > 0
+        # The order of the predictions depends on no unit, name or order of the rows.
+        keys = model.fits.tied(model.fits.predict(block)).reshape(-1, block.base.shape[1])
+        own = block.values[0, [column.position for column in self.columns]]
+        turn = np.lexsort([*own, *keys[::-1], complete[0, 0], ~plan.real_rows]).argsort()
+        for draw in range(self.count):
+            rows = near
+            if block.mix is not None and plan.sets.pooled:
+                # Steps of the golden ratio spread evenly, and fall in line with no node.
+                share = (draw * 3 % self.count + turn * (np.sqrt(5) - 1) / 2 % 1) / self.count
+                taken = (block.mix.cumsum(axis=2)[:, :, :-1] < share).sum(axis=2)
+                rows = near.only(
+                    np.where(complete, taken, block.of_pattern.argmax(axis=1)[:, None])
+                )
+            found.append([each[0, :, 0] for each in self(rows, (turn + draw) % self.count)])
+        return np.array(found)

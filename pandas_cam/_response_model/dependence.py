@@ -1,0 +1,148 @@
+"""The evidence against MCAR: which observed values predict that which columns are missing.
+
+For a function f of a predictor, and an indicator R that a column is observed, the score test is
+χ² = (Σ (f − f̄) R)² / (p (1 − p) Σ (f − f̄)²), among the rows that observe the predictor.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from pandas_cam._engine.condense import unweighted
+from pandas_cam._engine.linalg import ROUNDING, cross, divide, inner, without_gaps
+from pandas_cam._engine.ranges import Scatter
+from pandas_cam._engine.ranks import MAX_EXACT_ROWS
+from pandas_cam._engine.rows import Chunk, Rows
+from pandas_cam._response_model.inputs import Inputs
+from pandas_cam._response_model.order import Overlap
+from pandas_cam._typing import Array
+
+# Under MCAR, so large a share of data sets get fitted weights, which then barely vary.
+LEVEL = 0.05
+# It takes more to give up an auxiliary variable, or to name a column in a warning.
+EVIDENT = 0.001
+
+
+class Links(NamedTuple):
+    """Tests by (cell, predictor, column). A pair that cannot be tested has 0."""
+
+    # The larger χ² of a trend and of a U shape.
+    statistic: Array
+    tested: Array
+
+    def excess(self, columns: Array, level: float = LEVEL) -> Array:
+        """How far each of some columns' (cell, column) strongest links passes Bonferroni's bound."""
+        tests = 2 * (self.tested & columns[:, None]).sum(axis=(1, 2))
+        bound = chdtri(1, level / np.maximum(tests, 1))[:, None]
+        return np.maximum(self.statistic.max(axis=1, initial=0.0) - bound, 0.0) * columns
+
+    def follows(self, steps: Array, needs: Array) -> Array:
+        """The other columns (cell, column) whose missing values depend on those of the ``steps``.
+
+        The complete rows that observe such a column are a selected few, so no control may read it.
+        """
+        if not (evident := self.excess(~steps, EVIDENT) > 0).any():
+            return evident
+        links = self.by_column(needs)
+        from_steps = (links * steps[..., None]).max(axis=1)
+        to_steps = (links * steps[:, None]).max(axis=2)
+        return evident & (from_steps >= links.max(axis=1)) & (from_steps > to_steps)
+
+    def without(self, predictors: Array) -> "Links":
+        """As if some predictors (cell, predictor) had not been tested."""
+        kept = ~predictors[..., None]
+        return Links(self.statistic * kept, self.tested * kept)
+
+    def by_column(self, needs: Array) -> Array:
+        """The strongest link (cell, column, other) from each column's own predictors."""
+        own = needs & (needs.sum(axis=1, keepdims=True) == 1)
+        found = [self.statistic[:, each].max(axis=1, initial=0.0) for each in own.T]
+        return np.stack(found, axis=1)
+
+
+def find_links(rows: Rows, inputs: Inputs, overlap: Overlap, scatter: Scatter) -> Links:
+    """``scatter`` is that of the layout's variables.
+
+    Many rows are tested on their sufficient statistics, and read only if that finds a link.
+    """
+    # A predictor says nothing about a column that is always observed along with it.
+    tested = overlap.incomplete[:, None] & ~(inputs.needs @ overlap.within)
+    predictors = np.flatnonzero(tested.any(axis=(0, 2))).tolist()
+    columns = np.flatnonzero(tested.any(axis=(0, 1))).tolist()
+    statistic = np.zeros(tested.shape)
+    if not predictors:
+        return Links(statistic, tested)
+
+    def test(rows: Rows, some: list[int], bounded: bool) -> None:
+        if some:
+            found = _test(
+                rows, inputs, some, columns, _scales(rows, inputs, some, scatter), bounded
+            )
+            statistic[np.ix_(range(len(found)), some, columns)] = found
+            np.multiply(statistic, tested, out=statistic)
+
+    suspect = overlap.counts.sum(axis=1) <= MAX_EXACT_ROWS
+    if not suspect.all():
+        variables = [i for i in predictors if inputs.variable_of(i) is not None]
+        test(unweighted(rows, inputs.width), variables, bounded=False)
+        test(rows, [i for i in predictors if i not in variables], bounded=False)
+        suspect |= Links(statistic, tested).excess(overlap.incomplete).any(axis=1)
+    if suspect.any():
+        test(rows, predictors, bounded=True)
+    return Links(statistic * suspect[:, None, None], tested)
+
+
+def _scales(
+    rows: Rows, inputs: Inputs, predictors: Sequence[int], scatter: Scatter
+) -> list[tuple[Array, Array]]:
+    """Each predictor's mean and standard deviation, by (cell, 1)."""
+    places = {i: inputs.variable_of(i) for i in predictors}
+    unknown = [i for i in predictors if places[i] is None]
+
+    def measure(chunk: Chunk) -> tuple[Scatter, ...]:
+        return tuple(Scatter.of(inputs.predictor(chunk, i)[:, None]) for i in unknown)
+
+    measured = dict(zip(unknown, rows.total(measure) if unknown else (), strict=True))
+    found = [(measured.get(i, scatter), places[i] or 0) for i in predictors]
+    return [(each.mean[:, i, None], each.deviation[:, i, None]) for each, i in found]
+
+
+def _test(
+    rows: Rows,
+    inputs: Inputs,
+    predictors: Sequence[int],
+    columns: Sequence[int],
+    scales: list[tuple[Array, Array]],
+    bounded: bool,
+) -> Array:
+    """χ² by (cell, predictor, column).
+
+    If ``bounded``, the standardised value z enters as z / (½ + |z|), so that no long tail can hide
+    a trend. If not, it enters as it is, and z² is given the variance 2 that it has if z is normal.
+    """
+
+    def summarise(chunk: Chunk) -> tuple[Array, Array]:
+        cells, size = chunk.variable(0).shape
+        observed, functions = np.ones((cells, 1 + len(columns), size)), np.empty((cells, 3, size))
+        for place, column in enumerate(columns):
+            observed[:, 1 + place] = ~np.isnan(inputs.column(chunk, column))
+        observed = observed if chunk.repeats is None else observed * chunk.repeats
+        sums, fourth = [], []
+        for predictor, (mean, deviation) in zip(predictors, scales, strict=True):
+            z, functions[:, 0] = without_gaps(inputs.predictor(chunk, predictor) - mean, True)
+            scale = np.abs(z) + deviation / 2 if bounded else deviation
+            np.divide(z, scale + (deviation == 0), out=functions[:, 1])
+            np.square(functions[:, 1], out=functions[:, 2])
+            sums.append(cross(functions, observed))
+            fourth.append(inner(functions[:, 2], functions[:, 2]))
+        return np.stack(sums, axis=1), np.stack(fourth, axis=1)
+
+    sums, fourth = rows.total(summarise)
+    count, totals = sums[:, :, :1, :1], sums[:, :, 1:, :1]
+    share = divide(sums[:, :, :1, 1:], count)
+    squares = np.stack([totals[:, :, 1], fourth[..., None] if bounded else 3 * count[:, :, 0]], 2)
+    spread = squares - divide(totals**2, count)
+    variance = spread * (spread > np.sqrt(ROUNDING) * squares) * share * (1 - share)
+    return divide((sums[:, :, 1:, 1:] - totals * share) ** 2, variance.clip(0)).max(axis=2)

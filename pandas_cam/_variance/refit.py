@@ -1,0 +1,55 @@
+"""What each complete row does to the contrasts by way of the fitted outcome model.
+
+The row's residual r = ψ − φ is too small by √(1 − h), for its leverage h. It also moves the
+slopes by G⁻¹ z r, for features z with cross-products G, and so the contrast by d′G⁻¹ z r, where d
+is the difference of the sides' mean features. For a mean these are exactly the g-weights of the
+survey regression estimator (Särndal, Swensson and Wretman, 1989).
+"""
+
+import numpy as np
+
+from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.contrasts import Moments
+from pandas_cam._cam.controls import Controls
+from pandas_cam._cam.gamma import Gamma
+from pandas_cam._cam.plan import Plan
+from pandas_cam._engine.linalg import NEGLIGIBLE, apply, divide, inner
+from pandas_cam._typing import Array
+
+
+class Refit:
+    def __init__(self, plan: Plan, controls: Controls, moments: Moments, gamma: Gamma) -> None:
+        fits, sets = controls.fits, plan.sets
+        assert fits is not None
+        self._fits = fits
+        # A fitted γ undoes any change in the scale of the predictions, and counts it itself.
+        rescaled = False if gamma.fit is None else gamma.fit.free.any(axis=1, keepdims=True)
+        slopes = np.maximum(controls.rank - rescaled, 0) * sets.active
+        share = np.minimum(divide(slopes, fits.rank), 1.0)
+        self._levered = bool((divide(controls.rank * sets.active, sets.n_near) >= NEGLIGIBLE).any())
+        self._share = (share * gamma.fit_share)[..., None]
+        # The slopes on other analysis variables count with their average leverage.
+        self._others = divide(np.maximum(slopes - fits.rank, 0), sets.n_near)[..., None]
+
+        difference = fits.near.mean - fits.far.mean if moments.gap is None else moments.gap
+        difference = difference[..., : fits.near.mean.shape[-1]]
+        difference = difference * (np.sqrt(share) * gamma.fit_share)[..., None]
+        self._slopes = np.zeros(difference.shape)
+        for slot, (variables, root) in enumerate(zip(fits.variables, fits.roots, strict=True)):
+            solved = apply(root.swapaxes(1, 2), apply(root, difference[:, slot, variables]))
+            self._slopes[:, slot, variables] = solved * fits.near.weight[:, slot, None]
+        self._offsets = -inner(self._slopes, fits.near.mean)[..., None]
+        # The squared Mahalanobis distance between the sides is the share by which variance grows.
+        least = NEGLIGIBLE / 100 if plan.options.classic else NEGLIGIBLE
+        self.matters = self._levered or bool((inner(self._slopes, difference) >= least).any())
+
+    def __call__(self, block: Block, influence: Array, controls: Array, mean: Array) -> Array:
+        """The change in the near controls (cell, output, set, row), which have this ``mean``."""
+        residuals, change = influence[:, :, None] - controls, np.zeros(())
+        if self._levered:
+            excess, alone = self._fits.excess(block, half=True)
+            change = residuals * -(excess * self._share + self._others)[:, None]
+            if alone.any():
+                change = np.where(alone[:, None], (mean - controls) * self._share[:, None], change)
+        g_weights = self._slopes @ block.values[:, : self._slopes.shape[-1]] + self._offsets
+        return change + g_weights[:, None] * (residuals - change)

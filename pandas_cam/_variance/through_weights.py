@@ -1,0 +1,69 @@
+"""What each row does to an estimate by way of a fitted response model.
+
+The model's coefficients solve Σ s = 0 with Jacobian −J, so a row moves them by J⁻¹ s. It moves an
+estimate by G J⁻¹ s, where G is the estimate's gradient in those coefficients.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandas_cam._cam.blocks import Block, Blocker
+from pandas_cam._cam.plan import Plan
+from pandas_cam._engine.linalg import cross, divide
+from pandas_cam._response_model.weights import (
+    ResponseModel,
+    failing_log_slope,
+    gradient_of_weights,
+)
+from pandas_cam._typing import Array
+
+# Gives a block's influences (cell, output, row) on the near and the far side. Then the part of the
+# first that has the factor P(pattern | row), by (cell, output, pattern, row).
+Parts = Callable[[Block], tuple[Array, Array, Array]]
+
+
+@dataclass(frozen=True)
+class ThroughWeights:
+    response: ResponseModel
+    blocker: Blocker
+    # By (cell, output, coefficient).
+    gradient: Array
+
+    def __call__(self, block: Block, influences: Array) -> Array:
+        """These influences (cell, output, row), with the part through the weights."""
+        passages, start = block.kept(self.blocker.passages), 0
+        moved = self.gradient @ self.response.inverse
+        for step in passages:
+            stop = start + step.design.shape[1]
+            pull = moved[..., start:stop] @ step.design
+            pull *= step.residual[:, None]
+            influences, start = influences + pull, stop
+        if not self.response.step_inverses:
+            return influences
+        # The fit hides part of a row's influence, by its leverage.
+        return influences / np.sqrt(1 - self.response.leverage(passages))
+
+
+def through_weights(plan: Plan, parts: Parts) -> ThroughWeights | None:
+    """None if there are no fitted weights. Otherwise it takes a pass over the complete rows."""
+    if plan.response is None or plan.response.inverse is None:
+        return None
+    blocker, classic, several = plan.blocker, plan.options.classic, plan.sets.patterns is not None
+
+    def summarise(block: Block) -> Array | None:
+        if not block.has_near:
+            return None
+        passages, (near, far, by_pattern) = block.kept(blocker.passages), parts(block)
+        if classic:
+            slopes = zip(passages, failing_log_slope(passages), strict=True)
+            on_far = [cross(far * slope, step.design) for step, slope in slopes]
+            return gradient_of_weights(passages, near) + np.concatenate(on_far, axis=-1)
+        if several:
+            of_patterns = block.kept(blocker.pattern_odds).gradient(by_pattern)
+            return gradient_of_weights(passages, near) + of_patterns
+        # With one pattern its chance is 1 − p, whose logarithm moves as that of 1/p over the odds.
+        return gradient_of_weights(passages, near + divide(by_pattern[:, :, 0], block.odds))
+
+    return ThroughWeights(plan.response, blocker, plan.total(summarise))
