@@ -29,6 +29,8 @@ class Controls:
     regression: Array | bool = False
     # 1 or 2 if they are a polynomial of that degree in the variables, and else 0.
     degree: int = 0
+    # Whether they are products of columns, whose tails are far longer than the columns' own.
+    products: bool = False
     # Whether a single far row can outweigh all the near ones, as under a log link.
     long_tailed: bool = False
     # See ``OutcomeModel``.

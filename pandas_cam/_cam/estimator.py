@@ -50,8 +50,6 @@ class Correction:
     alone: Array | bool = False
     notes: tuple[str, ...] = ()
     skewness: Array | float = 0.0
-    # The estimate before any derived outputs took its place.
-    linear: Array | float = np.nan
 
     @property
     def critical(self) -> Array:
@@ -124,7 +122,8 @@ def correct(
 
     value = start = baseline.value
     if baseline.anchor is not None:
-        start = baseline.anchor.value + moments.near.mean[..., 0]
+        point, _, own = baseline.anchor
+        start = own * value + (1 - own) * (point + moments.near.mean[..., 0])
     gamma = choose_gamma(plan, moments, controls)
     estimate = start - inner(gamma.values, moments.contrast)
     impossible = _outside(estimate, baseline) & (plan.options.gamma is None)
@@ -145,7 +144,7 @@ def correct(
         estimate = value - inner(weights, contrast)
 
     unseen = unseen_covariance(plan, baseline, controls, moments, gamma.values, estimate)
-    linear, df_used, jacobians = estimate, gamma.df_used, None
+    df_used, jacobians = gamma.df_used, None
     if derived is not None:
         (estimate, own), (value, base) = derived(estimate), derived(value)
         jacobians, df_used = np.array([own, base]), df_used.max(axis=1, keepdims=True)
@@ -166,7 +165,7 @@ def correct(
     notes = (_dropped_note(plan),) * bool(impossible.any())
     return Correction(
         plan, estimate, spread, value, measured.cc_spread, pvalue, weights, contrast,
-        measured.covariance, measured.influences, measured.alone, notes, measured.skewness, linear,
+        measured.covariance, measured.influences, measured.alone, notes, measured.skewness,
     )  # fmt: skip
 
 

@@ -103,11 +103,8 @@ class Plan:
 
     @property
     def rows_are_units(self) -> bool:
-        """Whether a variance is a plain sum over rows, with no design and no fitted weights."""
-        plain = self.response is None or (
-            self.response.inverse is None and not self.options.classic
-        )
-        return self.rows.design.independent and plain
+        """Whether a variance is a plain sum over rows. The paper's weights count as a design."""
+        return self.rows.design.independent and not (self.options.classic and self.response)
 
     def design(self, parameters: Array | int = 1, design: Design | None = None) -> Design:
         """The rows' design, or a variant with the same labels, fitted to the baseline."""

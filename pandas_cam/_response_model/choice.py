@@ -142,7 +142,7 @@ def _balancing(
     bears_all = len(steps) == 1 or bool((coefficients * _ROWS_PER_COEFFICIENT <= complete).all())
     everything = options.propensity is not None and (options.classic or bears_all)
     always = everything | is_covariate & as_written
-    prior_of = partial(_prior, inputs, overlap, links, always, bends, options.propensity is None)
+    prior_of = partial(_prior, inputs, overlap, links, always, bends, options)
     model = balancing_weights(rows, inputs, overlap, steps, prior_of, options.classic, as_written)
     return replace(model, notes=_returned(inputs, overlap)) if options.classic else model
 
@@ -158,7 +158,7 @@ def _prior(
     links: Links,
     always: Array,
     bends: Array,
-    gated: bool,
+    options: Options,
     step: Step,
     reach: Overlap,
 ) -> Prior:
@@ -169,13 +169,13 @@ def _prior(
     cells, steps = np.arange(len(step.column)), overlap.steps(inputs.required)
     rows, observed = overlap.counts.sum(axis=1), overlap.observed[cells, step.column]
     signal = np.maximum(links.statistic[cells, :, step.column] - _ENTRY, 0.0)
-    if gated:
+    if options.propensity is None:
         signal = np.minimum(signal, links.excess(steps)[cells, step.column, None])
     information = divide(observed * (rows - observed), rows)[:, None]
     deviation = np.sqrt(np.maximum(np.minimum(divide(signal, information), 1.0), always))
     deviation *= _available(step, inputs)
     indicators = step.earlier & reach.incomplete & reach.first_of_kind & ~steps
-    return Prior(deviation, indicators * deviation.max(axis=1, initial=0.0)[:, None], bends)
+    return Prior(deviation, indicators * deviation.max(axis=1, initial=0.0)[:, None], bends, not options.classic)
 
 
 def _returned(inputs: Inputs, overlap: Overlap) -> tuple[str, ...]:

@@ -9,16 +9,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
-from pandas_cam._engine.linalg import divide, inner, without_gaps
+from pandas_cam._engine.linalg import divide, inner
 from pandas_cam._engine.ranges import Scatter
 from pandas_cam._engine.ranks import Sizes, exact_classes, middle_ranks, rank
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._response_model.inputs import Inputs, Pick
 from pandas_cam._typing import Array
 
-# Takes some rows' values (cell, row) to their standardised ranks.
-_Ranks = Callable[[Array, Pick], Array]
+# Takes some rows' values (cell, row) to their normal scores and their standardised ranks.
+_Ranks = Callable[[Array, Pick], tuple[Array, Array]]
 
 
 class Prior(NamedTuple):
@@ -29,6 +30,9 @@ class Prior(NamedTuple):
     indicators: Array
     # Which predictors enter with their rank and its square too.
     bends: Array
+    # Whether those give way to their normal scores. To balance a long tail's own mean, a single
+    # row may have to take much of the weight.
+    scores: bool
 
 
 class _Predictor(NamedTuple):
@@ -48,6 +52,7 @@ class Features:
     predictors: tuple[_Predictor, ...]
     # Each indicator's column, and its scale (cell, 1).
     indicators: dict[int, Array]
+    scores: bool
 
     @property
     def needs(self) -> Array:
@@ -67,16 +72,20 @@ class Features:
         design[0], terms = 1.0, iter(design[1:])
         for position, centre, scale, rank_scale, ranks in self.predictors:
             given = pick(self.inputs.predictor(chunk, position))
-            values = np.subtract(given, centre, out=next(terms))
-            values *= scale
-            known = without_gaps(values, overwrite=True)[1] if np.isnan(values).any() else 1.0
+            values, known = next(terms), given == given
+            if not (ranks and self.scores and ((rank_scale > 0) | (scale == 0)).all()):
+                np.subtract(given, centre, out=values)
+                values *= scale
             if ranks is not None:
-                own, square = next(terms), next(terms)
-                own[:] = ranks(given, pick)
-                np.square(own, out=square)
-                square -= 1.0
-                own *= rank_scale * known
-                square *= rank_scale * known
+                (scores, own), line, square = ranks(given, pick), next(terms), next(terms)
+                np.multiply(own, rank_scale, out=line)
+                np.multiply(line, own, out=square)
+                square -= rank_scale
+                if self.scores:
+                    np.multiply(scores, rank_scale, out=values, where=(rank_scale > 0) | (scale == 0))
+            if not known.all():
+                for term in (values, line, square) if ranks else (values,):
+                    np.copyto(term, 0.0, where=~known)
         for (column, scale), out in zip(self.indicators.items(), terms, strict=True):
             np.multiply(np.isnan(pick(self.inputs.column(chunk, column))), scale, out=out)
         return design.swapaxes(0, 1)
@@ -112,7 +121,8 @@ def learn_features(
     by_position = dict(zip(sizes, ranks, strict=True))
     predictors = (_Predictor(i, *each, by_position.get(i)) for i, each in found.items())
     columns = np.flatnonzero(prior.indicators.any(axis=0)).tolist()
-    return Features(inputs, tuple(predictors), {i: prior.indicators[:, i, None] for i in columns})
+    indicators = {i: prior.indicators[:, i, None] for i in columns}
+    return Features(inputs, tuple(predictors), indicators, prior.scores)
 
 
 def _ranks(rows: Rows, values: Callable[[Chunk], list[Array]], sizes: list[Sizes]) -> list[_Ranks]:
@@ -127,17 +137,18 @@ def _ranks(rows: Rows, values: Callable[[Chunk], list[Array]], sizes: list[Sizes
 
 def _of_batch(values: Array) -> _Ranks:
     classes, counts = exact_classes(values, values == values)
-    found = np.take_along_axis(_standardised(counts), classes, axis=1)
-    return lambda values, pick: pick(found)
+    scores, ranks = (np.take_along_axis(table, classes, axis=1) for table in _tables(counts))
+    return lambda values, pick: (pick(scores), pick(ranks))
 
 
 def _looked_up(classes: Callable[[Array], Array], counts: Array) -> _Ranks:
-    table = _standardised(counts)
-    return lambda values, pick: table.take(classes(values))
+    scores, ranks = _tables(counts)
+    return lambda values, pick: (scores.take(own := classes(values)), ranks.take(own))
 
 
-def _standardised(counts: Array) -> Array:
-    """Each class's rank. Any fixed term is a valid one, so single precision will do."""
-    centred = middle_ranks(counts) - 0.5
-    variance = divide(inner(centred**2, counts), counts.sum(axis=-1))
-    return divide(centred, np.sqrt(variance)[..., None]).astype(np.float32)
+def _tables(counts: Array) -> tuple[Array, Array]:
+    """Each class's normal score and standardised rank, which is kept to single precision."""
+    middles = middle_ranks(counts)
+    variance = divide(inner((middles - 0.5) ** 2, counts), counts.sum(axis=-1))
+    ranks = divide(middles - 0.5, np.sqrt(variance)[..., None])
+    return ndtri(middles), ranks.astype(np.float32).astype(float)

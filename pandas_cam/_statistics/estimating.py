@@ -5,7 +5,6 @@ of ψ. That is a mean like any other, and its control is J⁻¹ E[ψ | a pattern
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ import numpy as np
 
 from pandas_cam._cam.blocks import Block
 from pandas_cam._cam.controls import Controls, Expected, expected_controls
-from pandas_cam._cam.estimator import Correction
 from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.linalg import apply, divide, inverse_or_nan
 from pandas_cam._engine.newton import newton
@@ -23,7 +21,8 @@ from pandas_cam._variance.influence import Anchor, Baseline
 
 # The point θ* is close enough once it moves by this part of one row's influence.
 _CLOSE = 0.02
-_MAX_ROUNDS = 4
+# It lies within so many standard errors of the complete rows' solution, in the root mean square.
+_MOST_ERRORS = 2.0
 # With so many complete rows for each parameter, their own J is as good as the outcome model's.
 _PLENTY = 100
 
@@ -55,54 +54,44 @@ class Root(NamedTuple):
     spread: Array
 
 
-def correct_root(
+def linearised(
     plan: Plan,
     model: OutcomeModel,
     psi: EstimatingFunction,
     root: Root,
     outputs: Array,
     baseline: Baseline,
-    correct: Callable[[Baseline, Controls], Correction],
-) -> Correction:
+) -> tuple[Baseline, Controls]:
     """The ``baseline`` is in some combinations (cell, output, parameter) of the parameters.
 
-    The complete rows' solution may be far off, so θ* is that of all rows under the outcome model.
-    If the estimate then lies far from θ*, the model is off, and the estimate becomes the new θ*.
+    With few complete rows their solution may be far off, so θ* is that of all rows under the
+    outcome model. That model may be wrong, so θ* stays within the complete rows' own error.
     """
     theta, slope, rows = root.theta, root.slope, plan.sets.n_baseline[:, None]
     moves = plan.sets.active.any() and not plan.options.classic and plan.options.gamma is None
+    own = np.maximum(model.complete_share, rows / (rows + _PLENTY * theta.shape[1]))
     if moves:
-        theta, of_model = _root_under_model(plan.for_fitting, model, psi, root)
-        own = np.maximum(model.complete_share, rows / (rows + _PLENTY * theta.shape[1]))[..., None]
-        slope = own * slope + (1 - own) * of_model
-    loadings, degree = outputs @ np.linalg.inv(slope), 2 * psi.is_quadratic
+        step, of_model = _step_under_model(plan.for_fitting, model, psi, root)
+        errors = np.sqrt((divide(step, root.spread) ** 2).mean(axis=1, keepdims=True) * rows)
+        theta = theta + step / np.maximum(errors / _MOST_ERRORS, 1.0)
+        slope = own[..., None] * slope + (1 - own[..., None]) * of_model
 
-    def linearised(theta: Array) -> Correction:
-        expected, variables = psi.at(theta, loadings), psi.variables
-        controls = expected_controls(model, expected, None, degree, baseline.parameters)
-        if not moves:
-            return correct(baseline, controls)
+    expected, variables = psi.at(theta, outputs @ np.linalg.inv(slope)), psi.variables
+    if moves:
         anchor = Anchor(
             baseline.value + apply(outputs, theta - root.theta),
             lambda block: expected(Conditional.observed(block, variables))[:, 0, 0],
+            own,
         )
-        return correct(replace(baseline, anchor=anchor), controls)
-
-    found = linearised(theta)
-    # Least squares under constant chances has no remainder that grows with the rows.
-    for _ in range(_MAX_ROUNDS * (moves and not (psi.is_quadratic and plan.response is None))):
-        reached = root.theta + apply(np.linalg.pinv(outputs), found.linear - baseline.value)
-        far = (np.abs(reached - theta) * np.sqrt(rows) > root.spread).any(axis=1, keepdims=True)
-        if not far.any():
-            break
-        found = linearised(theta := np.where(far, reached, theta))
-    return found
+        baseline = replace(baseline, anchor=anchor)
+    controls = expected_controls(model, expected, None, 2 * psi.is_quadratic, baseline.parameters)
+    return baseline, replace(controls, products=True)
 
 
-def _root_under_model(
+def _step_under_model(
     plan: Plan, model: OutcomeModel, psi: EstimatingFunction, root: Root
 ) -> tuple[Array, Array]:
-    """The solution with E[ψ] for the incomplete rows, and its slope; or else the complete rows'."""
+    """The step to the solution with E[ψ] for the incomplete rows, or 0; and the slope there."""
     plan, slope = plan.condensed if psi.is_quadratic else plan, root.slope
     scale = np.where(root.spread > 0, root.spread, 1.0)
     whiten = inverse_or_nan(root.slope) / scale[..., None]
@@ -130,5 +119,4 @@ def _root_under_model(
 
     step = newton(equations, np.zeros(root.theta.shape), np.inf if psi.is_quadratic else _CLOSE**2)
     failed = np.isnan(step).any(axis=1, keepdims=True)
-    theta = np.where(failed, root.theta, root.theta + step * scale)
-    return theta, np.where(failed[..., None], root.slope, slope)
+    return np.where(failed, 0.0, step * scale), np.where(failed[..., None], root.slope, slope)

@@ -50,6 +50,10 @@ def has_unbounded_weights(family: Any) -> bool:
     return not isinstance(family, families.Binomial | families.Gaussian)
 
 
+def outcome_range(family: Any) -> tuple[float, float]:
+    return (0, 1) if is_binomial(family) else (0 if has_unbounded_weights(family) else -np.inf, np.inf)
+
+
 def link_values(family: Any, predictor: Array) -> tuple[Array, Array, Array]:
     """The mean μ, the factor μ′/V(μ) on a residual in the score, and the working weight μ′²/V(μ)."""
     with np.errstate(all="ignore"):
@@ -89,6 +93,6 @@ def safe_range(family: Any, fitted: Range) -> Range:
     with np.errstate(all="ignore"):
         means = family.link.inverse(np.array([wider.low, fitted.low, fitted.high, wider.high]))
         ordered = abs(np.sign(np.diff(means)).sum()) == np.count_nonzero(np.diff(means))
-    lowest = 0 if is_binomial(family) or has_unbounded_weights(family) else -np.inf
-    valid = (means > lowest) & (means <= (1 if is_binomial(family) else np.finfo(float).max))
+    lowest, highest = outcome_range(family)
+    valid = (means > lowest) & (means <= highest) & np.isfinite(means)
     return wider if ordered and valid.all() else fitted

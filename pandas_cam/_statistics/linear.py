@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pandas_cam._cam.blocks import Block
-from pandas_cam._cam.controls import Controls
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.estimator import Correction, Derived, correct, derived_contrasts
 from pandas_cam._cam.plan import Plan
@@ -19,7 +18,7 @@ from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._options import Options
 from pandas_cam._outcome_model.conditional import fit_outcome_model
 from pandas_cam._statistics.base import Statistic
-from pandas_cam._statistics.estimating import correct_root
+from pandas_cam._statistics.estimating import linearised
 from pandas_cam._statistics.families import (
     has_log_link,
     has_unbounded_weights,
@@ -117,31 +116,26 @@ class LinearModel(Statistic):
             quadratic=self._family is None and basis.steady,
         )  # fmt: skip
 
-        def finish(baseline: Baseline, controls: Controls) -> Correction:
-            if self.at is not None:
-                return _predict(
-                    lambda terms: correct(plan, baseline, controls, combined(terms)),
-                    self._combinations,
-                )
-            derived = combined(self._combinations) if rotated else None
-            return correct(plan, baseline, controls, derived, in_place=True)
-
         if options.controls is not None:
-            found = finish(baseline, user_controls(plan, order=1, outputs=len(self._names)))
+            controls = user_controls(plan, order=1, outputs=len(self._names))
         elif options.classic:
             plan, controls = plugged_in_scores(plan, basis, fit, self._family, outputs)
-            found = finish(baseline, controls)
         else:
             plan, psi = self._estimating_function(plan, basis, fit)
             plan, model = fit_outcome_model(plan, psi.variables)
+            baseline, controls = linearised(plan, model, psi, fit.root, outputs, baseline)
             # With every term observed, least squares predicts the score itself.
             has_terms = model.known[..., : len(basis.terms)].all(axis=(2, 3)) | ~plan.sets.active
-            kind = {"regression": has_terms.all(axis=1, keepdims=True), "long_tailed": long_tailed}
-            found = correct_root(
-                plan, model, psi, fit.root, outputs, baseline,
-                lambda baseline, controls: finish(baseline, replace(controls, **kind)),
-            )  # fmt: skip
+            exact = has_terms.all(axis=1, keepdims=True)
+            controls = replace(controls, regression=exact, long_tailed=long_tailed)
 
+        if self.at is None:
+            derived = combined(self._combinations) if rotated else None
+            found = correct(plan, baseline, controls, derived, in_place=True)
+        else:
+            found = _predict(
+                lambda terms: correct(plan, baseline, controls, combined(terms)), self._combinations
+            )
         estimates = (
             found.estimates() if self.at is None or self._family is None else self._means(found)
         )

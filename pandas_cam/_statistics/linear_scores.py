@@ -14,7 +14,7 @@ from pandas_cam._engine.linalg import apply, cross, divide, inner
 from pandas_cam._engine.ranges import Range
 from pandas_cam._outcome_model.conditional import Conditional
 from pandas_cam._statistics.estimating import EstimatingFunction
-from pandas_cam._statistics.families import link_values
+from pandas_cam._statistics.families import link_values, outcome_range
 from pandas_cam._statistics.linear_fit import Basis
 from pandas_cam._typing import Array
 
@@ -107,7 +107,8 @@ class RegressionScore(EstimatingFunction):
             mean, own_ratio, own_weight = link_values(
                 self.family, self._held(linear + deviation * u, rows)
             )
-            own = share * (response + on_u[..., size : size + 1, :] * u - mean) * own_ratio
+            outcome = (response + on_u[..., size : size + 1, :] * u).clip(*outcome_range(self.family))
+            own = share * (outcome - mean) * own_ratio
             residual, times_u = residual + own, times_u + own * u
             ratio, weight = ratio + share * own_ratio, weight + share * own_weight
         scores = terms * residual

@@ -1,5 +1,6 @@
 """Variance, standard deviation, covariance and correlation."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -121,7 +122,7 @@ def _expected_form(form: Array, plan: Plan, model: OutcomeModel) -> Controls:
         return found[:, :, :, None]
 
     near, far = partial(about, means.near, slice(1, None)), partial(about, means.far, slice(None))
-    return expected_controls(model, near, far, degree=2)
+    return replace(expected_controls(model, near, far, degree=2), products=True)
 
 
 def _root(variance: Array) -> Array:

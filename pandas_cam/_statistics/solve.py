@@ -1,7 +1,6 @@
 """The root of the caller's own estimating equations."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from pandas_cam._outcome_model.conditional import Conditional, fit_outcome_model
 from pandas_cam._outcome_model.draws import Draws
 from pandas_cam._statistics.base import Statistic
 from pandas_cam._statistics.black_box import decoder
-from pandas_cam._statistics.estimating import EstimatingFunction, Root, correct_root
+from pandas_cam._statistics.estimating import EstimatingFunction, Root, linearised
 from pandas_cam._statistics.tuples import Row
 from pandas_cam._statistics.user_controls import user_controls
 from pandas_cam._typing import Array
@@ -177,7 +176,7 @@ class Solve(Statistic):
         else:
             plan, model = fit_outcome_model(plan, psi.variables)
             outputs = np.eye(size)[None]
-            found = correct_root(plan, model, psi, root, outputs, baseline, partial(correct, plan))
+            found = correct(plan, *linearised(plan, model, psi, root, outputs, baseline))
         estimates = found.estimates()
         estimates.fields["pvalue"] = found.spread.pvalue(found.estimate)
         return estimates

@@ -43,11 +43,13 @@ class Regressors(NamedTuple):
 class Anchor(NamedTuple):
     """A point (cell, output), and the influences of a statistic that is linearised there.
 
-    The complete rows' estimate is the point plus their mean influence.
+    The point plus their mean influence is a second estimate from the complete rows.
     """
 
     value: Array
     influence: Callable[[Block], Array]
+    # The weight (cell, 1) on their exact estimate instead, which is that on their own slope.
+    own: Array
 
 
 @dataclass(frozen=True)
