@@ -89,6 +89,11 @@ class Options:
         return next(given, None)
 
     @property
+    def named_propensity(self) -> bool:
+        """Whether propensity= names columns or a formula, which then enter as they are written."""
+        return self.propensity is not None and self.propensity is not ...
+
+    @property
     def assumes_mcar(self) -> bool:
         """Whether the chances of being complete stay constant, whatever the data say."""
         fixed = self.classic or self.gamma is not None or self.controls is not None

@@ -134,7 +134,7 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
         root = root * np.sqrt(factor)[..., None, None]
         # Stein's degrees of freedom for a shrunk fit, less what leverage restores.
         optimism = (1 - factor) * (df_used + 4 * np.minimum(divide(1.0, slope), 1.0) * (factor > 0))
-        if controls.products:
+        if controls.products or plan.response is not None:
             gamma = _restrained(gamma, moments, expected, controls)
     # A lone regression has slope 1 by construction, so its γ fits nothing that φ_m has not.
     lone = controls.regression & (controls.degree == 1 or live.shape[1] == 1)

@@ -165,10 +165,14 @@ def choose_sets(
     if asked.pools or (asked.weighted and not options.classic):
         rows = counts * ~complete if options.response else other
         by_pattern = _patterns(patterns, rows, other, members, asked, options)
-        n_far = n_far if by_pattern is None else by_pattern.n.sum(axis=2)
     observed = candidates | (pooled & always & asked.usable)[:, None]
+    informed = observed.any(axis=2)
+    if by_pattern is not None:
+        columns, lacking, n, _ = by_pattern
+        n *= informed[..., None] | (columns & ~lacking).any(axis=1) & asked.pools
+        n_far, informed = n.sum(axis=2), n.any(axis=2)
     chosen = chosen & (n_far >= max(asked.order, options.min_count))
-    chosen &= observed.any(axis=2) | (by_pattern is not None and asked.pools)
+    chosen &= informed
     wanted = chosen.any(axis=1)
     chosen &= n_near > asked.order
 

@@ -71,6 +71,11 @@ class Scatter:
         squares = self.squares + other.squares + (step * share) * (step * self.count)
         return Scatter(self.ends + other.ends, count, self.mean + step * share, squares)
 
+    def of_variable(self, position: int) -> "Scatter":
+        own = np.s_[:, position, None]
+        ends = Range(self.ends.low[own], self.ends.high[own])
+        return Scatter(ends, self.count[own], self.mean[own], self.squares[own])
+
     @property
     def deviation(self) -> Array:
         return np.sqrt(divide(self.squares, self.count))

@@ -8,7 +8,7 @@ so that the weighted rows that pass have the means of the weighted rows that arr
 The right side is a standard normal prior, which keeps β finite where the sides do not overlap.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -18,10 +18,11 @@ import numpy as np
 
 from pandas_cam._engine.linalg import NEGLIGIBLE, ROUNDING, apply, cross, divide, expit, inner
 from pandas_cam._engine.newton import newton
-from pandas_cam._engine.ranges import Range
+from pandas_cam._engine.ranges import Range, Scatter
 from pandas_cam._engine.repeated import Repeated
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
+from pandas_cam._options import Options
 from pandas_cam._response_model.features import Features, Prior, learn_features
 from pandas_cam._response_model.inputs import Inputs, Pick, every_row
 from pandas_cam._response_model.logistic import SEPARATED
@@ -121,23 +122,24 @@ def balancing_weights(
     rows: Rows,
     inputs: Inputs,
     overlap: Overlap,
-    steps: Sequence[Step],
-    prior_of: Callable[[Step, Overlap], Prior],
-    classic: bool,
-    strict: bool,
+    scatter: Scatter,
+    steps: Iterable[tuple[Step, Prior]],
+    options: Options,
 ) -> ResponseModel:
-    """``prior_of`` is given the rows that reach a step. If ``strict``, separation is an error."""
+    """``scatter`` is that of the variables on all rows."""
+    classic, strict = options.classic, options.named_propensity
     weight = count = overlap.counts.sum(axis=1)
     if inputs.weighted:
         weight = rows.total(lambda chunk: inputs.weights(chunk).sum(axis=1))
     chain = _Chain(inputs, divide(weight, count, fill=1.0).clip(1e-300)[:, None], not classic)
-    complete = overlap.patterns[:, inputs.required].all(axis=1) & (not classic)
     reach = overlap
-    for step in steps:
-        features = learn_features(rows, inputs, chain.at_risk, prior_of(step, reach))
+    for step, prior in steps:
+        # The classic method measures each predictor on the rows that reach the step.
+        known = (lambda _: None) if classic else partial(inputs.scatter_of, scatter=scatter)
+        features = learn_features(rows, inputs, chain.at_risk, prior, known)
         fit = _fit(rows, chain, step, features, reach.counts.sum(axis=1, keepdims=True))
         chain = replace(chain, fits=(*chain.fits, fit))
-        reach = reach.among(overlap.patterns.T[step.column] | complete | ~step.exists[:, None])
+        reach = reach.passing(step.column, step.exists, inputs.required, not classic)
     if strict and not all(fit.share.all() for fit in chain.fits):
         raise NotEstimableError(SEPARATED)
 

@@ -5,7 +5,6 @@ widens with the evidence, so the weights set in smoothly. ``propensity=`` does n
 """
 
 from dataclasses import replace
-from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -13,25 +12,19 @@ import numpy as np
 
 from pandas_cam._cam.census import Census, distinct
 from pandas_cam._engine.layout import Layout
-from pandas_cam._engine.linalg import divide
 from pandas_cam._engine.ranges import Scatter
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import CamError, listing
 from pandas_cam._options import Options
 from pandas_cam._response_model.balancing import balancing_weights
 from pandas_cam._response_model.dependence import Links, find_links
-from pandas_cam._response_model.features import Prior
 from pandas_cam._response_model.inputs import Inputs
 from pandas_cam._response_model.known import known_weights
 from pandas_cam._response_model.logistic import logistic_weights
-from pandas_cam._response_model.order import Overlap, Step, in_order
+from pandas_cam._response_model.order import Overlap, in_order
+from pandas_cam._response_model.priors import priors
 from pandas_cam._response_model.weights import ResponseModel
 from pandas_cam._typing import Array
-
-# Once a step is fitted, a predictor enters it from two standard errors on.
-_ENTRY = 4.0
-# The usual rule of thumb for a logistic model (Peduzzi and others, 1996).
-_ROWS_PER_COEFFICIENT = 10
 
 
 class Choice(NamedTuple):
@@ -69,7 +62,9 @@ def choose_response(
         possible = rows.in_memory | ~fitted
         alike = (ids == np.bincount(ids, possible).argmax()) & possible
     model = (
-        _balancing(rows, inputs, overlap, links, follows, options) if fitted[alike].any() else None
+        _balancing(rows, inputs, overlap, scatter, links, follows, options)
+        if fitted[alike].any()
+        else None
     )
     usable = ~follows[alike].any(axis=0)
     return Choice(model, steps[alike].any(axis=0), usable, None if alike.all() else ~alike)
@@ -105,28 +100,35 @@ def _requested(rows: Rows, inputs: Inputs, scatter: Scatter, options: Options) -
     ].any()
     if options.probability is not None:
         model, usable = known_weights(rows, inputs, overlap, options)
-    elif one_pattern and options.propensity is not ...:
+    elif one_pattern and options.named_propensity:
         model = logistic_weights(rows, inputs, options.classic)
     else:
         # The links matter only if there is an order to find.
         untested = np.zeros((1, *inputs.needs.shape), bool)
-        links, follows = Links(untested * 0.0, untested), np.zeros(overlap.incomplete.shape, bool)
+        links, follows = (
+            Links(untested * 0.0, untested, untested),
+            np.zeros(overlap.incomplete.shape, bool),
+        )
         if (overlap.incomplete & overlap.first_of_kind).sum() > 1:
             links, follows = _evidence(rows, inputs, overlap, scatter)
         model, usable = (
-            _balancing(rows, inputs, overlap, links, follows, options),
+            _balancing(rows, inputs, overlap, scatter, links, follows, options),
             ~follows[0, :width],
         )
     return Choice(model, steps, usable & ~(incomplete[:width] & options.classic))
 
 
 def _balancing(
-    rows: Rows, inputs: Inputs, overlap: Overlap, links: Links, follows: Array, options: Options
+    rows: Rows,
+    inputs: Inputs,
+    overlap: Overlap,
+    scatter: Scatter,
+    links: Links,
+    follows: Array,
+    options: Options,
 ) -> ResponseModel:
-    as_written = options.propensity is not None and options.propensity is not ...
+    as_written = options.named_propensity
     named = (np.arange(inputs.width + inputs.named) >= inputs.width) & as_written
-    is_covariate = np.array(inputs.predictors, int) < inputs.named
-    bends = is_covariate & (not as_written) | (options.propensity is None)
     steps = in_order(overlap, inputs.required, named, links.by_column(inputs.needs))
     steps = [step._replace(earlier=step.earlier & (named | ~follows)) for step in steps]
     if as_written and not (steps[-1].earlier & named).any():
@@ -136,46 +138,11 @@ def _balancing(
             "missing value itself, see shift= on mean."
         )
 
-    # With propensity=, every predictor enters every later step if the complete rows can bear that.
-    coefficients = sum(_available(step, inputs) @ (1 + 2 * bends) for step in steps)
-    complete = overlap.counts @ overlap.patterns[:, inputs.required].all(axis=1)
-    bears_all = len(steps) == 1 or bool((coefficients * _ROWS_PER_COEFFICIENT <= complete).all())
-    everything = options.propensity is not None and (options.classic or bears_all)
-    always = everything | is_covariate & as_written
-    prior_of = partial(_prior, inputs, overlap, links, always, bends, options)
-    model = balancing_weights(rows, inputs, overlap, steps, prior_of, options.classic, as_written)
+    found = priors(inputs, overlap, links, steps, options)
+    model = balancing_weights(
+        rows, inputs, overlap, scatter, zip(steps, found, strict=True), options
+    )
     return replace(model, notes=_returned(inputs, overlap)) if options.classic else model
-
-
-def _available(step: Step, inputs: Inputs) -> Array:
-    """The predictors (cell, predictor) that come before a step."""
-    return ~(~step.earlier @ inputs.needs.T) & step.exists[:, None]
-
-
-def _prior(
-    inputs: Inputs,
-    overlap: Overlap,
-    links: Links,
-    always: Array,
-    bends: Array,
-    options: Options,
-    step: Step,
-    reach: Overlap,
-) -> Prior:
-    """A slope's prior variance is its squared estimate, less what noise explains, up to 1.
-
-    With χ² from n rows of which a share p pass, the squared estimate is χ² / (n p (1 − p)).
-    """
-    cells, steps = np.arange(len(step.column)), overlap.steps(inputs.required)
-    rows, observed = overlap.counts.sum(axis=1), overlap.observed[cells, step.column]
-    signal = np.maximum(links.statistic[cells, :, step.column] - _ENTRY, 0.0)
-    if options.propensity is None:
-        signal = np.minimum(signal, links.excess(steps)[cells, step.column, None])
-    information = divide(observed * (rows - observed), rows)[:, None]
-    deviation = np.sqrt(np.maximum(np.minimum(divide(signal, information), 1.0), always))
-    deviation *= _available(step, inputs)
-    indicators = step.earlier & reach.incomplete & reach.first_of_kind & ~steps
-    return Prior(deviation, indicators * deviation.max(axis=1, initial=0.0)[:, None], bends, not options.classic)
 
 
 def _returned(inputs: Inputs, overlap: Overlap) -> tuple[str, ...]:

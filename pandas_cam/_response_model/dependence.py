@@ -31,6 +31,12 @@ class Links(NamedTuple):
     # The larger χ² of a trend and of a U shape.
     statistic: Array
     tested: Array
+    # Whether that is the U shape's.
+    curved: Array
+
+    @classmethod
+    def of(cls, both: Array, tested: Array) -> "Links":
+        return cls(both.max(axis=0) * tested, tested, both[1] > both[0])
 
     def excess(self, columns: Array, level: float = LEVEL) -> Array:
         """How far each of some columns' (cell, column) strongest links passes Bonferroni's bound."""
@@ -53,7 +59,7 @@ class Links(NamedTuple):
     def without(self, predictors: Array) -> "Links":
         """As if some predictors (cell, predictor) had not been tested."""
         kept = ~predictors[..., None]
-        return Links(self.statistic * kept, self.tested * kept)
+        return Links(self.statistic * kept, self.tested * kept, self.curved)
 
     def by_column(self, needs: Array) -> Array:
         """The strongest link (cell, column, other) from each column's own predictors."""
@@ -71,42 +77,40 @@ def find_links(rows: Rows, inputs: Inputs, overlap: Overlap, scatter: Scatter) -
     tested = overlap.incomplete[:, None] & ~(inputs.needs @ overlap.within)
     predictors = np.flatnonzero(tested.any(axis=(0, 2))).tolist()
     columns = np.flatnonzero(tested.any(axis=(0, 1))).tolist()
-    statistic = np.zeros(tested.shape)
+    both = np.zeros((2, *tested.shape))
     if not predictors:
-        return Links(statistic, tested)
+        return Links.of(both, tested)
 
     def test(rows: Rows, some: list[int], bounded: bool) -> None:
         if some:
             found = _test(
                 rows, inputs, some, columns, _scales(rows, inputs, some, scatter), bounded
             )
-            statistic[np.ix_(range(len(found)), some, columns)] = found
-            np.multiply(statistic, tested, out=statistic)
+            both[..., np.array(some)[:, None], columns] = np.moveaxis(found, 2, 0)
 
     suspect = overlap.counts.sum(axis=1) <= MAX_EXACT_ROWS
     if not suspect.all():
         variables = [i for i in predictors if inputs.variable_of(i) is not None]
         test(unweighted(rows, inputs.width), variables, bounded=False)
         test(rows, [i for i in predictors if i not in variables], bounded=False)
-        suspect |= Links(statistic, tested).excess(overlap.incomplete).any(axis=1)
+        suspect |= Links.of(both, tested).excess(overlap.incomplete).any(axis=1)
     if suspect.any():
         test(rows, predictors, bounded=True)
-    return Links(statistic * suspect[:, None, None], tested)
+    return Links.of(both * suspect[:, None, None], tested)
 
 
 def _scales(
     rows: Rows, inputs: Inputs, predictors: Sequence[int], scatter: Scatter
 ) -> list[tuple[Array, Array]]:
     """Each predictor's mean and standard deviation, by (cell, 1)."""
-    places = {i: inputs.variable_of(i) for i in predictors}
-    unknown = [i for i in predictors if places[i] is None]
+    known = {i: found for i in predictors if (found := inputs.scatter_of(i, scatter)) is not None}
+    if unknown := [i for i in predictors if i not in known]:
 
-    def measure(chunk: Chunk) -> tuple[Scatter, ...]:
-        return tuple(Scatter.of(inputs.predictor(chunk, i)[:, None]) for i in unknown)
+        def measure(chunk: Chunk) -> tuple[Scatter, ...]:
+            return tuple(Scatter.of(inputs.predictor(chunk, i)[:, None]) for i in unknown)
 
-    measured = dict(zip(unknown, rows.total(measure) if unknown else (), strict=True))
-    found = [(measured.get(i, scatter), places[i] or 0) for i in predictors]
-    return [(each.mean[:, i, None], each.deviation[:, i, None]) for each, i in found]
+        known |= zip(unknown, rows.total(measure), strict=True)
+    return [(known[i].mean, known[i].deviation) for i in predictors]
 
 
 def _test(
@@ -117,7 +121,7 @@ def _test(
     scales: list[tuple[Array, Array]],
     bounded: bool,
 ) -> Array:
-    """χ² by (cell, predictor, column).
+    """χ² by (cell, predictor, trend or U shape, column).
 
     If ``bounded``, the standardised value z enters as z / (½ + |z|), so that no long tail can hide
     a trend. If not, it enters as it is, and z² is given the variance 2 that it has if z is normal.
@@ -145,4 +149,4 @@ def _test(
     squares = np.stack([totals[:, :, 1], fourth[..., None] if bounded else 3 * count[:, :, 0]], 2)
     spread = squares - divide(totals**2, count)
     variance = spread * (spread > np.sqrt(ROUNDING) * squares) * share * (1 - share)
-    return divide((sums[:, :, 1:, 1:] - totals * share) ** 2, variance.clip(0)).max(axis=2)
+    return divide((sums[:, :, 1:, 1:] - totals * share) ** 2, variance.clip(0))

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from pandas_cam._engine.layout import FEATURE_ROLES, Layout
+from pandas_cam._engine.ranges import Scatter
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._options import Options
 from pandas_cam._typing import Array
@@ -87,6 +88,11 @@ class Inputs:
         """Its position in the layout, if it is a variable."""
         position = self.predictors[predictor] - self.named
         return position if 0 <= position < len(self.layout.variables) else None
+
+    def scatter_of(self, predictor: int, scatter: Scatter) -> Scatter | None:
+        """Its part of the variables' scatter, if it is one of them."""
+        variable = self.variable_of(predictor)
+        return None if variable is None else scatter.of_variable(variable)
 
     def column(self, chunk: Chunk, position: int) -> Array:
         """As (cell, row), with NaN where it is missing."""

@@ -76,9 +76,13 @@ class Overlap:
             steps = more
         return steps
 
-    def among(self, patterns: Array) -> "Overlap":
-        """The same for the rows of some patterns (cell, pattern)."""
-        return Overlap(self.patterns, self.counts * patterns)
+    def passing(
+        self, column: Array, exists: Array, required: list[int], forgiving: bool
+    ) -> "Overlap":
+        """The same for the rows that pass each cell's step. If ``forgiving``, all complete rows do."""
+        complete = self.patterns[:, required].all(axis=1) & forgiving
+        passes = self.patterns.T[column] | complete | ~exists[:, None]
+        return Overlap(self.patterns, self.counts * passes)
 
 
 class Step(NamedTuple):

@@ -52,6 +52,8 @@ class Root(NamedTuple):
     slope: Array
     # Roughly the standard deviation of one row's influence on each parameter.
     spread: Array
+    # Whether they have none, so that this is only a point from which to start.
+    is_rough: bool = False
 
 
 def linearised(
@@ -70,10 +72,12 @@ def linearised(
     theta, slope, rows = root.theta, root.slope, plan.sets.n_baseline[:, None]
     moves = plan.sets.active.any() and not plan.options.classic and plan.options.gamma is None
     own = np.maximum(model.complete_share, rows / (rows + _PLENTY * theta.shape[1]))
+    own = own * (not root.is_rough)
     if moves:
         step, of_model = _step_under_model(plan.for_fitting, model, psi, root)
         errors = np.sqrt((divide(step, root.spread) ** 2).mean(axis=1, keepdims=True) * rows)
-        theta = theta + step / np.maximum(errors / _MOST_ERRORS, 1.0)
+        theta = theta + step / np.maximum(errors / _MOST_ERRORS * (not root.is_rough), 1.0)
+        moves = step.any() or not root.is_rough
         slope = own[..., None] * slope + (1 - own[..., None]) * of_model
 
     expected, variables = psi.at(theta, outputs @ np.linalg.inv(slope)), psi.variables
@@ -117,6 +121,8 @@ def _step_under_model(
             slope = divide(information, weight[:, None, None])
             return apply(whiten, divide(score, weight[:, None])), whiten @ slope * scale[:, None]
 
-    step = newton(equations, np.zeros(root.theta.shape), np.inf if psi.is_quadratic else _CLOSE**2)
+    # Only full convergence shows that a solution exists.
+    enough = np.inf if psi.is_quadratic else -np.inf if root.is_rough else _CLOSE**2
+    step = newton(equations, np.zeros(root.theta.shape), enough)
     failed = np.isnan(step).any(axis=1, keepdims=True)
     return np.where(failed, 0.0, step * scale), np.where(failed[..., None], root.slope, slope)

@@ -51,7 +51,9 @@ def has_unbounded_weights(family: Any) -> bool:
 
 
 def outcome_range(family: Any) -> tuple[float, float]:
-    return (0, 1) if is_binomial(family) else (0 if has_unbounded_weights(family) else -np.inf, np.inf)
+    return (
+        (0, 1) if is_binomial(family) else (0 if has_unbounded_weights(family) else -np.inf, np.inf)
+    )
 
 
 def link_values(family: Any, predictor: Array) -> tuple[Array, Array, Array]:

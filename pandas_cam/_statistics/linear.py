@@ -38,8 +38,6 @@ from pandas_cam._variance.influence import Baseline
 from pandas_cam._variance.uncertainty import Spread
 
 _SHRINK = 0.1
-# A rough fit has about the error that a finite one would.
-_FINITE = 2.0
 
 
 class LinearModel(Statistic):
@@ -123,7 +121,10 @@ class LinearModel(Statistic):
         else:
             plan, psi = self._estimating_function(plan, basis, fit)
             plan, model = fit_outcome_model(plan, psi.variables)
-            baseline, controls = linearised(plan, model, psi, fit.root, outputs, baseline)
+            root = fit.root._replace(is_rough=failure is not None)
+            baseline, controls = linearised(plan, model, psi, root, outputs, baseline)
+            if failure is not None and baseline.anchor is None:
+                raise failure
             # With every term observed, least squares predicts the score itself.
             has_terms = model.known[..., : len(basis.terms)].all(axis=(2, 3)) | ~plan.sets.active
             exact = has_terms.all(axis=1, keepdims=True)
@@ -145,7 +146,12 @@ class LinearModel(Statistic):
                 lacking, np.nan, found.spread.pvalue(found.estimate)
             )
         if failure is not None:
-            _without_baseline(estimates, failure)
+            nothing = estimates.fields["se"] * np.nan
+            estimates.fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), nothing)
+            estimates.notes.append(
+                f"The model {self.formula!r} has no finite fit on the complete rows alone, so "
+                "cc_estimate is NaN. The estimate rests on the incomplete rows."
+            )
         enough = plan.sets.n_baseline[:, None] >= self.needed
         self._flag(estimates, basis.identifies(self._combinations) | ~enough, found.alone & enough)
         return estimates
@@ -249,15 +255,6 @@ def _with_link_features(plan: Plan, psi: RegressionScore, slopes: Array) -> Plan
     return plan
 
 
-def _without_baseline(estimates: Estimates, failure: NotEstimableError) -> None:
-    """The estimate stands only if the incomplete rows gave the model a finite fit."""
-    fields = estimates.fields
-    if not (fields["se"] < _FINITE * fields["cc_se"]).all() or not estimates.gamma.any():
-        raise failure
-    fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), fields["se"] * np.nan)
-    estimates.notes.append(
-        f"{failure} Meanwhile the estimate uses all rows, and cc_estimate is NaN."
-    )
 
 
 def _predict(at: Callable[[Array], Correction], terms: Array) -> Correction:

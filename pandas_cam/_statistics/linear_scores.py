@@ -107,7 +107,9 @@ class RegressionScore(EstimatingFunction):
             mean, own_ratio, own_weight = link_values(
                 self.family, self._held(linear + deviation * u, rows)
             )
-            outcome = (response + on_u[..., size : size + 1, :] * u).clip(*outcome_range(self.family))
+            outcome = (response + on_u[..., size : size + 1, :] * u).clip(
+                *outcome_range(self.family)
+            )
             own = share * (outcome - mean) * own_ratio
             residual, times_u = residual + own, times_u + own * u
             ratio, weight = ratio + share * own_ratio, weight + share * own_weight

@@ -82,10 +82,7 @@ class Regression(Curve):
 
     def _plan(self, rows: Rows, layout: Layout, options: Options) -> Plan:
         """Rows without the response give no contrast, but the response model learns from them."""
-        as_in_paper = (
-            options.classic and options.propensity is not None and options.propensity is not ...
-        )
-        if options.assumes_mcar or as_in_paper:
+        if options.assumes_mcar or (options.classic and options.named_propensity):
             return super()._plan(_with_response(rows), layout, options)
         plan = super()._plan(rows, layout, options)
         useful = plan.sets.observed[..., layout.own[-1]]
