@@ -16,7 +16,6 @@ from statsmodels.genmod.families import Binomial
 from support import CALLS, approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamWarning
-from pandas_cam._core import joint_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 AUX = ["a", "b"]
@@ -185,7 +184,7 @@ def test_collinear_constant_and_categorical_helpers_and_a_learner():
         assert abs(other.estimate - plain.estimate) < 0.5 * plain.se
 
 
-@pytest.mark.parametrize(("rows", "work"), [(5000, 20_000), (150, joint_model.MAX_WORK)])
+@pytest.mark.parametrize(("rows", "work"), [(5000, 20_000), (150, 0)])
 def test_among_too_many_helpers_it_keeps_the_one_that_drives_the_gaps(rows, work, monkeypatch):
     monkeypatch.setattr(joint_model, "MAX_WORK", work)
     names = ["y", *(f"a{i}" for i in range(20))]

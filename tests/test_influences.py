@@ -7,7 +7,6 @@ from support import CALLS, assert_same, gaussian, scattered
 
 from pandas_cam._run.joint import Joint
 from pandas_cam._statistics.moments import SecondMoment
-from pandas_cam._variance import g_weights as fit_influence
 from pandas_cam._variance.uncertainty import Influences
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")

@@ -14,7 +14,6 @@ from pandas_cam import CamWarning
 from pandas_cam._engine import quartic, ranks, table
 from pandas_cam._response_model import balancing as balancing_weights
 from pandas_cam._smoothing import by_unit
-from pandas_cam._variance import g_weights as fit_influence
 from pandas_cam._variance import influence
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")

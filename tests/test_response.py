@@ -14,7 +14,6 @@ from support import CALLS, approx, assert_identity, assert_same, gaussian, scatt
 
 from pandas_cam import CamError, CamWarning, MissingnessWarning
 from pandas_cam._response_model import balancing as balancing_weights
-from pandas_cam._response_model.weights import Reweighting, Terms
 
 pytestmark = pytest.mark.filterwarnings("ignore:Extreme propensity weights")
 SEQUENTIAL = KINDS[:3]

@@ -77,6 +77,16 @@ def score(runs: Mapping[str, np.ndarray], truth: Any) -> dict[str, Any]:
     }
 
 
+def judged(found: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
+    """From (repeat, output, 3): an estimate and its interval. A failure counts as not covering."""
+    estimate, low, high = found.transpose(2, 0, 1)
+    return {
+        "error": np.sqrt(np.nanmean((estimate - truth) ** 2, axis=0)),
+        # An interval on tied data ends on the true value itself.
+        "coverage": 100 * ((low <= truth + 1e-9) & (truth - 1e-9 <= high)).mean(axis=0),
+    }
+
+
 def show(title: str, rows: Mapping[Any, Mapping[str, Any]]) -> None:
     """Print a Markdown table."""
     columns = list(dict.fromkeys(name for row in rows.values() for name in row))

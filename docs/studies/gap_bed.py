@@ -14,12 +14,11 @@ import numpy as np
 import pandas as pd
 import real_columns
 import statsmodels.api as sm
-from common import Rng, equicorrelated, real_data
+from common import Rng, equicorrelated
 from scipy.special import expit
 from scipy.stats import rankdata
 
 COLUMNS = ["y", "x", "a", "b", "c"]
-POPULATIONS = ["Gaussian", "Brandsma", "Curved"]
 SIMULATED = ["Gaussian", "Curved"]
 STATISTICS = ["mean", "var", "corr", "OLS slope", "logistic slope", "median"]
 RHO = 0.6
@@ -36,10 +35,7 @@ def real_populations() -> dict[str, pd.DataFrame]:
 
 @cache
 def _real_rows(population: str) -> pd.DataFrame:
-    if population == "Brandsma":
-        rows = real_data("brandsma")[["lpo", "iqv", "lpr", "apr", "ses"]].dropna()
-    else:
-        rows = real_populations()[population]
+    rows = real_populations()[population]
     return ((rows - rows.mean()) / rows.std(ddof=0)).set_axis(COLUMNS, axis=1)
 
 

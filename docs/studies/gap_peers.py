@@ -1,12 +1,7 @@
-"""The test bed's statistics by Gaussian maximum likelihood and by MICE.
-
-Each gives (statistic, 3): the estimate, and the ends of its 95% interval.
-"""
+"""The test bed's statistics by Gaussian maximum likelihood, and on rows without missing values."""
 
 import numpy as np
 import pandas as pd
-from common import Rng
-from imputers import IMPUTATIONS, match, rubin
 from scipy.special import expit, ndtr
 from scipy.stats import norm
 
@@ -58,8 +53,8 @@ def _implied(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.array([mean[0], yy, xy / np.sqrt(xx * yy), xy / xx, logistic, mean[0]])
 
 
-def likelihood(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
-    """With the usual intervals, from the observed information."""
+def likelihood(frame: pd.DataFrame) -> np.ndarray:
+    """(statistic, 3): each estimate and its usual interval, from the observed information."""
     groups, size = _groups(frame), frame.shape[1]
     upper = np.triu_indices(size)
 
@@ -89,7 +84,7 @@ def likelihood(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
 
 
 def analyse(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The statistics of one imputed frame and their variances, none of which assumes normality."""
+    """The statistics of complete rows and their variances, none of which assumes normality."""
     size, u, v = len(y), (y - y.mean()) / y.std(), (x - x.mean()) / x.std()
     r, ratio = (u * v).mean(), y.std() / x.std()
     influences = [y, y.var() * u**2, u * v - r * (u**2 + v**2) / 2, ratio * v * (u - r * v)]
@@ -101,23 +96,3 @@ def analyse(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.array([*found, _logistic(x, y > 0, np.ones(size)), median])
 
 
-def _imputed(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
-    """Five cycles of predictive mean matching, with slopes drawn afresh each time.
-
-    statsmodels' MICE would need hours for the test bed.
-    """
-    values = np.column_stack([frame.dropna(how="all"), np.ones(frame.notna().any(axis=1).sum())])
-    gaps = np.isnan(values)
-    gappy = gaps.any(axis=0).nonzero()[0]
-    for j in gappy:
-        values[gaps[:, j], j] = rng.choice(values[~gaps[:, j], j], gaps[:, j].sum())
-    for j in np.tile(gappy, 5):
-        values[gaps[:, j], j] = match(np.delete(values, j, 1), values[:, j], gaps[:, j], rng)
-    return values
-
-
-def mice(frame: pd.DataFrame, rng: Rng) -> np.ndarray:
-    results = np.array([analyse(*_imputed(frame, rng).T[:2]) for _ in range(IMPUTATIONS)])
-    with np.errstate(divide="ignore"):
-        values, margin = rubin(results[..., 0], results[..., 1])
-    return np.column_stack([values, values - margin, values + margin])

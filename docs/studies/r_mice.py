@@ -1,15 +1,17 @@
 """R's mice with ten imputations, on the real populations and on the two real regressions.
 
-This takes hours, so its errors and coverages are kept in `r_mice.csv`, which `beside_mice.py` reads.
-Finished batches wait in the folder $PANDAS_CAM_RUNS, and several copies of the script can share it.
+This takes hours, so its errors and coverages are kept in `r_mice.csv` for `beside_mice.py`. It needs
+R with the package mice. Finished batches wait in the folder $PANDAS_CAM_RUNS, which several copies
+of the script can share. With the argument `collect` it only writes the table, from those batches.
 """
 
 import os
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from itertools import product
+from itertools import product, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ import gap_bed
 import numpy as np
 import pandas as pd
 import regression_bed
+from common import judged
 from gap_peers import analyse
 from imputers import rubin
 
@@ -24,13 +27,13 @@ HERE = Path(__file__).parent
 REPEATS, BATCH, IMPUTATIONS = 200, 20, 10
 
 
-def pooled(frames: list[Any], analysis: Callable[[pd.DataFrame], Any]) -> np.ndarray:
+def pooled(frames: dict[int, pd.DataFrame], analysis: Callable[[pd.DataFrame], Any]) -> np.ndarray:
     """(repeat, statistic, 3): the estimate and its interval, by Rubin's rules."""
     with tempfile.TemporaryDirectory() as folder:
         given, returned = Path(folder, "given.csv"), Path(folder, "returned.csv")
-        pd.concat(dict(frames), names=["seed", None]).droplevel(1).to_csv(given)
+        pd.concat(frames, names=["seed", None]).droplevel(1).to_csv(given)
         subprocess.run(["Rscript", HERE / "impute.R", given, returned], check=True)
-        imputed = pd.read_csv(returned, float_precision="round_trip")
+        imputed = pd.read_csv(returned)
     size = len(imputed) // (len(frames) * IMPUTATIONS)
     each = [analysis(imputed[start : start + size]) for start in range(0, len(imputed), size)]
     results = np.reshape(each, (len(frames), IMPUTATIONS, -1, 2)).swapaxes(0, 1)
@@ -41,9 +44,9 @@ def pooled(frames: list[Any], analysis: Callable[[pd.DataFrame], Any]) -> np.nda
 
 def batch(setting: tuple[Any, ...], seeds: range) -> np.ndarray:
     if setting in regression_bed.SETTINGS:
-        frames = [(seed, regression_bed.sample(*setting, seed)[1]) for seed in seeds]
+        frames = {seed: regression_bed.sample(*setting, seed)[1] for seed in seeds}
         return pooled(frames, partial(regression_bed.fit, setting[0]))
-    frames = [(seed, gap_bed.sample(*setting, seed)) for seed in seeds]
+    frames = {seed: gap_bed.sample(*setting, seed) for seed in seeds}
     return pooled(frames, lambda frame: analyse(frame["y"].to_numpy(), frame["x"].to_numpy()))
 
 
@@ -55,12 +58,21 @@ def main() -> None:
     def path(setting: tuple[Any, ...], start: int) -> Path:
         return folder / ("-".join(map(str, ["mice", *setting, start])).replace("/", "-") + ".npy")
 
-    for start, setting in product(starts, settings):
+    for start, setting in product(starts, settings) if sys.argv[1:] != ["collect"] else ():
         try:
             path(setting, start).touch(exist_ok=False)
         except FileExistsError:
             continue
         np.save(path(setting, start), batch(setting, range(start, start + BATCH)))
+
+    tables = {}
+    for setting in settings:
+        paths = (path(setting, start) for start in starts)
+        found = np.concatenate([*map(np.load, takewhile(lambda p: p.exists() and p.stat().st_size, paths))])
+        bed = regression_bed if setting in regression_bed.SETTINGS else gap_bed
+        scores = judged(found, bed.truth(setting[0]))
+        tables[", ".join(map(str, setting))] = pd.DataFrame(scores).assign(repeats=len(found))
+    pd.concat(tables, names=["setting", "output"]).to_csv(HERE / "r_mice.csv", float_format="%.6g")
 
 
 if __name__ == "__main__":

@@ -8,14 +8,14 @@ the pattern's share of the rows, this is augmented inverse-probability weighting
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from pandas_cam._cam.contrasts import tally
+from pandas_cam._cam.contrasts import Moments, tally
 from pandas_cam._cam.controls import Controls
 from pandas_cam._cam.estimates import Estimates, gather, with_step
-from pandas_cam._cam.gamma import by_set, choose_gamma, fixed_gamma
+from pandas_cam._cam.gamma import Gamma, by_set, choose_gamma, fixed_gamma
 from pandas_cam._cam.mcar_test import BalanceTest
 from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.linalg import NEGLIGIBLE, cross, divide, inner
@@ -109,39 +109,70 @@ def correct(
 
     With ``in_place``, each ``derived`` output stands for the one in its place, and shows its test.
     """
-    quadratic = baseline.quadratic and controls.degree == 2
-    moments = tally(plan.quartic if quadratic else plan, baseline.linearised, controls)
-    tested, contrast, shares = (controls, moments), moments.by_pattern, plan.pattern_shares
-    if contrast is None:
-        contrast = moments.contrast[..., None]
-    elif (given := fixed_gamma(plan)) is not None:
-        # The caller's weights need not be in proportion to the patterns' rows.
-        own_shares = divide(given, by_set(given)[..., None])
-        controls, shares = controls.times(divide(own_shares, shares)), own_shares
-        moments = tally(plan, baseline.linearised, controls)
+    contrasts = _Contrasts.of(plan, baseline, controls)
+    gamma = choose_gamma(plan, contrasts.moments, contrasts.controls)
+    start = _complete_rows_estimate(baseline, contrasts.moments)
+    estimate = start - inner(gamma.values, contrasts.moments.contrast)
 
-    value = start = baseline.value
-    if baseline.anchor is not None:
-        point, _, own = baseline.anchor
-        start = own * value + (1 - own) * (point + moments.near.mean[..., 0])
-    gamma = choose_gamma(plan, moments, controls)
-    estimate = start - inner(gamma.values, moments.contrast)
     impossible = _outside(estimate, baseline) & (plan.options.gamma is None)
-    gamma, estimate = gamma.without(impossible), np.where(impossible, start, estimate)
+    gamma = gamma.without(impossible)
+    found = _measured(plan, baseline, contrasts, gamma, derived, in_place)
+    if (harmful := _is_harmful(found) & gamma.values.any(axis=(1, 2))).any():
+        gamma = gamma.without(np.broadcast_to(harmful[:, None], start.shape))
+        found = _measured(plan, baseline, contrasts, gamma, derived, in_place)
+    return replace(found, notes=(_dropped_note(plan),) * bool(impossible.any()))
 
+
+class _Contrasts(NamedTuple):
+    controls: Controls
+    moments: Moments
+    # The contrast of each pooled pattern (cell, output, set, pattern), and its share in the set's.
+    by_pattern: Array
+    shares: Array
+    # What the test of MCAR looks at.
+    tested: tuple[Controls, Moments]
+
+    @classmethod
+    def of(cls, plan: Plan, baseline: Baseline, controls: Controls) -> "_Contrasts":
+        quadratic = baseline.quadratic and controls.degree == 2
+        moments = tally(plan.quartic if quadratic else plan, baseline.linearised, controls)
+        by_pattern = moments.contrast[..., None] if moments.by_pattern is None else moments.by_pattern
+        found = cls(controls, moments, by_pattern, plan.pattern_shares, (controls, moments))
+        if not plan.sets.pooled or (given := fixed_gamma(plan)) is None:
+            return found
+        # The caller's weights need not be in proportion to the patterns' rows.
+        shares = divide(given, by_set(given)[..., None])
+        controls = controls.times(divide(shares, found.shares))
+        moments = tally(plan, baseline.linearised, controls)
+        return found._replace(controls=controls, moments=moments, shares=shares)
+
+
+def _complete_rows_estimate(baseline: Baseline, moments: Moments) -> Array:
+    """θ̂₀, or a mix of it with its linear approximation, by (cell, output)."""
+    if baseline.anchor is None:
+        return baseline.value
+    point, _, own = baseline.anchor
+    return own * baseline.value + (1 - own) * (point + moments.near.mean[..., 0])
+
+
+def _measured(
+    plan: Plan,
+    baseline: Baseline,
+    contrasts: _Contrasts,
+    gamma: Gamma,
+    derived: Derived | None,
+    in_place: bool,
+) -> Correction:
+    """The estimate for these weights, with its standard error and its parts by pattern."""
+    (controls, moments, contrast, shares, tested), value = contrasts, baseline.value
     flat = *value.shape, shares[0].size
-    weights, contrast = (
-        (gamma.values[..., None] * shares[:, None]).reshape(flat),
-        contrast.reshape(flat),
-    )
-    if baseline.anchor is not None:
-        # What linearising leaves between the complete rows' two estimates is part of the step.
-        remainder = (value - start) * (
-            np.abs(value - start) > NEGLIGIBLE**2 * np.sqrt(moments.variance)
-        )
+    weights, contrast = (gamma.values[..., None] * shares[:, None]).reshape(flat), contrast.reshape(flat)
+    # What linearising changed in θ̂₀ shows as part of the contrasts, unless it is only rounding.
+    remainder = value - _complete_rows_estimate(baseline, moments)
+    if (real := np.abs(remainder) > NEGLIGIBLE**2 * np.sqrt(moments.variance)).any():
         rows = divide(plan.sets.shown.n, (plan.sets.n_baseline + plan.sets.n_other)[:, None])
-        weights, contrast = with_step(weights, contrast, remainder, rows)
-        estimate = value - inner(weights, contrast)
+        weights, contrast = with_step(weights, contrast, remainder * real, rows)
+    estimate = value - inner(weights, contrast)
 
     unseen = unseen_covariance(plan, baseline, controls, moments, gamma.values, estimate)
     df_used, jacobians = gamma.df_used, None
@@ -162,11 +193,22 @@ def correct(
     elif gamma.variance is not None and baseline.terms == 1 and np.isinf(spread.df).all():
         by_paper = (gamma.variance > 0) & weights.any(axis=-1)
         spread = spread._replace(se=np.where(by_paper, np.sqrt(np.abs(gamma.variance)), spread.se))
-    notes = (_dropped_note(plan),) * bool(impossible.any())
     return Correction(
         plan, estimate, spread, value, measured.cc_spread, pvalue, weights, contrast,
-        measured.covariance, measured.influences, measured.alone, notes, measured.skewness,
+        measured.covariance, measured.influences, measured.alone, (), measured.skewness,
     )  # fmt: skip
+
+
+def _is_harmful(found: Correction) -> Array:
+    """The cells in which the correction doubles a variance, and adds more than its own square.
+
+    That happens when one far-out row decides the outcome model. No bias that it could have removed
+    would be worth it. A design's few units would blur the comparison.
+    """
+    options, before = found.plan.options, found.cc_spread.se**2
+    applies = options.guarded and options.gamma is None and found.plan.rows_are_units
+    step = found.estimate - found.cc_estimate
+    return np.asarray((found.spread.se**2 - before > np.maximum(before, step**2)).any(axis=1)) & applies
 
 
 def _outside(estimate: Array, baseline: Baseline) -> Array:

@@ -22,9 +22,11 @@ from pandas_cam._variance.influence import Anchor, Baseline
 # The point θ* is close enough once it moves by this part of one row's influence.
 _CLOSE = 0.02
 # It lies within so many standard errors of the complete rows' solution, in the root mean square.
-_MOST_ERRORS = 2.0
+_MOST_ERRORS = 4.0
 # With so many complete rows for each parameter, their own J is as good as the outcome model's.
 _PLENTY = 100
+# Short of that, their own J and solution soon do more harm than good.
+_STEEPNESS = 4
 
 
 class EstimatingFunction(ABC):
@@ -71,7 +73,7 @@ def linearised(
     """
     theta, slope, rows = root.theta, root.slope, plan.sets.n_baseline[:, None]
     moves = plan.sets.active.any() and not plan.options.classic and plan.options.gamma is None
-    own = np.maximum(model.complete_share, rows / (rows + _PLENTY * theta.shape[1]))
+    own = np.maximum(model.complete_share, rows / (rows + _PLENTY * theta.shape[1])) ** _STEEPNESS
     own = own * (not root.is_rough)
     if moves:
         step, of_model = _step_under_model(plan.for_fitting, model, psi, root)

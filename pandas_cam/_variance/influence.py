@@ -260,17 +260,21 @@ class RowInfluence:
 def _tail_weights(
     plan: Plan, baseline: Baseline, controls: Controls, moments: Moments, gamma: Array
 ) -> Array:
-    """What a good control leaves of a mean has far longer tails than the column itself.
+    """What a control leaves has far longer tails than the statistic's own influence.
 
-    So a mean heeds them in proportion to its gain, and without one keeps the plain t interval.
+    So a mean heeds them in proportion to its gain, and any other statistic does so in full from
+    half of the rows being incomplete. Without a correction the plain t interval stands, except
+    for a variance. With very many rows for each slope they no longer matter.
     """
-    if plan.options.classic or not baseline.is_mean:
-        return np.full(
-            moments.variance.shape, float(baseline.is_variance and not plan.options.classic)
-        )
-    few = (controls.rank >= NEGLIGIBLE * plan.sets.n_near) & plan.sets.active
-    gain = divide(moments.gain(gamma), moments.variance)
-    return gain * few.any(axis=1, keepdims=True) * np.logical_not(baseline.is_share)
+    sets, shape = plan.sets, moments.variance.shape
+    if plan.options.classic or baseline.is_variance:
+        return np.full(shape, float(not plan.options.classic))
+    few = ((controls.rank >= NEGLIGIBLE * sets.n_near) & sets.active).any(axis=1, keepdims=True)
+    if baseline.is_mean:
+        gain = divide(moments.gain(gamma), moments.variance)
+        return gain * few * np.logical_not(baseline.is_share)
+    incomplete = divide(sets.n_other, sets.n_baseline + sets.n_other)[:, None]
+    return np.minimum(2 * incomplete, 1.0) * few * gamma.any(axis=2)
 
 
 def _weighted(weights: Array, controls: Array) -> Array:
