@@ -159,7 +159,11 @@ class Blocker:
     def passages(self, block: Block) -> list[Passage]:
         """The rows at each step of the response model. Ask for it through ``block.kept``."""
         assert self._response is not None
-        return self._response.passages(block.chunk, block.pick)
+        found = self._response.passages(block.chunk, block.pick)
+        if block.chunk.cells == 1:
+            return found
+        # The padding of a batch repeats real rows.
+        return [step._replace(residual=step.residual * (block.weights > 0)) for step in found]
 
     def pattern_odds(self, block: Block) -> PatternOdds:
         """Ask for it through ``block.kept``."""

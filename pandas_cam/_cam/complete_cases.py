@@ -20,6 +20,8 @@ def estimate_and_compare(plan: Plan, estimate: Callable[[Plan], Estimates]) -> E
     found = estimate(plan)
     if (plain := plan.complete_cases) is not None:
         found.fields["mcar_pvalue"] = predictions_pvalue(plain)[:, None] + 0 * found.fields["se"]
+        # Even without a control, the weights have used the incomplete rows.
+        found.unhelped &= ~found.reweighted
         try:
             _take_baseline(found, estimate(replace(plain, sets=plain.sets.emptied())), plain)
         except NotEstimableError:

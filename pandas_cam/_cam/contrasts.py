@@ -57,9 +57,7 @@ def tally(plan: Plan, influence: Callable[[Block], Array], controls: Controls) -
         return found
     weights, live = (found.near.weight[..., 1:], found.far.weight), diagonal(found.near_lambda) > 0
     if spread is not None:
-        mean, (total, first, second) = found.near.mean[..., 1:], spread
-        scatter = (second - 2 * mean * first + mean**2 * total).clip(0) * live
-        found = replace(found, far_variance=divide(scatter, weights[0] * weights[1]))
+        found = replace(found, **_far_side(found, *spread))
     if by_pattern is not None:
         near, far = (divide(s, w[..., None]) for s, w in zip(by_pattern, weights, strict=True))
         contrast = divide(near - far, plan.pattern_shares[:, None]) * live[..., None]
@@ -71,10 +69,31 @@ def tally(plan: Plan, influence: Callable[[Block], Array], controls: Controls) -
 
 
 def _spread_sums(block: Block, controls: Controls, averaged: Array) -> tuple[Array, ...]:
-    """Sums of 1, φ and φ² under the near weights times the sampling weights."""
-    weights = block.counted(block.near * block.weights[:, None])[:, None]
-    squares = block.averaged(block.kept(controls.by_pattern) ** 2)
-    return weights.sum(axis=-1), inner(averaged, weights), inner(squares, weights)
+    """Sums over the near rows, under their weights times the sampling weights, by pair of sets.
+
+    They are of 1, φ and φφ′; and of φ² before it is averaged over patterns, by set.
+    """
+    root = np.sqrt(block.near * block.weights[:, None])[:, None]
+    counted, scaled = block.counted(root), averaged * root
+    products = cross(block.counted(scaled), scaled)
+    squares = diagonal(products)
+    if block.mix is not None:
+        squares = inner(block.averaged(block.kept(controls.by_pattern) ** 2), counted * root)
+    return cross(counted, root), cross(scaled, counted), products, squares
+
+
+def _far_side(
+    moments: "Moments", total: Array, first: Array, second: Array, squares: Array
+) -> dict[str, Array]:
+    """The near rows stand for the far ones, so they tell the covariance of the far means."""
+    mean, live = moments.near.mean[..., 1:], diagonal(moments.near_lambda) > 0
+    half = (first - total * mean[..., None] / 2) * mean[..., None, :]
+    scatter = (second - half - half.swapaxes(-1, -2)) * outer(live, live)
+    within = (diagonal(scatter) + squares - diagonal(second)).clip(0) * live
+    return {
+        "far_lambda": divide(scatter, total) * moments.overlaps[1],
+        "far_variance": divide(within, moments.near.weight[..., 1:] * moments.far.weight),
+    }
 
 
 def _pattern_sums(block: Block, controls: Controls) -> tuple[Array | None, Array | None]:
@@ -180,7 +199,8 @@ class Moments:
     near_share: Array
     near_scatter: Array
     far_scatter: Array
-    # The variance of each far mean as the near rows tell it, if their scatter alone does not.
+    # With weights or pooled patterns: the far half of Λ up to its diagonal, and that diagonal.
+    far_lambda: Array | None = None
     far_variance: Array | None = None
     # The contrasts (cell, output, set, pattern) of which pooled ones are the averages.
     by_pattern: Array | None = None

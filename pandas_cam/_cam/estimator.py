@@ -136,7 +136,9 @@ class _Contrasts(NamedTuple):
     def of(cls, plan: Plan, baseline: Baseline, controls: Controls) -> "_Contrasts":
         quadratic = baseline.quadratic and controls.degree == 2
         moments = tally(plan.quartic if quadratic else plan, baseline.linearised, controls)
-        by_pattern = moments.contrast[..., None] if moments.by_pattern is None else moments.by_pattern
+        by_pattern = (
+            moments.contrast[..., None] if moments.by_pattern is None else moments.by_pattern
+        )
         found = cls(controls, moments, by_pattern, plan.pattern_shares, (controls, moments))
         if not plan.sets.pooled or (given := fixed_gamma(plan)) is None:
             return found
@@ -166,7 +168,10 @@ def _measured(
     """The estimate for these weights, with its standard error and its parts by pattern."""
     (controls, moments, contrast, shares, tested), value = contrasts, baseline.value
     flat = *value.shape, shares[0].size
-    weights, contrast = (gamma.values[..., None] * shares[:, None]).reshape(flat), contrast.reshape(flat)
+    weights, contrast = (
+        (gamma.values[..., None] * shares[:, None]).reshape(flat),
+        contrast.reshape(flat),
+    )
     # What linearising changed in θ̂₀ shows as part of the contrasts, unless it is only rounding.
     remainder = value - _complete_rows_estimate(baseline, moments)
     if (real := np.abs(remainder) > NEGLIGIBLE**2 * np.sqrt(moments.variance)).any():
@@ -208,7 +213,10 @@ def _is_harmful(found: Correction) -> Array:
     options, before = found.plan.options, found.cc_spread.se**2
     applies = options.guarded and options.gamma is None and found.plan.rows_are_units
     step = found.estimate - found.cc_estimate
-    return np.asarray((found.spread.se**2 - before > np.maximum(before, step**2)).any(axis=1)) & applies
+    return (
+        np.asarray((found.spread.se**2 - before > np.maximum(before, step**2)).any(axis=1))
+        & applies
+    )
 
 
 def _outside(estimate: Array, baseline: Baseline) -> Array:

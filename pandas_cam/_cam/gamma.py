@@ -22,6 +22,8 @@ from pandas_cam._typing import Array
 
 # Chance rarely takes a light-tailed control's variance this far above the baseline's.
 _MAX_VARIANCE_RATIO = 3
+# A contrast this many squared standard errors from zero is no chance.
+_EVIDENT = 9
 
 
 class GammaFit(NamedTuple):
@@ -105,12 +107,14 @@ def _classic(plan: Plan, moments: Moments) -> Gamma:
 def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     """γ from the baseline rows' covariances."""
     near_lambda, rows = moments.near_lambda, plan.sets.n_baseline[:, None]
+    if plan.response is not None:
+        # Kish's effective number of rows.
+        rows = divide(moments.near.weight[..., 0] ** 2, moments.near.pairs[..., 0, 0])
     live = (diagonal(near_lambda) > 0).sum(axis=-1)
     shrink, far_ratio = plan.options.shrink, divide(*moments.overlaps[::-1])
-    far_lambda = positive_part(near_lambda * far_ratio, diagonal(near_lambda * far_ratio))
-    expected = (
-        diagonal(near_lambda * far_ratio) if moments.far_variance is None else moments.far_variance
-    )
+    far_lambda = near_lambda * far_ratio if moments.far_lambda is None else moments.far_lambda
+    expected = diagonal(far_lambda) if moments.far_variance is None else moments.far_variance
+    far_lambda = positive_part(far_lambda, diagonal(far_lambda))
     if controls.long_tailed or moments.far_variance is not None:
         # With long tails the baseline may not have met the far side's rows. Other controls go
         # without this guard: it drops corrections on one side only, which biases a variance.
@@ -121,7 +125,7 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     ridge = np.maximum(live - 1, 0) / np.maximum(rows, 1) * shrink
     gamma, root = solve(moments.omega, near_lambda + far_lambda, ridge)
 
-    use = np.minimum(np.abs(gamma) * divide(rows, plan.sets.n_near)[:, None], 1.0)
+    use = np.minimum(np.abs(gamma) * divide(plan.sets.n_baseline[:, None], plan.sets.n_near)[:, None], 1.0)
     df_used = inner(use, np.maximum(controls.rank - 1, 0)[:, None])
     df_used += ((root @ near_lambda) * root).sum(axis=(-1, -2))
     slopes = (1 + far_ratio) * gamma[..., None, :]
@@ -136,6 +140,9 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
         optimism = (1 - factor) * (df_used + 4 * np.minimum(divide(1.0, slope), 1.0) * (factor > 0))
         if controls.products or plan.response is not None:
             gamma = _restrained(gamma, moments, expected, controls)
+    if controls.fits is not None and live.any():
+        gamma, trust = _toward_the_model(gamma, plan, moments)
+        root = root * np.sqrt(1 - trust)[..., None, None]
     # A lone regression has slope 1 by construction, so its γ fits nothing that φ_m has not.
     lone = controls.regression & (controls.degree == 1 or live.shape[1] == 1)
     free = live > (lone & (controls.complete_share == 1) & (plan.response is None))
@@ -146,13 +153,31 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     return Gamma(gamma, df_used, optimism, fit=GammaFit(free, root, solved, slopes))
 
 
-def _restrained(gamma: Array, moments: Moments, expected: Array, controls: Controls) -> Array:
-    """For controls that are products, whose tails are far longer than the helpers' own.
+def _toward_the_model(gamma: Array, plan: Plan, moments: Moments) -> tuple[Array, Array]:
+    """Where a contrast is evidently not zero, the weights have failed, and only the model is left.
 
-    They are on the influence's scale, so a γ above 1 comes from a few large baseline rows. And
-    a control that varies far more on the other side is one that those rows have hardly met.
+    The γ of least variance would then leave a bias. So it moves toward that of AIPW on the set that
+    shows this most: the incomplete rows' share. Also gives how far (cell, output) it has moved.
+    """
+    evidence = divide(moments.contrast**2, diagonal(moments.near_lambda) + _far_variance(moments))
+    strongest = evidence.max(axis=-1, keepdims=True)
+    trust = np.maximum(1 - divide(_EVIDENT, strongest, fill=1.0) ** 2, 0.0)
+    incomplete = moments.far.weight.max(axis=-1, keepdims=True)
+    share = divide(incomplete, incomplete + plan.complete_weight[:, None, None])
+    chosen = evidence >= strongest * (1 - 1e-9)
+    of_model = share * chosen / np.maximum(chosen.sum(axis=-1, keepdims=True), 1)
+    return gamma + trust * (of_model - gamma), trust[..., 0]
+
+
+def _restrained(gamma: Array, moments: Moments, expected: Array, controls: Controls) -> Array:
+    """For controls that are products or are weighted, and so have far longer tails than a column.
+
+    One that varies far more on the other side is one that the complete rows have hardly met. And
+    a product is on the influence's scale, so a γ above 1 comes from a few large complete rows.
     """
     trust = np.sqrt(divide(_MAX_VARIANCE_RATIO * expected, _far_variance(moments), fill=1.0))
+    if not controls.products:
+        return gamma * np.minimum(trust, 1.0)
     # Where most incomplete rows lack little, the best γ does pass 1.
     most = np.expand_dims(2 - controls.complete_share, -1)
     return (gamma * np.minimum(trust, 1.0)).clip(-most, most)

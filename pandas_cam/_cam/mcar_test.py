@@ -17,6 +17,10 @@ from pandas_cam._typing import Array
 from pandas_cam._variance.scores import Scores
 from pandas_cam._variance.through_weights import through_weights
 
+# Balancing leaves a contrast almost no variance. An imbalance that is small beside this share of
+# its variance before that cannot move the estimate, so it must not fail the test.
+_HARMLESS = 0.1
+
 
 class BalanceTest:
     """With a design or a response model it needs a pass over the rows, which others may share."""
@@ -30,7 +34,7 @@ class BalanceTest:
     ) -> None:
         """``refitted`` gives the near controls, with each row's pull on the outcome model."""
         self._plan, self._moments, self._empirical = plan, moments, moments.empirical_lambda()
-        # The weights that the caller did not ask for are not tested, since the rows are.
+        # Weights that the caller did not ask for are not tested. The rows are, without them.
         self._live = (diagonal(self._empirical) > 0) & (plan.complete_cases is None)
         self._plain = plan.rows.design.independent and plan.response is None
         self._pvalue: Array | None = None
@@ -99,6 +103,7 @@ class BalanceTest:
         if self._weights is not None:
             gradient = self._weights.gradient.reshape(*live.shape, -1)
             covariance += self._weights.response.slack(gradient) * (covariance != 0)
+            covariance += empirical * (0.0 if self._plan.options.classic else _HARMLESS)
         return centred_pvalue(moments.contrast, covariance, self._df)
 
 

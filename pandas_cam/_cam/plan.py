@@ -37,6 +37,8 @@ class Plan:
     sets: Sets
     # Each variable's baseline mean, taken off so that columns near 1e9 keep their digits.
     centre: Array
+    # The complete rows' sampling weight, by cell.
+    complete_weight: Array
     # Baseline rows without which a cell has no estimate.
     needed: int
     # Each variable's range on the complete rows, and its spread on all, before any was added.
@@ -49,7 +51,7 @@ class Plan:
     response: ResponseModel | None
     # The total weight (cell, set, pattern) of the near rows' odds, and of the far rows.
     pattern_totals: tuple[Array, ...] | None = None
-    # The plan without the response model, if the caller did not ask for one.
+    # The plan with only the weights that the caller asked for, if this one has others.
     complete_cases: "Plan | None" = None
     # Whether the variables already include a learner's predictions.
     cross_fitted: bool = False

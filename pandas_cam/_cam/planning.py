@@ -6,7 +6,7 @@ import numpy as np
 
 from pandas_cam._cam.blocks import Block, baseline_weights
 from pandas_cam._cam.census import Census
-from pandas_cam._cam.patterns import Sets, Wanted, choose_sets
+from pandas_cam._cam.patterns import Wanted, choose_sets
 from pandas_cam._cam.plan import Plan
 from pandas_cam._engine.condense import condense
 from pandas_cam._engine.layout import Layout
@@ -17,6 +17,7 @@ from pandas_cam._options import Options
 from pandas_cam._outcome_model.winsorising import fence
 from pandas_cam._response_model.choice import choose_response
 from pandas_cam._response_model.order import Overlap
+from pandas_cam._response_model.weights import ResponseModel
 from pandas_cam._typing import Array
 from pandas_cam._variance.design import Counts
 from pandas_cam._variance.survey import Survey
@@ -40,7 +41,7 @@ def make_plan(
     census, sums, weight, counts = _take_stock(rows, width, required)
     patterns, n = census.table()
     overlap = Overlap(patterns, n * patterns.any(axis=1))
-    complete = n @ patterns[:, required].all(axis=1)
+    complete = overlap.complete(required)
     if len(complete) == 1 and complete[0] < needed:
         labels = [layout.labels[i] for i in sorted(required)]
         remedy = "method='pooled', fewer helpers" if options.classic else "fewer columns"
@@ -50,23 +51,23 @@ def make_plan(
             complete[0],
         )
 
-    response, steps, usable, postponed = choose_response(
-        rows, layout, required, overlap, scatter, options
-    )
+    choice = choose_response(rows, layout, required, overlap, scatter, options)
 
-    def sets(pools: bool, weighted: bool, usable: Array) -> Sets:
-        asked = Wanted(order, steps, usable, pools and options.pools, weighted)
-        return choose_sets(patterns, n, layout, options, asked)
+    def plan_with(response: ResponseModel | None, pools: bool, usable: Array) -> Plan:
+        asked = Wanted(order, choice.steps, usable, pools, response is not None)
+        sets = choose_sets(patterns, n, layout, options, asked)
+        return _with_totals(
+            Plan(
+                rows, layout, options, sets, divide(sums, weight), weight[:, layout.own[0]], needed,
+                ends, scatter, overlap, counts, response, clipped=clipped, wild=wild, postponed=choice.postponed,
+            )
+        )  # fmt: skip
 
-    plan = Plan(
-        rows, layout, options, sets(pools, response is not None, usable), divide(sums, weight),
-        needed, ends, scatter, overlap, counts, response, clipped=clipped, wild=wild,
-        postponed=postponed,
-    )  # fmt: skip
-    if response is not None and options.response is None:
-        unweighted = sets(False, False, np.ones(width, bool))
-        plan = replace(plan, complete_cases=replace(plan, sets=unweighted, response=None))
-    return _with_totals(plan)
+    plan = plan_with(choice.model, pools and options.pools, choice.usable)
+    if not choice.adjusted:
+        return plan
+    usable = choice.usable | (choice.asked_for is None)
+    return replace(plan, complete_cases=plan_with(choice.asked_for, False, usable))
 
 
 def _take_stock(

@@ -12,7 +12,7 @@ from pandas_cam._typing import Array
 # Added to the standardised variances, so that collinear variables need no special case.
 _RIDGE = 1e-9
 # Any model gives valid controls, so one that is slow to converge is used as it stands.
-_TOLERANCE, _MAX_STEPS = 1e-6, 200
+_TOLERANCE, _MAX_STEPS = 1e-8, 200
 
 
 def conditionals(moments: Array, seen: Array) -> tuple[Array, Array]:

@@ -50,18 +50,17 @@ class _Fit(NamedTuple):
     # By (cell, 1): the rows that arrive, and the share of their weight that passes.
     arrivals: Array
     share: Array
+    # The odds level off at so many times the average weight.
+    most: Array
 
     @property
     def any_fail(self) -> Array:
         return (self.share > 0) & (self.share < 1 - ROUNDING)
 
     def odds(self, predictor: Array) -> tuple[Array, Array]:
-        """Each row's odds of failing, and minus their slope in the linear predictor (cell, ...).
-
-        They level off at √n times the average weight, which vanishes as a bias (Ionides, 2008).
-        """
+        """Each row's odds of failing, and minus their slope in the linear predictor (cell, ...)."""
         shape = (-1, *[1] * (predictor.ndim - 1))
-        bound = divide(np.sqrt(self.arrivals), self.share, fill=1.0).reshape(shape)
+        bound = divide(self.most, self.share, fill=1.0).reshape(shape)
         part = expit(-np.log(bound) - predictor)
         odds = bound * self.any_fail.reshape(shape) * part
         return odds, odds * (1 - part)
@@ -137,9 +136,13 @@ def balancing_weights(
         # The classic method measures each predictor on the rows that reach the step.
         known = (lambda _: None) if classic else partial(inputs.scatter_of, scatter=scatter)
         features = learn_features(rows, inputs, chain.at_risk, prior, known)
-        fit = _fit(rows, chain, step, features, reach.counts.sum(axis=1, keepdims=True))
-        chain = replace(chain, fits=(*chain.fits, fit))
+        arrivals = reach.counts.sum(axis=1, keepdims=True)
         reach = reach.passing(step.column, step.exists, inputs.required, not classic)
+        # A bound that grows with the rows vanishes as a bias; √n is that of Ionides (2008). Unasked,
+        # the weights must not leave so few rows that they cost more than a wrong model would.
+        most = np.sqrt(arrivals) if options.propensity is not None else np.cbrt(reach.counts.sum(axis=1, keepdims=True))
+        fit = _fit(rows, chain, step, features, arrivals, most)
+        chain = replace(chain, fits=(*chain.fits, fit))
     if strict and not all(fit.share.all() for fit in chain.fits):
         raise NotEstimableError(SEPARATED)
 
@@ -155,7 +158,7 @@ def balancing_weights(
     )  # fmt: skip
 
 
-def _fit(rows: Rows, chain: _Chain, step: Step, features: Features, arrivals: Array) -> _Fit:
+def _fit(rows: Rows, chain: _Chain, step: Step, features: Features, arrivals: Array, most: Array) -> _Fit:
     def prepare(chunk: Chunk) -> list[tuple[Array, ...]]:
         """The rows that pass, and the sums of all that arrive."""
         weights = chain.leaving(chunk)
@@ -168,7 +171,7 @@ def _fit(rows: Rows, chain: _Chain, step: Step, features: Features, arrivals: Ar
     staying, arriving = fitting.total(lambda _, weights, sums: (weights.sum(axis=1), sums))
     share = divide(staying, arriving[:, 0])[:, None]
     start, precision = np.zeros(arriving.shape), np.ones(arriving.shape)
-    fit = _Fit(step, features, start, precision, arrivals, share)
+    fit = _Fit(step, features, start, precision, arrivals, share, most.clip(1))
     # The intercept has no prior, unless there is nothing to fit.
     precision[:, :1] = ~fit.any_fail
     start[:, :1] = np.log(np.where(fit.any_fail, divide(share, 1 - share), 1.0))

@@ -19,10 +19,10 @@ from pandas_cam._options import Options
 from pandas_cam._response_model.balancing import balancing_weights
 from pandas_cam._response_model.dependence import Links, find_links
 from pandas_cam._response_model.inputs import Inputs
-from pandas_cam._response_model.known import known_weights
+from pandas_cam._response_model.known import calibrated, known_weights
 from pandas_cam._response_model.logistic import logistic_weights
 from pandas_cam._response_model.order import Overlap, in_order
-from pandas_cam._response_model.priors import priors
+from pandas_cam._response_model.priors import ROWS_PER_COEFFICIENT, priors
 from pandas_cam._response_model.weights import ResponseModel
 from pandas_cam._typing import Array
 
@@ -35,6 +35,9 @@ class Choice(NamedTuple):
     usable: Array
     # The cells of a batch that call for another choice than most, and so wait for another batch.
     postponed: Array | None = None
+    # Whether the estimate has other weights than the caller asked for; and then theirs, if any.
+    adjusted: bool = False
+    asked_for: ResponseModel | None = None
 
 
 def choose_response(
@@ -52,7 +55,9 @@ def choose_response(
     follows, fitted = np.zeros(steps.shape, bool), np.zeros(len(steps), bool)
     if steps.any() and not options.assumes_mcar:
         links, follows = _evidence(rows, inputs, overlap, scatter)
-        fitted = links.excess(steps).any(axis=1)
+        fitted = links.excess(steps).any(axis=1) & (
+            overlap.complete(required) >= ROWS_PER_COEFFICIENT
+        )
 
     alike = np.ones(len(steps), bool)
     if len(steps) > 1:
@@ -67,7 +72,9 @@ def choose_response(
         else None
     )
     usable = ~follows[alike].any(axis=0)
-    return Choice(model, steps[alike].any(axis=0), usable, None if alike.all() else ~alike)
+    return Choice(
+        model, steps[alike].any(axis=0), usable, None if alike.all() else ~alike, model is not None
+    )
 
 
 def _evidence(
@@ -100,6 +107,8 @@ def _requested(rows: Rows, inputs: Inputs, scatter: Scatter, options: Options) -
     ].any()
     if options.probability is not None:
         model, usable = known_weights(rows, inputs, overlap, options)
+        if usable.any() and not options.classic and options.gamma is None:
+            return Choice(calibrated(rows, model), steps, usable, None, True, model)
     elif one_pattern and options.named_propensity:
         model = logistic_weights(rows, inputs, options.classic)
     else:

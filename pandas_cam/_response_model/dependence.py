@@ -88,7 +88,7 @@ def find_links(rows: Rows, inputs: Inputs, overlap: Overlap, scatter: Scatter) -
             )
             both[..., np.array(some)[:, None], columns] = np.moveaxis(found, 2, 0)
 
-    suspect = overlap.counts.sum(axis=1) <= MAX_EXACT_ROWS
+    suspect = (overlap.counts.sum(axis=1) <= MAX_EXACT_ROWS) | bool(inputs.named)
     if not suspect.all():
         variables = [i for i in predictors if inputs.variable_of(i) is not None]
         test(unweighted(rows, inputs.width), variables, bounded=False)

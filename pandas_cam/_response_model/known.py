@@ -1,5 +1,7 @@
 """probability=: each row's chance of being complete is known."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pandas_cam._engine.linalg import cross
@@ -53,3 +55,29 @@ def known_weights(
     usable = agree[:-1] & ~overlap.steps(inputs.required)[0, :width]
     extreme = complete / overlap.counts.sum() * (1 + odds.high) > EXTREME_WEIGHT
     return ResponseModel(inputs, passages, extreme=extreme, notes=tuple(notes)), usable
+
+
+def calibrated(rows: Rows, model: ResponseModel) -> ResponseModel:
+    """With the odds scaled so that the complete rows' weights add up to those of all rows.
+
+    Whether they happen to is known, and the estimate should not vary with it.
+    """
+
+    def totals(chunk: Chunk) -> Array:
+        (step,) = model.passages(chunk, every_row)
+        return np.array(
+            [step.arriving * step.passed * step.odds, step.arriving * ~step.passed]
+        ).sum(axis=(1, 2))
+
+    odds, incomplete = rows.total(totals)
+    if not odds or not incomplete:
+        return model
+
+    def passages(chunk: Chunk, pick: Pick) -> list[Passage]:
+        ((passed, known, _, _, weights, _),) = model.passages(chunk, pick)
+        scaled, design = known * (incomplete / odds), np.ones((1, 1, known.shape[1]))
+        return [
+            Passage(passed, scaled, design, scaled, weights, weights * (passed * (1 + scaled) - 1))
+        ]
+
+    return replace(model, passages=passages, inverse=np.full((1, 1, 1), 1 / incomplete))

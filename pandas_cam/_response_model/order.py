@@ -65,6 +65,10 @@ class Overlap:
         alone = self.observed[..., None] - self.both
         return (alone < _NESTED * expected) & (expected >= _EXPECTED_ROWS)
 
+    def complete(self, required: list[int]) -> Array:
+        """The rows (cell) that observe all of these columns."""
+        return self.counts @ self.patterns[:, required].all(axis=1)
+
     def steps(self, required: list[int]) -> Array:
         """The columns (cell, column) whose missing values get a model."""
         steps = self.incomplete & np.isin(np.arange(self.patterns.shape[1]), required)

@@ -19,7 +19,7 @@ from pandas_cam._typing import Array
 # Once a step is fitted, a predictor enters it from two standard errors on.
 _ENTRY = 4.0
 # The usual rule of thumb for a logistic model (Peduzzi and others, 1996).
-_ROWS_PER_COEFFICIENT = 10
+ROWS_PER_COEFFICIENT = 10
 # The forms (value, normal score, rank, squared rank) of a predictor. To balance a long tail's own
 # mean, one row may have to take much of the weight, so the default has the score in its place.
 _LINE, _CLASSIC, _FLEXIBLE = np.array([[1, 0, 0, 0], [1, 0, 1, 1], [0, 1, 1, 1]], bool)[
@@ -34,12 +34,12 @@ def priors(
     as_written = is_named & options.named_propensity
     bends = is_named & ~as_written | (options.propensity is None)
     forms = np.where(bends, _CLASSIC if options.classic else _FLEXIBLE, _LINE)
-    complete = overlap.counts @ overlap.patterns[:, inputs.required].all(axis=1)
+    complete = overlap.complete(inputs.required)
     stepped, cells = overlap.steps(inputs.required), np.arange(len(complete))
 
     def bearable(used: Array) -> Array:
         """Whether each cell has the rows for these predictors (step, cell, predictor)."""
-        return (used.sum(axis=0) * forms).sum(axis=(0, 2)) * _ROWS_PER_COEFFICIENT <= complete
+        return (used.sum(axis=0) * forms).sum(axis=(0, 2)) * ROWS_PER_COEFFICIENT <= complete
 
     available = np.array([~(~s.earlier @ inputs.needs.T) & s.exists[:, None] for s in steps])
     columns = np.array([step.column for step in steps])

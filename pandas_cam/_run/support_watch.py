@@ -18,7 +18,7 @@ from pandas_cam._typing import Array
 LARGE_SHARE, _CHANCE = 0.2, 1e-4
 # They must also be enough to move the estimate by a standard error, if the model were off for them
 # by so many standard deviations.
-_CONCEIVABLE = 4
+_CONCEIVABLE, _DEPENDENT_SHARE = 4, 0.05
 # Samples of these sizes are screened before all rows; the first only if the sides seem alike.
 _SCREENS = 500, 20_000
 # Steps of the golden ratio fall in line with no period of the rows.
@@ -46,6 +46,8 @@ class SupportWatch:
         with np.errstate(all="ignore"):
             precision = np.fmax.reduce(found.fields["efficiency"], axis=1, initial=1.0)
             least = 1 / (_CONCEIVABLE * np.sqrt(found.n_complete * precision.clip(max=100)))
+        # Rows that go missing together can leave a small hole by luck.
+        least = np.maximum(least, _DEPENDENT_SHARE) if self._options.cluster or self._options.serial else least
         for differ in (False, True):
             cells = np.flatnonzero(corrected & (found.reweighted == differ))[: self._left[differ]]
             self._left[differ] -= len(cells)

@@ -72,7 +72,8 @@ def linearised(
     outcome model. That model may be wrong, so θ* stays within the complete rows' own error.
     """
     theta, slope, rows = root.theta, root.slope, plan.sets.n_baseline[:, None]
-    moves = plan.sets.active.any() and not plan.options.classic and plan.options.gamma is None
+    options = plan.options
+    moves = plan.sets.active.any() and not options.classic and options.gamma != 0
     own = np.maximum(model.complete_share, rows / (rows + _PLENTY * theta.shape[1])) ** _STEEPNESS
     own = own * (not root.is_rough)
     if moves:
@@ -87,7 +88,7 @@ def linearised(
         anchor = Anchor(
             baseline.value + apply(outputs, theta - root.theta),
             lambda block: expected(Conditional.observed(block, variables))[:, 0, 0],
-            own,
+            own if options.gamma is None else np.ones(own.shape),
         )
         baseline = replace(baseline, anchor=anchor)
     controls = expected_controls(model, expected, None, 2 * psi.is_quadratic, baseline.parameters)

@@ -255,8 +255,6 @@ def _with_link_features(plan: Plan, psi: RegressionScore, slopes: Array) -> Plan
     return plan
 
 
-
-
 def _predict(at: Callable[[Array], Correction], terms: Array) -> Correction:
     """The linear predictor at each row of ``terms``."""
     if len(terms) <= MAX_JOINT:
