@@ -125,7 +125,9 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     ridge = np.maximum(live - 1, 0) / np.maximum(rows, 1) * shrink
     gamma, root = solve(moments.omega, near_lambda + far_lambda, ridge)
 
-    use = np.minimum(np.abs(gamma) * divide(plan.sets.n_baseline[:, None], plan.sets.n_near)[:, None], 1.0)
+    use = np.minimum(
+        np.abs(gamma) * divide(plan.sets.n_baseline[:, None], plan.sets.n_near)[:, None], 1.0
+    )
     df_used = inner(use, np.maximum(controls.rank - 1, 0)[:, None])
     df_used += ((root @ near_lambda) * root).sum(axis=(-1, -2))
     slopes = (1 + far_ratio) * gamma[..., None, :]
@@ -140,7 +142,8 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
         optimism = (1 - factor) * (df_used + 4 * np.minimum(divide(1.0, slope), 1.0) * (factor > 0))
         if controls.products or plan.response is not None:
             gamma = _restrained(gamma, moments, expected, controls)
-    if controls.fits is not None and live.any():
+    # Rows that resemble each other make any contrast look evident.
+    if controls.fits is not None and live.any() and (plan.rows.design.independent or plan.response):
         gamma, trust = _toward_the_model(gamma, plan, moments)
         root = root * np.sqrt(1 - trust)[..., None, None]
     # A lone regression has slope 1 by construction, so its γ fits nothing that φ_m has not.

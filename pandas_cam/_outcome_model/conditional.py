@@ -4,6 +4,7 @@ With one pattern of the analysis variables, that is a least-squares regression o
 rows. With several, one normal distribution gives all their regressions, and learns from every row.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -68,11 +69,14 @@ class OutcomeModel:
 
     def near(self, block: Block) -> Conditional:
         """Each row under every pattern."""
-        return block.kept(self._under_every_pattern)
+        return Conditional(block, block.kept(self._means), self.covariance, self.known)
 
     def far(self, block: Block) -> Conditional:
         """Each row under its own pattern."""
-        return self.near(block) if self.known.shape[2] == 1 else block.kept(self._under_its_own)
+        if self.known.shape[2] == 1:
+            return self.near(block)
+        mean, pattern = block.kept(self._own_means)
+        return Conditional(block, mean, self.covariance, self.known, pattern)
 
     def held_out(self, block: Block) -> Conditional:
         """The same as ``near``, but as if each complete row had been left out of the fit."""
@@ -81,19 +85,16 @@ class OutcomeModel:
         share = self.complete_share[..., None, None, None] * ~self.known[..., None]
         return rows._replace(mean=rows.mean + change * share)
 
-    def _under_every_pattern(self, block: Block) -> Conditional:
-        if self.coefficients.base is self.fits.coefficients:
-            return Conditional(
-                block, self.fits.predict(block)[:, :, None], self.covariance, self.known
-            )
+    def _means(self, block: Block) -> Array:
         cells, *shape, width = self.coefficients.shape
-        mean = self.coefficients.reshape(cells, -1, width) @ block.values[:, :width]
+        mean = self.coefficients.reshape(cells, math.prod(shape), width) @ block.values[:, :width]
         mean = mean.reshape(cells, *shape, block.values.shape[2])
         mean += self.intercepts[..., None]
-        return Conditional(block, mean, self.covariance, self.known)
+        return mean
 
-    def _under_its_own(self, block: Block) -> Conditional:
-        return self._under_every_pattern(block).only(block.of_pattern.argmax(axis=1)[:, None])
+    def _own_means(self, block: Block) -> tuple[Array, Array]:
+        pattern = block.of_pattern.argmax(axis=1)[:, None]
+        return Conditional(block, self._means(block)).only(pattern).mean, pattern
 
 
 def fit_outcome_model(

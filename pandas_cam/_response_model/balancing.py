@@ -140,7 +140,11 @@ def balancing_weights(
         reach = reach.passing(step.column, step.exists, inputs.required, not classic)
         # A bound that grows with the rows vanishes as a bias; √n is that of Ionides (2008). Unasked,
         # the weights must not leave so few rows that they cost more than a wrong model would.
-        most = np.sqrt(arrivals) if options.propensity is not None else np.cbrt(reach.counts.sum(axis=1, keepdims=True))
+        most = (
+            np.sqrt(arrivals)
+            if options.propensity is not None
+            else np.cbrt(reach.counts.sum(axis=1, keepdims=True))
+        )
         fit = _fit(rows, chain, step, features, arrivals, most)
         chain = replace(chain, fits=(*chain.fits, fit))
     if strict and not all(fit.share.all() for fit in chain.fits):
@@ -158,7 +162,9 @@ def balancing_weights(
     )  # fmt: skip
 
 
-def _fit(rows: Rows, chain: _Chain, step: Step, features: Features, arrivals: Array, most: Array) -> _Fit:
+def _fit(
+    rows: Rows, chain: _Chain, step: Step, features: Features, arrivals: Array, most: Array
+) -> _Fit:
     def prepare(chunk: Chunk) -> list[tuple[Array, ...]]:
         """The rows that pass, and the sums of all that arrive."""
         weights = chain.leaving(chunk)

@@ -138,7 +138,7 @@ def _balancing(
 ) -> ResponseModel:
     as_written = options.named_propensity
     named = (np.arange(inputs.width + inputs.named) >= inputs.width) & as_written
-    steps = in_order(overlap, inputs.required, named, links.by_column(inputs.needs))
+    steps = in_order(overlap, inputs.required, links.by_column(inputs.needs))
     steps = [step._replace(earlier=step.earlier & (named | ~follows)) for step in steps]
     if as_written and not (steps[-1].earlier & named).any():
         raise CamError(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pandas_cam._engine.condense import unweighted
-from pandas_cam._engine.linalg import ROUNDING, cross, divide, inner, without_gaps
+from pandas_cam._engine.linalg import ROUNDING, cross, divide, inner, sum_by, without_gaps
 from pandas_cam._engine.ranges import Scatter
 from pandas_cam._engine.ranks import MAX_EXACT_ROWS
 from pandas_cam._engine.rows import Chunk, Rows
@@ -23,6 +23,8 @@ from pandas_cam._typing import Array
 LEVEL = 0.05
 # It takes more to give up an auxiliary variable, or to name a column in a warning.
 EVIDENT = 0.001
+# Selection makes a link show in both directions, so one must be so many times the other.
+_CLEARLY = 2
 
 
 class Links(NamedTuple):
@@ -33,6 +35,8 @@ class Links(NamedTuple):
     tested: Array
     # Whether that is the U shape's.
     curved: Array
+    # The share (cell) of the evidence that is left once clusters or times count as the units.
+    independence: Array | float = 1.0
 
     @classmethod
     def of(cls, both: Array, tested: Array) -> "Links":
@@ -54,12 +58,12 @@ class Links(NamedTuple):
         links = self.by_column(needs)
         from_steps = (links * steps[..., None]).max(axis=1)
         to_steps = (links * steps[:, None]).max(axis=2)
-        return evident & (from_steps >= links.max(axis=1)) & (from_steps > to_steps)
+        return evident & (from_steps >= links.max(axis=1)) & (from_steps > _CLEARLY * to_steps)
 
     def without(self, predictors: Array) -> "Links":
         """As if some predictors (cell, predictor) had not been tested."""
         kept = ~predictors[..., None]
-        return Links(self.statistic * kept, self.tested * kept, self.curved)
+        return self._replace(statistic=self.statistic * kept, tested=self.tested * kept)
 
     def by_column(self, needs: Array) -> Array:
         """The strongest link (cell, column, other) from each column's own predictors."""
@@ -77,26 +81,30 @@ def find_links(rows: Rows, inputs: Inputs, overlap: Overlap, scatter: Scatter) -
     tested = overlap.incomplete[:, None] & ~(inputs.needs @ overlap.within)
     predictors = np.flatnonzero(tested.any(axis=(0, 2))).tolist()
     columns = np.flatnonzero(tested.any(axis=(0, 1))).tolist()
-    both = np.zeros((2, *tested.shape))
-    if not predictors:
-        return Links.of(both, tested)
 
-    def test(rows: Rows, some: list[int], bounded: bool) -> None:
+    def test(rows: Rows, some: list[int], bounded: bool, by_unit: bool = False) -> Array:
+        both = np.zeros((2, *tested.shape))
         if some:
-            found = _test(
-                rows, inputs, some, columns, _scales(rows, inputs, some, scatter), bounded
-            )
+            scales = _scales(rows, inputs, some, scatter)
+            found = _test(rows, inputs, some, columns, scales, bounded, by_unit)
             both[..., np.array(some)[:, None], columns] = np.moveaxis(found, 2, 0)
+        return both
+
+    def has_link(both: Array) -> Array:
+        return np.asarray(Links.of(both, tested).excess(overlap.incomplete).any(axis=1))
 
     suspect = (overlap.counts.sum(axis=1) <= MAX_EXACT_ROWS) | bool(inputs.named)
-    if not suspect.all():
+    if predictors and not suspect.all():
         variables = [i for i in predictors if inputs.variable_of(i) is not None]
-        test(unweighted(rows, inputs.width), variables, bounded=False)
-        test(rows, [i for i in predictors if i not in variables], bounded=False)
-        suspect |= Links.of(both, tested).excess(overlap.incomplete).any(axis=1)
-    if suspect.any():
-        test(rows, predictors, bounded=True)
-    return Links.of(both * suspect[:, None, None], tested)
+        of_variables = test(unweighted(rows, inputs.width), variables, bounded=False)
+        others = [i for i in predictors if i not in variables]
+        suspect |= has_link(of_variables + test(rows, others, bounded=False))
+    both = test(rows, predictors if suspect.any() else [], bounded=True) * suspect[:, None, None]
+    if rows.design.independent_units(np.zeros(0, int)) is None or not has_link(both).any():
+        return Links.of(both, tested)
+    links = Links.of(np.minimum(both, test(rows, predictors, True, by_unit=True)), tested)
+    strongest = (each.statistic.max(axis=(1, 2)) for each in (links, Links.of(both, tested)))
+    return links._replace(independence=divide(*strongest, fill=1.0))
 
 
 def _scales(
@@ -120,12 +128,16 @@ def _test(
     columns: Sequence[int],
     scales: list[tuple[Array, Array]],
     bounded: bool,
+    by_unit: bool,
 ) -> Array:
     """χ² by (cell, predictor, trend or U shape, column).
 
     If ``bounded``, the standardised value z enters as z / (½ + |z|), so that no long tail can hide
     a trend. If not, it enters as it is, and z² is given the variance 2 that it has if z is normal.
+    If ``by_unit``, the variance is the sum of squares of the design's units' totals.
     """
+
+    design = rows.design
 
     def summarise(chunk: Chunk) -> tuple[Array, Array]:
         cells, size = chunk.variable(0).shape
@@ -133,20 +145,28 @@ def _test(
         for place, column in enumerate(columns):
             observed[:, 1 + place] = ~np.isnan(inputs.column(chunk, column))
         observed = observed if chunk.repeats is None else observed * chunk.repeats
-        sums, fourth = [], []
+        sums, fourth, units = [], [], design.independent_units(chunk.labels) if by_unit else None
         for predictor, (mean, deviation) in zip(predictors, scales, strict=True):
             z, functions[:, 0] = without_gaps(inputs.predictor(chunk, predictor) - mean, True)
             scale = np.abs(z) + deviation / 2 if bounded else deviation
             np.divide(z, scale + (deviation == 0), out=functions[:, 1])
             np.square(functions[:, 1], out=functions[:, 2])
-            sums.append(cross(functions, observed))
+            if units is None:
+                sums.append(cross(functions, observed)[..., None])
+            else:
+                sums.append(sum_by(*units, functions[:, :, None] * observed[:, None]))
             fourth.append(inner(functions[:, 2], functions[:, 2]))
         return np.stack(sums, axis=1), np.stack(fourth, axis=1)
 
-    sums, fourth = rows.total(summarise)
+    of_units, fourth = rows.total(summarise)
+    sums = of_units.sum(axis=-1)
     count, totals = sums[:, :, :1, :1], sums[:, :, 1:, :1]
     share = divide(sums[:, :, :1, 1:], count)
     squares = np.stack([totals[:, :, 1], fourth[..., None] if bounded else 3 * count[:, :, 0]], 2)
     spread = squares - divide(totals**2, count)
     variance = spread * (spread > np.sqrt(ROUNDING) * squares) * share * (1 - share)
+    if by_unit:
+        centred = of_units[:, :, 1:] - divide(totals, count)[..., None] * of_units[:, :, :1]
+        scores = centred[:, :, :, 1:] - share[..., None] * centred[:, :, :, :1]
+        variance = inner(scores, scores) * (variance > 0)
     return divide((sums[:, :, 1:, 1:] - totals * share) ** 2, variance.clip(0))

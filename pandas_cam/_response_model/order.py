@@ -97,14 +97,13 @@ class Step(NamedTuple):
     earlier: Array
 
 
-def in_order(overlap: Overlap, required: list[int], named: Array, links: Array) -> list[Step]:
+def in_order(overlap: Overlap, required: list[int], links: Array) -> list[Step]:
     """The steps by which a row comes to be complete.
 
     ``links`` (cell, column, other) is the evidence that the column's values predict whether the
     other is observed. A column comes before those with more missing values, and of two with equally
-    many, the one with the stronger link comes first. An auxiliary variable also comes before a
-    column with fewer missing values, unless it is nested in that one, if the caller has ``named``
-    it, or if it says more about that column's missing values than the column says about its own.
+    many, the one with the stronger link comes first. A column without a step comes before all
+    those that it is not nested in.
     """
     same, steps = overlap.same, overlap.steps(required)
     links = (
@@ -115,8 +114,7 @@ def in_order(overlap: Overlap, required: list[int], named: Array, links: Array) 
     before = (place[:, None] < place[..., None]) & ~same
 
     depends = (overlap.nested | overlap.within).swapaxes(1, 2)
-    is_named = (same & named).any(axis=2)[:, None]
-    jumps = ~steps[:, None] & ~depends & (is_named | (links.swapaxes(1, 2) > links))
+    jumps = ~steps[:, None] & ~depends
 
     heads = steps & overlap.first_of_kind
     order = np.argsort(np.where(heads, place, np.inf), axis=1)[:, : heads.sum(axis=1).max()]

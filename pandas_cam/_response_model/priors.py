@@ -34,7 +34,7 @@ def priors(
     as_written = is_named & options.named_propensity
     bends = is_named & ~as_written | (options.propensity is None)
     forms = np.where(bends, _CLASSIC if options.classic else _FLEXIBLE, _LINE)
-    complete = overlap.complete(inputs.required)
+    complete = overlap.complete(inputs.required) * links.independence
     stepped, cells = overlap.steps(inputs.required), np.arange(len(complete))
 
     def bearable(used: Array) -> Array:

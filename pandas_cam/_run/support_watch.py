@@ -47,7 +47,11 @@ class SupportWatch:
             precision = np.fmax.reduce(found.fields["efficiency"], axis=1, initial=1.0)
             least = 1 / (_CONCEIVABLE * np.sqrt(found.n_complete * precision.clip(max=100)))
         # Rows that go missing together can leave a small hole by luck.
-        least = np.maximum(least, _DEPENDENT_SHARE) if self._options.cluster or self._options.serial else least
+        least = (
+            np.maximum(least, _DEPENDENT_SHARE)
+            if self._options.cluster or self._options.serial
+            else least
+        )
         for differ in (False, True):
             cells = np.flatnonzero(corrected & (found.reweighted == differ))[: self._left[differ]]
             self._left[differ] -= len(cells)

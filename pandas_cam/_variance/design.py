@@ -74,6 +74,10 @@ class Design:
     def label_count(self) -> int:
         return 0
 
+    def independent_units(self, labels: Array | None) -> tuple[Array, int] | None:
+        """For rows with these labels, their units and the number of those; None if rows are."""
+        return None
+
     def take(self, rows: Array | slice) -> Self:
         return self
 

@@ -60,6 +60,11 @@ class Serial(Design):
         """Blocks that each span one period of the fastest cosine."""
         return self.labels * max(cosines(self.label_count) // 2 + 1, 2) // self.label_count
 
+    def independent_units(self, labels: Array | None) -> tuple[Array, int] | None:
+        assert labels is not None
+        count = cosines(self.label_count) + 1
+        return labels * count // self.label_count, count
+
     def fitted(self, rows: Array, parameters: Array | int, counts: Counts | None) -> Self:
         if self.label_count < 2:
             raise NotEstimableError(

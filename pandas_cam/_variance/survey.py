@@ -89,6 +89,11 @@ class Survey(Design):
     def label_count(self) -> int:
         return len(self._present if "cluster" in self.given else self.names)
 
+    def independent_units(self, labels: Array | None) -> tuple[Array, int] | None:
+        return (
+            (labels, self.label_count) if labels is not None and "cluster" in self.given else None
+        )
+
     @property
     def _cluster_strata(self) -> Array | None:
         return self.strata[self._present] if "cluster" in self.given else None
