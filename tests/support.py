@@ -63,6 +63,12 @@ def quietly(ratio, *args, **options):
         return ratio(*args, **options)
 
 
+def huber(rows, theta):
+    """A robust regression of y on x, with a smooth version of Huber's function."""
+    residual = np.tanh(rows["y"] - theta[0] - theta[1] * rows["x"])
+    return [residual, residual * rows["x"]]
+
+
 GRID = {"y": np.linspace(-2, 2, 5), "x": np.linspace(-1, 1, 4)}
 
 # One call of every estimator, on a frame like scattered()'s.
@@ -80,6 +86,7 @@ CALLS = {
     "ols": lambda cam, **o: cam.ols("y ~ x", aux="a", **o),
     "predict": lambda cam, **o: cam.ols("y ~ x", aux="a", at={"x": [-1.0, 2.0]}, **o),
     "glm": lambda cam, **o: cam.glm("I(y > 0) ~ x", "binomial", aux="a", **o),
+    "solve": lambda cam, **o: cam.solve(huber, ["y", "x"], [0, 0], aux="a", **o),
     "estimate": lambda cam, **o: cam.estimate(weighted_mean, "y", aux="a", n_boot=50, **o),
     "density": lambda cam, **o: cam.density(["y", "x"], grid=GRID, full_output=True, **o),
     "regress": lambda cam, **o: cam.regress("b", ["y", "x"], grid=GRID, full_output=True, **o),

@@ -18,7 +18,8 @@ import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError, CamWarning
 from pandas_cam._input import passes
 
-OFFERED = {name: CALLS[name] for name in CALLS if name not in ("ustat", "estimate", "regress")}
+IN_MEMORY = "ustat", "solve", "estimate", "regress"
+OFFERED = {name: CALLS[name] for name in CALLS if name not in IN_MEMORY}
 OFFERED["proportions"] = lambda cam, **o: cam.proportions("level", aux=["a", "b"], **o)
 OFFERED["shift"] = lambda cam, **o: cam.mean("y", aux="a", shift=[0, 1], **o)
 DESIGNS = [

@@ -16,9 +16,11 @@ from common import equicorrelated, helpers_of, punch, show
 from imputers import mice_mean
 from KDEpy import FFTKDE
 from ppi_py import ppi_mean_ci
+from scipy.special import expit
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
 Call = Callable[[], Any]
+Job = Callable[[pd.DataFrame], Any]
 HELPERS = ["a0", "a1"]
 
 
@@ -52,10 +54,49 @@ def group_cov(frame: pd.DataFrame) -> Any:
     return frame.groupby("key").cov()
 
 
-def at_random(rows: int) -> Case:
-    frame = equicorrelated(np.random.default_rng(0), rows, ["y", "a0", "a1"], 0.7)
-    frame = frame.assign(y=frame["y"].mask(frame["a0"] > frame["a1"])).copy()
-    return Case(lambda: mean(frame), frame.mean, frame)
+def at_random(ours: Job, peer: Job, binary: bool = False) -> Callable[[int], Case]:
+    """Half of the target is missing, with a chance that is logistic in a helper."""
+
+    def case(rows: int) -> Case:
+        rng = np.random.default_rng(0)
+        frame = equicorrelated(rng, rows, ["y", "a0", "a1"], 0.7)
+        y = np.sign(frame["y"]).clip(0) if binary else frame["y"]
+        frame = frame.assign(y=y.mask(rng.random(rows) < expit(frame["a1"]))).copy()
+        return Case(lambda: ours(frame), lambda: peer(frame), frame)
+
+    return case
+
+
+def quantile(frame: pd.DataFrame) -> Any:
+    return frame.cam.quantile("y", aux=HELPERS)
+
+
+def ols(frame: pd.DataFrame) -> Any:
+    return frame.cam.ols("y ~ a0", "a1")
+
+
+def their_ols(frame: pd.DataFrame) -> Any:
+    return smf.ols("y ~ a0", frame).fit(cov_type="HC1")
+
+
+def glm(frame: pd.DataFrame) -> Any:
+    return frame.cam.glm("y ~ a0", "binomial", aux="a1")
+
+
+def their_glm(frame: pd.DataFrame, formula: str = "y ~ a0") -> Any:
+    return smf.glm(formula, frame, family=sm.families.Binomial()).fit(cov_type="HC1")
+
+
+def ten_predictors(rows: int) -> Case:
+    """Nine predictors are each about 15% missing, with a chance that is logistic in the tenth."""
+    rng, names = np.random.default_rng(0), [f"x{i}" for i in range(10)]
+    frame = equicorrelated(rng, rows, ["y", *names], 0.3)
+    gaps = rng.random((rows, 9)) < expit(frame[["x0"]].to_numpy() - 2)
+    frame[names[1:]] = frame[names[1:]].mask(gaps)
+    frame, formula = frame.assign(y=np.sign(frame["y"]).clip(0)), "y ~ " + " + ".join(names)
+    return Case(
+        lambda: frame.cam.glm(formula, "binomial"), lambda: their_glm(frame, formula), frame
+    )
 
 
 def many_helpers(rows: int) -> Case:
@@ -127,9 +168,7 @@ def keyed(rows: int, *keys: str) -> pd.DataFrame:
     return half_missing(rows).assign(**{name: extra[name] for name in keys}).copy()
 
 
-def job(
-    ours: Callable[[pd.DataFrame], Any], peer: Callable[[pd.DataFrame], Any], *keys: str
-) -> Callable[[int], Case]:
+def job(ours: Job, peer: Job, *keys: str) -> Callable[[int], Case]:
     def case(rows: int) -> Case:
         frame = keyed(rows, *keys)
         return Case(lambda: ours(frame), lambda: peer(frame), frame)
@@ -143,11 +182,7 @@ def mean_with(*keys: str, **options: Any) -> Callable[[int], Case]:
 
 def logistic(rows: int) -> Case:
     frame = half_missing(rows).assign(y=lambda f: np.sign(f["y"]).clip(0))
-    return Case(
-        lambda: frame.cam.glm("y ~ a0", "binomial", aux="a1"),
-        lambda: smf.glm("y ~ a0", frame, family=sm.families.Binomial()).fit(cov_type="HC1"),
-        frame,
-    )
+    return Case(lambda: glm(frame), lambda: their_glm(frame), frame)
 
 
 def describe(rows: int) -> Case:
@@ -165,7 +200,6 @@ JOBS: list[tuple[str, int, str, Callable[[int], Case]]] = [
     ("`mean`", 10**7, "OLS, `ppi_mean_ci`", job(mean, ols_then_ppi)),
     ("`mean`", 306, "OLS, `ppi_mean_ci`", job(mean, ols_then_ppi)),
     ("`mean`", 10**5, "MICE, 5 × 5 cycles", job(mean, mice)),
-    ("`mean`, missing at random", 10**7, "`df.mean()`", at_random),
     ("`mean`, `weights=`", 10**6, "`df.mean()`", mean_with("weight", weights="weight")),
     ("`mean`, 1,000 clusters", 10**6, "`df.mean()`", mean_with("key", cluster="key")),
     (
@@ -180,21 +214,14 @@ JOBS: list[tuple[str, int, str, Callable[[int], Case]]] = [
     ("`mean`, 20 helpers, all 15% missing", 10**6, "`df.cov()`", many_helpers),
     ("`describe`, 100 columns, all 10% missing", 10**4, "`df.describe()`", describe),
     ("`var`", 10**7, "`df.var()`", job(lambda f: f.cam.var("y", HELPERS), pd.DataFrame.var)),
-    (
-        "`quantile`",
-        10**6,
-        "`df.quantile()`",
-        job(lambda f: f.cam.quantile("y", aux=HELPERS), pd.DataFrame.quantile),
-    ),
-    (
-        "`ols`",
-        10**6,
-        "statsmodels, HC1",
-        job(
-            lambda f: f.cam.ols("y ~ a0", "a1"), lambda f: smf.ols("y ~ a0", f).fit(cov_type="HC1")
-        ),
-    ),
+    ("`quantile`", 10**6, "`df.quantile()`", job(quantile, pd.DataFrame.quantile)),
+    ("`ols`", 10**6, "statsmodels, HC1", job(ols, their_ols)),
     ("logistic `glm`", 10**6, "statsmodels, HC1", logistic),
+    ("`mean`, MAR", 10**6, "`df.mean()`", at_random(mean, pd.DataFrame.mean)),
+    ("`quantile`, MAR", 10**6, "`df.quantile()`", at_random(quantile, pd.DataFrame.quantile)),
+    ("`ols`, MAR", 10**6, "statsmodels, HC1", at_random(ols, their_ols)),
+    ("logistic `glm`, MAR", 10**6, "statsmodels, HC1", at_random(glm, their_glm, binary=True)),
+    ("the same with ten predictors, MAR", 1000, "statsmodels, HC1", ten_predictors),
     (
         "`mean` in 1,000 groups",
         10**6,

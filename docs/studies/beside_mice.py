@@ -51,7 +51,9 @@ def scored(population: str, kind: str, count: int) -> pd.DataFrame:
     truth = gap_bed.truth(population)
     frames = [gap_bed.sample(population, kind, seed) for seed in range(count)]
     found = default(frames)
-    table = judged(found[..., :3], truth) | {"dropping": judged(found[..., [3] * 3], truth)["error"]}
+    table = judged(found[..., :3], truth) | {
+        "dropping": judged(found[..., [3] * 3], truth)["error"]
+    }
     if population == "Gaussian":
         table["peer"] = judged(np.array([likelihood(each) for each in frames]), truth)["error"]
     elif population not in gap_bed.SIMULATED:
@@ -76,7 +78,9 @@ def geometric_mean(values: pd.Series) -> float:
 def real() -> None:
     table = all_kinds(gap_bed.real_populations(), REPEATS)
     # Where ties make either method exact in every repeat, there is no ratio.
-    table["ratio"] = (table["error"] / table["peer"]).where(table[["error", "peer"]].min(axis=1) > 1e-9)
+    table["ratio"] = (table["error"] / table["peer"]).where(
+        table[["error", "peer"]].min(axis=1) > 1e-9
+    )
     dropping = (table["dropping"] / table["peer"]).where(table["ratio"].notna())
 
     def summary(rows: pd.DataFrame) -> dict[str, Any]:
@@ -141,7 +145,9 @@ def regressions() -> None:
         ours, best, shared = judged(found, truth), judged(full, truth), int(mice["repeats"].iloc[0])
         rows[name + "%"] = {
             "error ÷ full data's": geometric_mean(ours["error"] / best["error"]),
-            "error ÷ mice's": geometric_mean(judged(found[:shared], truth)["error"] / mice["error"]),
+            "error ÷ mice's": geometric_mean(
+                judged(found[:shared], truth)["error"] / mice["error"]
+            ),
             "repeats of mice": shared,
             "coverage %": ours["coverage"].mean(),
             "mice's %": mice["coverage"].mean(),

@@ -94,5 +94,3 @@ def analyse(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     # On ties the median's interval can have no width, which Rubin's rules cannot take.
     median = middle, max((high - low) / (2 * _Z), 1e-9) ** 2
     return np.array([*found, _logistic(x, y > 0, np.ones(size)), median])
-
-

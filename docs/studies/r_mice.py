@@ -1,6 +1,6 @@
 """R's mice with ten imputations, on the real populations and on the two real regressions.
 
-This takes hours, so its errors and coverages are kept in `r_mice.csv` for `beside_mice.py`. It needs
+This takes hours, so its results are kept in `r_mice.csv` for `beside_mice.py`. It needs
 R with the package mice. Finished batches wait in the folder $PANDAS_CAM_RUNS, which several copies
 of the script can share. With the argument `collect` it only writes the table, from those batches.
 """
@@ -68,7 +68,9 @@ def main() -> None:
     tables = {}
     for setting in settings:
         paths = (path(setting, start) for start in starts)
-        found = np.concatenate([*map(np.load, takewhile(lambda p: p.exists() and p.stat().st_size, paths))])
+        found = np.concatenate(
+            [*map(np.load, takewhile(lambda p: p.exists() and p.stat().st_size, paths))]
+        )
         bed = regression_bed if setting in regression_bed.SETTINGS else gap_bed
         scores = judged(found, bed.truth(setting[0]))
         tables[", ".join(map(str, setting))] = pd.DataFrame(scores).assign(repeats=len(found))

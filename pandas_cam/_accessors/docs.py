@@ -32,7 +32,8 @@ model : "linear", "flexible", str or learner, default "linear"
     scikit-learn style regressor or classifier, which is cross-fitted.
 propensity : label, list of labels, formula or ..., optional
     What the gaps depend on; ``...`` means any observed column of the call. Complete rows are
-    then weighted by their estimated chance of being complete.
+    then always weighted by their estimated chance of being complete, in ``cc_estimate`` too.
+    The default does so for ``estimate`` alone, once the data speak against MCAR.
 probability : label, optional
     A column with each row's known chance of being complete, in place of ``propensity``.
 weights : label, optional

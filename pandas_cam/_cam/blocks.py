@@ -57,7 +57,7 @@ class Block(NamedTuple):
     # The near rows' weights before a response model had its say, which the outcome model uses.
     unweighted_near: Array | None = None
     # With several patterns, by (cell, pattern, row): which one each far row has, and each near
-    # row's odds of having shown it. Then each pattern's share (cell, set, pattern, row) of ``near``.
+    # row's odds of having shown it. Then each pattern's share of ``near``, by set too.
     of_pattern: Array = np.ones((1, 1, 1))
     odds: Array = np.ones((1, 1, 1))
     mix: Array | None = None
@@ -135,7 +135,11 @@ class Blocker:
         self._required, self._centre = sets.required, centre[..., None]
         self._patterns, self._response, self._classic = sets.patterns, response, classic
         # What makes the near rows' odds add up to each pattern's weight on the far side.
-        self._scale = None if pattern_totals is None else divide(*pattern_totals[::-1])[..., None]
+        self._scale = (
+            None
+            if pattern_totals is None
+            else np.expand_dims(divide(pattern_totals[1], pattern_totals[0]), -1)
+        )
         self._columns, self._unused = (
             mask[..., None] * np.uint8(255) for mask in (sets.observed, ~sets.active)
         )

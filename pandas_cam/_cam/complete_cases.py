@@ -39,7 +39,7 @@ def _take_baseline(found: Estimates, baseline: Estimates, plain: Plan) -> None:
     if not len(found.patterns):
         # No pattern has a control, as when the response of a curve is missing.
         shown = plain.sets.shown
-        commonest = shown.observed[shown.index[0, shown.n[0].argsort()[-1:]]]
+        commonest = shown.observed[shown.place[0, shown.n[0].argsort()[-1:]]]
         found.patterns, found.n = commonest, plain.sets.n_other[:, None][:, : len(commonest)]
         found.gamma = found.contrast = np.zeros((*step.shape, len(commonest)))
     shares = found.n / (plain.sets.n_baseline + plain.sets.n_other).clip(1)[:, None]
@@ -65,4 +65,4 @@ def _columns_at_fault(plan: Plan) -> list[Hashable]:
         strongest = links.statistic.max(axis=1, initial=0.0) * required
         evident = links.excess(required, EVIDENT / len(required)) > 0
         required = evident if evident.any() else required & (strongest == strongest.max())
-    return list(compress(plan.layout.labels, required.any(axis=0)))
+    return list(compress(plan.layout.labels, np.asarray(required.any(axis=0))))

@@ -84,7 +84,7 @@ def _spread_sums(block: Block, controls: Controls, averaged: Array) -> tuple[Arr
 
 def _far_side(
     moments: "Moments", total: Array, first: Array, second: Array, squares: Array
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """The near rows stand for the far ones, so they tell the covariance of the far means."""
     mean, live = moments.near.mean[..., 1:], diagonal(moments.near_lambda) > 0
     half = (first - total * mean[..., None] / 2) * mean[..., None, :]

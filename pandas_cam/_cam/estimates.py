@@ -99,7 +99,7 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
         fields = {name: np.where(short, np.nan, value) for name, value in fields.items()}
     shown, response = sets.shown, plan.response
     cells, slots = ((shown.n > 0) & ~short).nonzero()
-    used, where = np.unique(shown.index[cells, slots], return_inverse=True)
+    used, where = np.unique(shown.place[cells, slots], return_inverse=True)
     by_pattern = np.zeros((2, *se.shape, len(used)))
     by_pattern[0][cells, :, where] = gamma[cells, :, slots]
     by_pattern[1][cells, :, where] = contrast[cells, :, slots]
@@ -110,7 +110,8 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
         fields, by_pattern[0], by_pattern[1], n, sets.n_baseline, shown.observed[used],
         plan.layout.labels, sets.wanted & ~sets.active.any(axis=1), ~short[:, 0] & bool(response),
         extreme=response is not None and bool((response.extreme & ~short[:, 0]).any()),
-        ranges=(plan.ends, plan.scatter.ends), notes=[*plan.notes, *(response.notes if response else ())],
+        ranges=(plan.ends, plan.scatter.ends),
+        notes=[*plan.notes, *(response.notes if response else ())],
         wild=plan.wild, reason=plan.reason, design_df=design_df, postponed=postponed,
     )  # fmt: skip
 

@@ -1,9 +1,9 @@
 """The CAM step, θ̂ = θ̂₀ − γ′c, for any statistic that behaves like a mean of per-row terms.
 
 θ̂₀ is the statistic of the complete rows, weighted by the response model if there is one. Contrast
-c_m is the mean of the control φ_m on the complete rows, weighted to stand for pattern m's rows, less
-its mean on those rows. It has mean zero whenever the response model holds, whatever φ_m is. With γ_m
-the pattern's share of the rows, this is augmented inverse-probability weighting (AIPW).
+c_m is the mean of the control φ_m on the complete rows, weighted to stand for pattern m's rows,
+less its mean on those rows. It has mean zero whenever the response model holds, whatever φ_m is.
+With γ_m the pattern's share of the rows, this is augmented inverse-probability weighting (AIPW).
 """
 
 from collections.abc import Callable

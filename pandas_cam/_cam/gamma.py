@@ -208,7 +208,7 @@ def fixed_gamma(plan: Plan) -> Array | None:
         by_label[: len(labels)] = gamma[: len(labels)]
     else:
         by_label[:] = gamma
-    return (by_label[sets.shown.index] * (sets.shown.n > 0)).reshape(plan.pattern_shares.shape)
+    return (by_label[sets.shown.place] * (sets.shown.n > 0)).reshape(plan.pattern_shares.shape)
 
 
 def by_set(given: Array) -> Array:

@@ -44,7 +44,7 @@ class Shown(NamedTuple):
 
     # Which columns each has (pattern, column), and each (cell, slot)'s place among them.
     observed: Array
-    index: Array
+    place: Array
     # The incomplete rows (cell, slot); 0 for a slot that is not used.
     n: Array
 
@@ -142,8 +142,8 @@ def choose_sets(
         candidates, chosen = patterns, other >= (1 if options.integrate else options.min_count)
     else:
         visible, ids = distinct((patterns & asked.usable & ~pooled).T)
-        merged = (sum_by(ids.astype(np.intp), len(visible), each) for each in (baseline, other))
-        candidates, chosen = _frequent_sets(visible, *merged, layout)
+        near, far = (sum_by(ids.astype(np.intp), len(visible), each) for each in (baseline, other))
+        candidates, chosen = _frequent_sets(visible, near, far, layout)
     used = np.flatnonzero(chosen.any(axis=0))
     if options.classic and len(used) > MAX_CLASSIC_PATTERNS:
         raise CamError(

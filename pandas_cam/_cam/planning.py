@@ -59,7 +59,8 @@ def make_plan(
         return _with_totals(
             Plan(
                 rows, layout, options, sets, divide(sums, weight), weight[:, layout.own[0]], needed,
-                ends, scatter, overlap, counts, response, clipped=clipped, wild=wild, postponed=choice.postponed,
+                ends, scatter, overlap, counts, response, clipped=clipped, wild=wild,
+                postponed=choice.postponed,
             )
         )  # fmt: skip
 

@@ -109,8 +109,9 @@ def fit_outcome_model(
     if sets.pooled and sets.active.any():
         return plan, _from_one_distribution(plan, fits)
     parts = fits.coefficients, fits.intercepts, fits.residual_covariance, fits.known
+    slopes, intercepts, covariance, known = (each[:, :, None] for each in parts)
     everything = np.ones((len(sets.active), 1))
-    return plan, OutcomeModel(fits, *(each[:, :, None] for each in parts), fits.rank, everything)
+    return plan, OutcomeModel(fits, slopes, intercepts, covariance, known, fits.rank, everything)
 
 
 def _from_one_distribution(plan: Plan, fits: Regressions) -> OutcomeModel:
@@ -176,7 +177,7 @@ def _products(plan: Plan, variables: Array, stepped: Array) -> Array:
 
 
 def _repeats_targets(products: Array, needs: Array, targets: Sequence[int]) -> Array:
-    """Which of (1, variables) add nothing to the targets from the same columns, as x adds to `x`."""
+    """Which of (1, variables) only repeat the targets that come from the same columns."""
     centred = (products - divide(outer(*[products[..., 0]] * 2), products[..., :1, :1]))[
         ..., 1:, 1:
     ]

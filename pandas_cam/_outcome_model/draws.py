@@ -1,8 +1,8 @@
 """Draw what a pattern lacks from the outcome model, as values that look like data.
 
 A category is a real level, and a column with few values gets one of those. Any other gets its
-prediction plus noise, within its observed range. The noise comes from fixed nodes, so it has exactly
-the mean and covariance that it should, and no draw depends on a seed.
+prediction plus noise, within its observed range. The noise comes from fixed nodes, so it has
+exactly the mean and covariance that it should, and no draw depends on a seed.
 """
 
 from functools import cache
@@ -41,7 +41,7 @@ class _Column(NamedTuple):
     is_whole: bool
 
     def like_data(self, mean: Array, deviation: Array, score: Array) -> Array:
-        """From its variables' means (..., variable, row), and the first one's standard deviation."""
+        """From its variables' means (..., variable, row), and the first's standard deviation."""
         if self.is_category:
             shares = mean.clip(1e-12).cumsum(axis=-2)
             below = shares[..., :-1, :] < (ndtr(score) * shares[..., -1, :])[..., None, :]

@@ -1,7 +1,7 @@
 """Merge very many helpers with gaps into one prediction of the target.
 
 A set for each of them would cost as much for each target as this does for all. The helpers on
-which the target's gaps depend stay apart, so that the joint model still sees them.
+which the target's gaps depend stay apart, so that the response model still sees them.
 """
 
 from collections.abc import Hashable

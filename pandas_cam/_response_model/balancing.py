@@ -138,8 +138,8 @@ def balancing_weights(
         features = learn_features(rows, inputs, chain.at_risk, prior, known)
         arrivals = reach.counts.sum(axis=1, keepdims=True)
         reach = reach.passing(step.column, step.exists, inputs.required, not classic)
-        # A bound that grows with the rows vanishes as a bias; √n is that of Ionides (2008). Unasked,
-        # the weights must not leave so few rows that they cost more than a wrong model would.
+        # A bound that grows with the rows vanishes as a bias; √n is that of Ionides (2008). The
+        # default's is tighter, lest its weights cost more than a wrong outcome model would.
         most = (
             np.sqrt(arrivals)
             if options.propensity is not None

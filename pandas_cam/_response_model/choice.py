@@ -71,16 +71,14 @@ def choose_response(
         if fitted[alike].any()
         else None
     )
-    usable = ~follows[alike].any(axis=0)
-    return Choice(
-        model, steps[alike].any(axis=0), usable, None if alike.all() else ~alike, model is not None
-    )
+    steps, unusable = (np.asarray(each[alike].any(axis=0)) for each in (steps, follows))
+    return Choice(model, steps, ~unusable, None if alike.all() else ~alike, model is not None)
 
 
 def _evidence(
     rows: Rows, inputs: Inputs, overlap: Overlap, scatter: Scatter
 ) -> tuple[Links, Array]:
-    """The links that a model may use, and the auxiliary variables (cell, column) that it may not."""
+    """The links that a model may use, and the columns (cell, column) that it may not."""
     links = find_links(rows, inputs, overlap, scatter)
     follows = links.follows(overlap.steps(inputs.required), inputs.needs)
     return links.without(follows @ inputs.needs.T), follows
@@ -156,7 +154,8 @@ def _balancing(
 
 def _returned(inputs: Inputs, overlap: Overlap) -> tuple[str, ...]:
     """The classic method gives no weight to a complete row that lacks the column of a step."""
-    (steps,), complete = overlap.steps(inputs.required), overlap.patterns[:, inputs.required].all(1)
+    (steps,) = overlap.steps(inputs.required)
+    complete = np.asarray(overlap.patterns[:, inputs.required].all(axis=1))
     lacking = ~overlap.patterns & steps & complete[:, None]
     if not lacking.any():
         return ()

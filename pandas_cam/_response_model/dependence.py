@@ -43,7 +43,7 @@ class Links(NamedTuple):
         return cls(both.max(axis=0) * tested, tested, both[1] > both[0])
 
     def excess(self, columns: Array, level: float = LEVEL) -> Array:
-        """How far each of some columns' (cell, column) strongest links passes Bonferroni's bound."""
+        """How far the strongest link of each of some (cell, column) passes Bonferroni's bound."""
         tests = 2 * (self.tested & columns[:, None]).sum(axis=(1, 2))
         bound = chdtri(1, level / np.maximum(tests, 1))[:, None]
         return np.maximum(self.statistic.max(axis=1, initial=0.0) - bound, 0.0) * columns
@@ -103,8 +103,8 @@ def find_links(rows: Rows, inputs: Inputs, overlap: Overlap, scatter: Scatter) -
     if rows.design.independent_units(np.zeros(0, int)) is None or not has_link(both).any():
         return Links.of(both, tested)
     links = Links.of(np.minimum(both, test(rows, predictors, True, by_unit=True)), tested)
-    strongest = (each.statistic.max(axis=(1, 2)) for each in (links, Links.of(both, tested)))
-    return links._replace(independence=divide(*strongest, fill=1.0))
+    by_unit, by_row = (each.statistic.max(axis=(1, 2)) for each in (links, Links.of(both, tested)))
+    return links._replace(independence=divide(by_unit, by_row, fill=1.0))
 
 
 def _scales(

@@ -30,7 +30,7 @@ def known_weights(
         complete = inputs.complete(chunk, pick)
         return [Passage(complete, 1 / chance - 1, no_terms, nothing, weights, nothing)]
 
-    def survey(chunk: Chunk) -> tuple[object, ...]:
+    def survey(chunk: Chunk) -> tuple[Array, Array, Range]:
         (step,) = passages(chunk, every_row)
         (weights,), (complete,), (odds,) = step.arriving, step.passed, step.odds
         lacking = [np.isnan(chunk.variable(i)[0]) for i in range(width)]

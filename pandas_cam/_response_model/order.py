@@ -77,13 +77,13 @@ class Overlap:
         # No row without such a column can stand for the others, so it needs a step of its own.
         leads_to = self.same | self.nested & (self.observed[:, None] > self.observed[..., None])
         while not ((more := (steps[..., None] & leads_to).any(axis=1)) == steps).all():
-            steps = more
+            steps = np.asarray(more)
         return steps
 
     def passing(
         self, column: Array, exists: Array, required: list[int], forgiving: bool
     ) -> "Overlap":
-        """The same for the rows that pass each cell's step. If ``forgiving``, all complete rows do."""
+        """The same for the rows that pass each cell's step. If ``forgiving``, complete rows do."""
         complete = self.patterns[:, required].all(axis=1) & forgiving
         passes = self.patterns.T[column] | complete | ~exists[:, None]
         return Overlap(self.patterns, self.counts * passes)

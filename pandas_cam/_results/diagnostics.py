@@ -81,7 +81,8 @@ def check_missingness(pvalues: Array, found: Estimates, options: Options) -> Non
             "Simplify the propensity model, or keep" if options.probability is None else "Keep"
         )
         warn(
-            f"Extreme {options.response} weights: {_EXTREME} {simplify} to rows that could have been complete."
+            f"Extreme {options.response} weights: {_EXTREME} {simplify} "
+            "to rows that could have been complete."
         )
     tested = pvalues[~np.isnan(pvalues)]
     low = int((tested < MCAR_THRESHOLD).sum())
@@ -100,8 +101,8 @@ def check_missingness(pvalues: Array, found: Estimates, options: Options) -> Non
 
 def _not_mcar(columns: str, evidence: str, found: Estimates, options: Options) -> str:
     finding = (
-        f"The values of {columns} are not missing completely at random ({evidence}): the incomplete "
-        "rows differ from the complete ones, so dropping them can mislead."
+        f"The values of {columns} are not missing completely at random ({evidence}): the "
+        "incomplete rows differ from the complete ones, so dropping them can mislead."
     )
     if options.assumes_mcar:
         given = {"method='classic'": options.classic, "gamma=": options.gamma is not None}
@@ -127,6 +128,6 @@ def _weights_are_off(columns: str, evidence: str, found: Estimates, options: Opt
     elif options.propensity is ...:
         remedy = "Add the columns that the chances depend on to aux."
     return (
-        f"Rows that lack {columns} still differ from complete rows after weighting ({evidence}), so "
-        f"the weights are off. The estimate rests on {rests_on}. {remedy}"
+        f"Rows that lack {columns} still differ from complete rows after weighting ({evidence}), "
+        f"so the weights are off. The estimate rests on {rests_on}. {remedy}"
     )

@@ -128,7 +128,7 @@ def _share_beyond(table: Table, rows: Array | None, found: Estimates, cell: int)
     """The most rows that lie outside the complete ones' range in one variable, as a share."""
     assert found.ranges is not None
     (complete, everyone), shares = found.ranges, [0.0]
-    for i in np.flatnonzero(everyone.width[cell] > complete.width[cell]):
+    for i in np.flatnonzero(everyone.width[cell] > complete.width[cell]).tolist():
         values = table.arrays[i][slice(None) if rows is None else rows]
         outside = (values < complete.low[cell, i]) | (values > complete.high[cell, i])
         shares.append(np.count_nonzero(outside) / len(values))

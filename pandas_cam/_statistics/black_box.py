@@ -52,7 +52,8 @@ def filled_rows(plan: Plan, held_out: bool) -> tuple[Plan, Array, Array]:
         return plan, draws.whole_rows(plan, model), model.rank * model.complete_share
     numbers = [i for i in own if layout.kinds[i] in ("number", "boolean")]
     # Categories and dates are not predicted, so a set must observe them.
-    plan = plan.keep(plan.sets.observed[..., [i for i in own if i not in numbers]].all(axis=2))
+    others = plan.sets.observed[..., [i for i in own if i not in numbers]]
+    plan = plan.keep(np.asarray(others.all(axis=2)))
     filled = plan.table.chunk().values[0, own, None].repeat(plan.sets.active.shape[1], axis=1)
     if not numbers:
         return plan, filled[None], np.zeros(plan.sets.active.shape)

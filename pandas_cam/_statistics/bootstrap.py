@@ -155,8 +155,8 @@ class General(Statistic):
         if learnable and found.unhelped[0]:
             found.reason = (
                 f"estimate cannot use the incomplete rows of {listing(self.columns)}. It needs "
-                f"{MIN_SIDE_ROWS} complete and {MIN_SIDE_ROWS} incomplete rows in a pattern, and more "
-                "for many helpers. The classic method predicts no categories or dates."
+                f"{MIN_SIDE_ROWS} complete and {MIN_SIDE_ROWS} incomplete rows in a pattern, and "
+                "more for many helpers. The classic method predicts no categories or dates."
             )
         if not (isinstance(design, Survey) and design.size):
             found.influences = None

@@ -117,7 +117,7 @@ def _step_under_model(
                 parts.append((model.far(block), divide(block.far, sets)))
             weighted = [(rows, block.counted(weights)) for rows, weights in parts]
             sums = [(*psi.sums(theta, rows, w), w.sum(axis=(1, 2))) for rows, w in weighted]
-            return tuple(sum(each) for each in zip(*sums, strict=True))
+            return tuple(np.sum(each, axis=0) for each in zip(*sums, strict=True))
 
         with np.errstate(all="ignore"):
             score, information, weight = plan.total(summarise)
@@ -127,5 +127,5 @@ def _step_under_model(
     # Only full convergence shows that a solution exists.
     enough = np.inf if psi.is_quadratic else -np.inf if root.is_rough else _CLOSE**2
     step = newton(equations, np.zeros(root.theta.shape), enough)
-    failed = np.isnan(step).any(axis=1, keepdims=True)
+    failed = np.asarray(np.isnan(step).any(axis=1, keepdims=True))
     return np.where(failed, 0.0, step * scale), np.where(failed[..., None], root.slope, slope)

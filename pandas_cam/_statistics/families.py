@@ -57,7 +57,7 @@ def outcome_range(family: Any) -> tuple[float, float]:
 
 
 def link_values(family: Any, predictor: Array) -> tuple[Array, Array, Array]:
-    """The mean μ, the factor μ′/V(μ) on a residual in the score, and the working weight μ′²/V(μ)."""
+    """The mean μ, the factor μ′/V(μ) on a residual in the score, and the weight μ′²/V(μ)."""
     with np.errstate(all="ignore"):
         mean, slope = family.link.inverse(predictor), family.link.inverse_deriv(predictor)
     if (lost := np.isnan(slope)).any():

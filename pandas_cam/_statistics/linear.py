@@ -127,7 +127,7 @@ class LinearModel(Statistic):
                 raise failure
             # With every term observed, least squares predicts the score itself.
             has_terms = model.known[..., : len(basis.terms)].all(axis=(2, 3)) | ~plan.sets.active
-            exact = has_terms.all(axis=1, keepdims=True)
+            exact = np.asarray(has_terms.all(axis=1, keepdims=True))
             controls = replace(controls, regression=exact, long_tailed=long_tailed)
 
         if self.at is None:
@@ -157,7 +157,7 @@ class LinearModel(Statistic):
         return estimates
 
     def _fit(self, plan: Plan, basis: Basis) -> tuple[Fitted, NotEstimableError | None]:
-        """The complete rows' fit; or a rough one and the reason, if the others can make up for it."""
+        """The complete rows' fit; or a rough one and why, if the others can make up for it."""
         if self._family is None:
             return ordinary(plan, basis), None
         try:
@@ -174,12 +174,12 @@ class LinearModel(Statistic):
         response, offset, trials = Outcome.of(plan)
         variables, size = [*basis.terms, response, *offset, *trials], len(basis.terms)
         origin = np.hstack([basis.offset, plan.centre[:, variables[size:]]])
-        places = [[variables.index(i) for i in each] for each in (offset, trials)]
+        offset, trials = ([variables.index(i) for i in each] for each in (offset, trials))
         if fit.predictors is None:
             origin[:, size] = basis.response_offset
-            return plan, RegressionScore(basis, variables, *places, origin)
+            return plan, RegressionScore(basis, variables, offset, trials, origin)
         safe = safe_range(self._family, fit.predictors)
-        psi = RegressionScore(basis, variables, *places, origin, self._family, safe)
+        psi = RegressionScore(basis, variables, offset, trials, origin, self._family, safe)
         return _with_link_features(plan, psi, fit.slopes), psi
 
     def _means(self, linear: Correction) -> Estimates:
@@ -222,7 +222,7 @@ class LinearModel(Statistic):
 
 
 def _with_link_features(plan: Plan, psi: RegressionScore, slopes: Array) -> Plan:
-    """A missing outcome is nearly linear in the fitted mean, and a missing term in link(outcome)."""
+    """A missing outcome is nearly linear in the fitted mean, and a term in link(outcome)."""
     layout, basis, link, centre, safe = (
         plan.layout,
         psi.basis,
@@ -231,7 +231,7 @@ def _with_link_features(plan: Plan, psi: RegressionScore, slopes: Array) -> Plan
         psi.safe,
     )
     (response, offset, trials), observed = Outcome.of(plan), plan.sets.observed_by_pattern
-    lacks = ~layout.available(observed)[plan.sets.active].all(axis=(0, 1))
+    lacks = np.asarray(~layout.available(observed)[plan.sets.active].all(axis=(0, 1)))
     assert safe is not None
 
     def fitted_mean(chunk: Chunk) -> Array:
@@ -240,7 +240,7 @@ def _with_link_features(plan: Plan, psi: RegressionScore, slopes: Array) -> Plan
         return link.inverse(linear.clip(safe.low, safe.high))[:, None]
 
     def linked_outcome(chunk: Chunk) -> Array:
-        """Drawn a little toward the mean, as when statsmodels starts a fit, so that it is finite."""
+        """Drawn a little toward the mean, as in statsmodels' first step, so that it is finite."""
         outcome, middle = chunk.variable(response), centre[0, response]
         with np.errstate(all="ignore"):
             linked = np.nan_to_num(link(outcome + _SHRINK * (middle - outcome)), posinf=0, neginf=0)

@@ -117,6 +117,6 @@ def _of_glm(plan: Plan, basis: Basis, fit: Fitted, family: Any) -> tuple[Plan, l
     def parts(values: Array) -> tuple[Array, Array, Array]:
         return basis.of(values[:, :, :-2]), values[:, :, -2:-1], values[:, :, -1:].clip(0)
 
-    columns = (tuple(np.flatnonzero(plan.sets.observed[0, slot])) for slot in lacking)
+    columns = (tuple(np.flatnonzero(plan.sets.observed[0, slot]).tolist()) for slot in lacking)
     tied = [Variable("predicted mean", needs, "tied") for needs in columns]
     return plan.derive(tied, guessed), [*basis.terms, first, first + 1], parts

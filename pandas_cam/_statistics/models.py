@@ -48,7 +48,7 @@ def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any
         model = (
             WLS(response, exog, weights[rows]) if plan.for_fitting.weighted else OLS(response, exog)
         )
-        label = plan.pattern_labels[plan.sets.shown.index[0, slot]]
+        label = plan.pattern_labels[plan.sets.shown.place[0, slot]]
         if table.design.clusters is None:
             models[label] = model.fit()
         else:

@@ -86,7 +86,7 @@ class Influences:
         return self.changed(change)
 
     def with_baseline_of(self, other: "Influences") -> "Influences":
-        """With another's influences on the baseline, which must read no variable that these lack."""
+        """With another's influences on the baseline, which must read only these variables."""
 
         def joined(own: Part, plain: Callable[[Chunk], Array]) -> Part:
             of = own.of
