@@ -86,7 +86,7 @@ def test_several_sets_get_a_ridge():
 
 
 @pytest.mark.filterwarnings("ignore:No complete row has")
-def test_a_weak_model_that_gamma_rescales_does_not_inflate_the_error():
+def test_a_weak_model_that_gamma_rescales_does_not_inflate_the_error(constant_chances):
     frame = gaussian(300 * 300, rho=0, y=0.3, x=0.3).assign(run=lambda f: f.index // 300)
     frame["y"] += 0.1 * frame["a"]
     frame["y"] = frame["y"].mask(frame["b"] > 0.8)
@@ -138,7 +138,9 @@ def test_a_pooled_hessian_that_is_nearly_singular_is_not_used():
     score = terms[100:].T @ (filled - base.predict(frame))[100:] / 3900
     expected = -np.linalg.solve(terms[:100].T @ terms[:100] / 100, score)
     np.testing.assert_allclose(
-        frame.cam.ols("y ~ x", aux="a", gamma=1).contrast.squeeze(), expected, atol=1e-9
+        frame.cam.ols("y ~ x", aux="a", gamma=1, method="classic").contrast.squeeze(),
+        expected,
+        atol=1e-9,
     )
 
 
@@ -217,7 +219,7 @@ def density_errors(rho):
     return found, ((found - truth) ** 2).mean() / ((found.cc_estimate - truth) ** 2).mean()
 
 
-def test_a_density_trusts_its_model_where_rows_are_few_but_not_useless_helpers():
+def test_a_density_trusts_its_model_where_rows_are_few_but_not_useless_helpers(constant_chances):
     # Without the prior rows the first is 0.54, and with predictions unshrunk the second is 1.02.
     assert density_errors(0.99)[1] < 0.51
     assert density_errors(0)[1] < 1.01

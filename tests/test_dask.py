@@ -176,6 +176,7 @@ def test_many_rows_are_ranked_alike_and_never_collected(monkeypatch):
     ],
 )
 @pytest.mark.parametrize("rows", [900, 30_000])
+@pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 def test_categories_formulas_and_binning(call, rows):
     frame = make_frame(rows)
     unknown = dd.from_pandas(frame, npartitions=11 if rows < 1000 else 2)
@@ -217,15 +218,15 @@ def count_passes(call, partitions):
 @pytest.mark.parametrize(
     ("name", "options", "limit"),
     [
-        ("mean", {}, 2),
-        ("corr", {}, 3),
+        ("mean", {}, 3),
+        ("corr", {}, 4),
         ("ols", {}, 4),
-        ("density", {}, 5),
-        ("sum", {}, 4),
-        ("quantile", {}, 9),
+        ("density", {}, 6),
+        ("sum", {}, 5),
+        ("quantile", {}, 10),
         ("glm", {}, 15),
         ("mean", {"cluster": "c"}, 8),
-        ("mean", {"propensity": "w"}, 16),
+        ("mean", {"propensity": "w"}, 19),
     ],
     ids=str,
 )

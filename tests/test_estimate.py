@@ -109,20 +109,16 @@ def test_failed_resamples_are_counted_and_left_out():
         frame.cam.estimate(fragile(1), "y", n_boot=50)
 
 
-@pytest.mark.parametrize("kind", ["scattered", "at random"])
-@pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
-def test_a_control_that_fails_is_left_out_by_name(kind):
-    def precision(rows):
-        # Predictions of y are collinear with x.
-        root = np.linalg.cholesky(np.corrcoef(rows.to_numpy().T) - 1e-9 * np.eye(2))
-        return root[1, 1] ** -2
+def test_a_control_that_fails_is_left_out_by_name():
+    def mean_of_known_values(rows):
+        if not rows["y"].isin(frame["y"]).all():
+            raise KeyError("an unknown value")
+        return rows["y"].mean()
 
     frame = gaussian(y=0.5)
-    if kind == "at random":
-        frame["y"] = gaussian()["y"].mask(frame["x"] + 2 * frame["a"] > 1)
-    with pytest.warns(CamWarning, match="control for the pattern 'y' is left out.* LinAlgError"):
-        found = frame.cam.estimate(precision, ["y", "x"], n_boot=50)
-    assert (found.estimate == found.cc_estimate) == (kind == "scattered")
+    with pytest.warns(CamWarning, match="control for the pattern 'y' is left out.* KeyError"):
+        found = frame.cam.estimate(mean_of_known_values, "y", aux="x", n_boot=50)
+    assert found.estimate == found.cc_estimate
     assert_identity(found)
 
 

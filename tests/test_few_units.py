@@ -102,7 +102,7 @@ def test_a_level_with_one_complete_row_borrows_the_others_noise(formula):
     frame = gaussian(403).assign(g=["a"] * 200 + ["b"] * 200 + ["c"] * 3)
     frame.loc[401:, "y"] = np.nan
     with pytest.warns(CamWarning, match="One complete row alone decides the terms"):
-        result = frame.cam.ols(formula)
+        result = frame.cam.ols(formula, gamma=0)
     np.testing.assert_allclose(result.se[-1], smf.ols(formula, frame).fit().bse.iloc[-1], rtol=0.01)
 
 

@@ -11,7 +11,7 @@ from support import CALLS, approx, assert_identity, assert_same, gaussian, scatt
 
 import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError, CamWarning
-from pandas_cam._cam import gamma
+from pandas_cam._cam import estimator, gamma
 from pandas_cam._engine.ranges import Scatter
 from pandas_cam._engine.rows import Chunk
 from pandas_cam._outcome_model import winsorising as fences
@@ -100,7 +100,7 @@ def test_a_density_withstands_a_wild_helper():
     assert (abs(found - clean) < clean.se / 2).all()
 
 
-def test_without_shrinking_it_is_the_plain_regression_estimator():
+def test_without_shrinking_it_is_the_plain_regression_estimator(constant_chances):
     frame = labelled().assign(b=lambda f: f["a"] + np.where(f.index < 200, 1e-3, 1) * f["b"])
     frame.loc[599, "x"] = 1e4
     with pytest.warns(CamWarning, match="can decide the estimate"):
@@ -256,7 +256,10 @@ def test_a_variances_weight_is_restrained_under_long_tails(monkeypatch):
     frame["assets"] = frame["assets"].where(frame.index % 1000 < 100)
     runs, truth = frame.assign(run=frame.index // 1000).cam.groupby("run"), firms["assets"].var()
     restrained = error_ratio(runs.var("assets", aux=helpers), truth)
-    monkeypatch.setattr(gamma, "_restrained", lambda values, moments: values)
+    monkeypatch.setattr(gamma, "_restrained", lambda values, *_: values)
+    # Without that restraint, the corrections that do harm are still dropped.
+    assert error_ratio(runs.var("assets", aux=helpers), truth) < 1.15
+    monkeypatch.setattr(estimator, "_is_harmful", lambda found: np.zeros(1, bool))
     assert restrained < 1.15 < error_ratio(runs.var("assets", aux=helpers), truth)
 
 
@@ -268,7 +271,8 @@ def test_a_products_weight_is_at_most_one():
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
-def test_a_products_weight_falls_with_the_root_of_its_excess_variance(monkeypatch):
+def test_a_products_weight_falls_with_the_root_of_its_variance(monkeypatch, constant_chances):
+    monkeypatch.setattr(gamma, "_EVIDENT", 1e9)
     frame = labelled(rho=0.9)
     frame.loc[590:, "a"] = 4.4  # Just inside the fence.
     near, far = (((side - side.mean()) ** 2).var() for side in (frame["a"][:200], frame["a"][200:]))

@@ -7,13 +7,16 @@ from support import CALLS, assert_same, gaussian, scattered
 
 from pandas_cam._run.joint import Joint
 from pandas_cam._statistics.moments import SecondMoment
+from pandas_cam._variance.refit import Refit
 from pandas_cam._variance.uncertainty import Influences
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 
 ROWS, PARTS = 1800, 18
-# These have no influences by row, and are checked through their standard errors.
+# These have no influences by row, or draw their rows anew when some are deleted. They are checked
+# through their standard errors.
 BLACK_BOXES = {
+    "ustat": {},
     "estimate": {"subsample": False},
     "density": {"bandwidth": 0.5},
     "regress": {"bandwidth": 0.5},
@@ -23,10 +26,10 @@ SIZES = {"quantile": (40 * ROWS, 0.4)}
 
 
 def at_random(rows=ROWS):
+    # The chances are bounded, since a derivative says little about a row of extreme weight.
     frame = gaussian(rows)
-    return frame.assign(
-        y=frame["y"].mask(np.random.default_rng(1).random(rows) < expit(1.5 * frame["a"]))
-    )
+    chance = expit(1.5 * np.tanh(frame["a"]))
+    return frame.assign(y=frame["y"].mask(np.random.default_rng(1).random(rows) < chance))
 
 
 def prepared(name, frame):
@@ -74,7 +77,7 @@ def test_influences_are_the_derivative(name, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["mean", "sum", "ratio", "var", "std", "cov", "corr", "ustat", "ols"]
+    "name", ["mean", "sum", "ratio", "var", "std", "cov", "corr", "solve", "ols"]
 )
 def test_they_include_the_fitted_models_when_the_sides_differ(name, monkeypatch):
     assert error(name, at_random(), monkeypatch) < 0.2
@@ -100,17 +103,15 @@ def test_a_wrong_gradient_fails(monkeypatch):
     assert error("corr", scattered(ROWS), monkeypatch) > 0.5
 
 
-@pytest.mark.parametrize("name", ["mean", "ratio", "ols"])
+@pytest.mark.parametrize("name", ["mean", "ratio"])
 def test_leaving_out_the_fitted_models_fails(name, monkeypatch):
     frame = at_random()
     counted = error(name, frame, monkeypatch, gamma=0.5)
-    monkeypatch.setattr(
-        fit_influence.FitInfluence, "__call__", lambda self, block: 0 * block.near[:, None]
-    )
+    monkeypatch.setattr(Refit, "__call__", lambda *_: 0.0)
     assert error(name, frame, monkeypatch, gamma=0.5) > 2 * counted
 
 
-def test_the_bootstrap_includes_the_fitted_model():
+def test_the_bootstrap_includes_the_fitted_weights():
     frame = at_random(1000)
     result = frame.cam.estimate(
         lambda rows: rows["y"].to_numpy().mean(),
@@ -118,11 +119,8 @@ def test_the_bootstrap_includes_the_fitted_model():
         aux="a",
         n_boot=2000,
         subsample=False,
-        gamma=0.5,
     )
-    assert float(result.se / frame.cam.mean("y", aux="a", gamma=0.5).se) == pytest.approx(
-        1, abs=0.05
-    )
+    assert float(result.se / frame.cam.mean("y", aux="a").se) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from gappy import literal_em
 from scipy import stats
 from statsmodels.stats.proportion import proportion_confint
 from support import approx, assert_identity, assert_same, gaussian, scattered
@@ -45,7 +46,7 @@ def test_unshrunk_mean_is_the_survey_regression_estimator(model):
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
-def test_standard_error_matches_the_jackknife_when_missing_at_random():
+def test_standard_error_matches_the_jackknife_when_missing_at_random(constant_chances):
     frame = gaussian(400)
     frame["y"] = frame["y"].mask(frame["a"] + frame["b"] - frame["x"] > 0)
     design, y = sm.add_constant(frame["a"].to_numpy()), frame["y"].to_numpy()
@@ -58,23 +59,19 @@ def test_standard_error_matches_the_jackknife_when_missing_at_random():
     assert frame.cam.mean("y", aux="a", shrink=False).se == approx(jackknife, rel=0.015)
 
 
-def test_pooled_weights_match_a_literal_computation():
-    frame = gaussian(600, y=0.4)
+def test_pooled_patterns_match_a_literal_computation(constant_chances):
+    frame = gaussian(600, columns="yab", y=0.4)
     frame.loc[frame["y"].isna() & (frame.index % 3 == 0), "b"] = np.nan
-    base, other = frame.dropna(subset="y"), frame[frame["y"].isna()]
-    sets = {"y": ["a", "b"], "y+b": ["a"], "y+a": ["b"]}
-    fits = [smf.ols(f"y ~ {'+'.join(s)}", base).fit() for s in sets.values()]
-    near = np.array([fit.fittedvalues for fit in fits])
-    far = np.array([fit.predict(other) for fit in fits])
-    member = ~np.isnan(far) / (~np.isnan(far)).sum(axis=1, keepdims=True)
-    covariance = np.cov([base["y"], *near])
-    spread = covariance[1:, 1:] * (1 / len(base) + member @ member.T)
-    gamma = np.linalg.solve(spread, covariance[0, 1:] / len(base))
-
-    result = frame.cam.mean("y", aux=["a", "b"], shrink=False).sel(pattern=list(sets))
-    np.testing.assert_allclose(result.gamma, gamma)
-    np.testing.assert_allclose(result.contrast, near.mean(axis=1) - np.nanmean(far, axis=1))
-    np.testing.assert_array_equal(result.n, (~np.isnan(far)).sum(axis=1))
+    covariance = pd.DataFrame(literal_em(frame)[1], frame.columns, frame.columns)
+    result = frame.cam.mean("y", aux=["a", "b"], shrink=False)
+    for pattern, columns in {"y": ["a", "b"], "y+b": ["a"]}.items():
+        slopes = np.linalg.solve(covariance.loc[columns, columns], covariance.loc[columns, "y"])
+        control, own = frame[columns] @ slopes, result.sel(pattern=pattern)
+        rows = frame["y"].isna() & (frame["b"].notna() == ("b" in columns))
+        contrast = control[frame["y"].notna()].mean() - control[rows].mean()
+        assert own.contrast == approx(contrast, rel=1e-3)
+        assert own.n == rows.sum()
+        assert own.gamma == approx(rows.mean(), rel=0.1)
     assert_identity(result)
 
 
@@ -158,7 +155,7 @@ def test_forty_helpers_with_no_complete_row():
 def test_one_warning_when_gaps_depend_on_a_helper():
     frame = gaussian(1000)
     frame[["y", "x"]] = frame[["y", "x"]].mask(frame["a"] + frame["b"] > 0.3)
-    with pytest.warns(MissingnessWarning, match="propensity=") as caught:
+    with pytest.warns(MissingnessWarning, match="not missing completely at random") as caught:
         result = frame.cam.mean(["y", "x"], aux="a")
     assert [warning.filename for warning in caught] == [__file__]
     assert (result.mcar_pvalue < 1e-10).all()
@@ -188,7 +185,7 @@ def test_the_cohort_has_the_truth_that_it_claims():
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
-def test_weak_helpers_that_differ_between_the_sides_leave_the_interval_alone():
+def test_weak_helpers_that_differ_between_the_sides_leave_the_interval_alone(constant_chances):
     frame = gaussian(1000, rho=0.02, columns="yabcdef", a=0.1, b=0.05, c=0.02)
     frame["rare"] = (frame["f"] > 1.8) * 1.0
     frame["y"] = frame["y"].mask((frame["f"] > 1.9) | (frame.index < 20))

@@ -30,9 +30,11 @@ def test_closed_forms_equal_the_general_u_statistic(method):
     product = cam.ustat(
         lambda p, q: (p["y"] - q["y"]) * (p["x"] - q["x"]) / 2, ["y", "x"], **options
     )
-    assert_same(cam.cov("y", "x", **options), product)
+    # The pooled method draws the kernel's rows, where the closed form takes expectations.
+    tolerance = 1e-8 if method == "classic" else 0.03
+    assert_same(cam.cov("y", "x", **options), product, tolerance)
     square = cam.ustat(lambda p, q: (p["y"] - q["y"]) ** 2 / 2, "y", **options)
-    assert_same(cam.var("y", **options), square, fields=["estimate", "se"])
+    assert_same(cam.var("y", **options), square, tolerance, ["estimate", "se"])
 
 
 def test_std_is_the_root_of_var():

@@ -59,7 +59,9 @@ def test_many_points_and_a_large_column_keep_their_digits(points):
     frame, x = gaussian(y=0.4), np.linspace(-2, 2, points)
     moved = frame.assign(x=frame["x"] + 1e8).cam.ols("y ~ x", aux="a", at={"x": x + 1e8})
     expected = frame.cam.ols("y ~ x", aux="a", at={"x": x[[0, -1]]})
-    assert_same(moved.isel(point=[0, -1]), expected, 1e-5)
+    assert_same(moved.isel(point=[0, -1]), expected, 1e-5, ["estimate", "se", "cc_se"])
+    # Over 200 points share their degrees of freedom.
+    assert_same(moved.isel(point=[0, -1]), expected, 1e-5 if points == 3 else 1e-3)
 
 
 def test_a_point_that_the_complete_rows_cannot_reach_is_nan():

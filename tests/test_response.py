@@ -13,7 +13,8 @@ from sklearn.linear_model import LinearRegression
 from support import CALLS, approx, assert_identity, assert_same, gaussian, scattered
 
 from pandas_cam import CamError, CamWarning, MissingnessWarning
-from pandas_cam._response_model import balancing as balancing_weights
+from pandas_cam._cam import mcar_test
+from pandas_cam._response_model.weights import ResponseModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Extreme propensity weights")
 SEQUENTIAL = KINDS[:3]
@@ -31,7 +32,7 @@ def test_right_weights_mend_a_wrong_linear_model(kind, propensity):
     assert abs(found.estimate - full["y"].mean()) < 2.5 * found.se
     with pytest.warns(MissingnessWarning):
         default = with_gaps(full, kind).cam.mean("y", aux=["a", "b", "x"])
-    assert abs(default.estimate - full["y"].mean()) > 4 * default.se
+    assert abs(default.estimate - full["y"].mean()) < 2.5 * default.se
 
 
 @pytest.mark.parametrize("kind", SEQUENTIAL)
@@ -66,7 +67,9 @@ def test_every_estimator_with_scattered_gaps(name, options):
 @pytest.mark.parametrize("name", ["mean", "var", "ols"])
 @pytest.mark.parametrize("kind", SEQUENTIAL[1:])
 def test_errors_are_the_jackknifes(name, kind):
-    frame, parts = with_gaps(curved(6000), kind), np.arange(6000) % 12
+    # The outcome model is wrong, but no single row is large enough to upset the jackknife.
+    full = gaussian(6000).assign(y=lambda f: np.tanh(f["y"]) + np.cos(f["a"]))
+    frame, parts = with_gaps(full, kind), np.arange(6000) % 12
     options = {"propensity": ["a", "b"]}
     without = [CALLS[name](frame[parts != i].cam, **options).estimate for i in range(12)]
     found = CALLS[name](frame.assign(part=parts).cam, cluster="part", **options)
@@ -80,7 +83,7 @@ def test_leverage_keeps_the_error_honest_with_many_helpers(monkeypatch):
         return np.sqrt(np.mean([r.se**2 for r in found]) / np.mean([r.estimate**2 for r in found]))
 
     counted = errors()
-    monkeypatch.setattr(Terms, "restored", lambda terms, influences: influences)
+    monkeypatch.setattr(ResponseModel, "leverage", lambda *_: 0.0)
     assert errors() < counted - 0.02
     assert counted == pytest.approx(1, abs=0.15)
 
@@ -121,8 +124,10 @@ def test_rows_that_return_after_dropping_out_are_reported():
     frame = with_gaps(full, "dropout")
     back = frame.index[frame["x"].isna()][:3]
     frame.loc[back, "y"] = full.loc[back, "y"]
-    with pytest.warns(CamWarning, match=r"3 row\(s\) have 'y' but lack"):
-        found = frame.cam.mean("y", aux=..., propensity=...)
+    with pytest.warns(CamWarning, match=r"3 row\(s\) are complete but lack 'b', 'x'"):
+        frame.cam.mean("y", aux="a", propensity=["a", "b", "x"], method="classic")
+    found = frame.cam.mean("y", aux=..., propensity=...)
+    assert found.n_complete == frame["y"].count()
     assert abs(found.estimate - full["y"].mean()) < 2.5 * found.se
 
 
@@ -151,13 +156,19 @@ def test_known_chances_give_the_augmented_estimator(planned, weights):
     w = planned["w"] if weights else pd.Series(1.0, planned.index)
     rows, both = planned.dropna(), (w / planned["p"])[planned["y"].notna()]
     found = planned.cam.mean("y", aux="b", probability="p", weights=weights)
-    fitted = smf.wls("y ~ b", rows, weights=both).fit().predict(planned)
+    fitted = smf.wls("y ~ b", rows, weights=w[rows.index]).fit().predict(planned)
     assert found.cc_estimate == approx(np.average(rows["y"], weights=both))
-    assert found.estimate == approx(np.average(fitted, weights=w))
+    lacking = planned["y"].isna()
+    contrast = np.average(fitted[~lacking], weights=both - w[~lacking])
+    contrast -= np.average(fitted[lacking], weights=w[lacking])
+    fixed = planned.cam.mean("y", aux="b", probability="p", weights=weights, gamma=0.6)
+    assert fixed.estimate == approx(found.cc_estimate - 0.6 * contrast)
+    assert abs(found.estimate - np.average(curved(4000)["y"], weights=w)) < 2.5 * found.se
     terms = w * (
         fitted - float(found.estimate) + ((planned["y"] - fitted) / planned["p"]).fillna(0)
     )
-    assert found.se == approx(np.linalg.norm(terms) / w.sum(), rel=0.05)
+    # A fitted γ and scaled odds do better than the textbook's estimator.
+    assert found.se < np.linalg.norm(terms) / w.sum()
     assert found.attrs["probability"] == "p"
 
 
@@ -201,7 +212,10 @@ def test_chances_that_do_not_fit_the_gaps_are_reported(planned):
         ({"probability": "p", "propensity": "a"}, "Pass one of them"),
         ({"propensity": "y"}, "missing where they are"),
         ({"propensity": ..., "aux": None}, "it has only 'y'"),
-        ({"propensity": "a", "controls": {"g": np.sin}}, "only columns without gaps, and 'g'"),
+        (
+            {"propensity": "a", "controls": {"g": np.sin}, "method": "classic"},
+            "only columns without gaps, and 'g'",
+        ),
     ],
 )
 def test_refusals(planned, options, message):
@@ -229,21 +243,33 @@ def test_the_bound_and_the_priors_variance_matter(monkeypatch):
     # One complete row lies among many incomplete ones, far from the rest.
     frame.loc[:199, "a"] += 8
     frame.loc[:199, "y"] = [0.0] + [np.nan] * 199
-    weights, sides = [], balancing_weights._sides
-    monkeypatch.setattr(
-        balancing_weights,
-        "_sides",
-        lambda *given: weights.append(sides(*given)[0]) or sides(*given),
-    )
     with warnings.catch_warnings(action="ignore", category=CamWarning):
-        frame.cam.mean("y", aux="a", propensity=...)
-    assert 20 < weights[0].max() <= 1 + np.sqrt(600) / frame["y"].notna().mean() < 200
+        # The weighted mean of a column that is 1 in that row alone is the row's share.
+        alone = frame.assign(y=frame["y"] * 0 + (frame.index == 0))
+        weight = 600 * alone.cam.mean("y", aux="a", propensity=...).cc_estimate
+    assert 20 < weight < 2 * np.sqrt(600) / frame["y"].notna().mean() < 200
 
-    cam = with_gaps(gaussian(20_000), "one pattern").cam
-    assert cam.mean("y", aux="a", propensity=...).mcar_pvalue > 0.05
-    monkeypatch.setattr(Reweighting, "slack", lambda *_: 0.0)
-    with pytest.warns(MissingnessWarning, match="after weighting"):
-        cam.mean("y", aux="a", propensity=...)
+    def pvalue():
+        return at_random("one pattern").cam.mean("y", aux="a", propensity=...).mcar_pvalue
+
+    floored = pvalue()
+    monkeypatch.setattr(mcar_test, "_HARMLESS", 0.0)
+    with_prior = pvalue()
+    monkeypatch.setattr(ResponseModel, "slack", lambda *_: 0.0)
+    assert pvalue() < 0.01 < with_prior < 0.05 < floored
+
+
+def test_the_error_under_known_chances_is_the_estimates_spread():
+    def estimate(seed):
+        full, rng = curved(1000, 2 * seed), np.random.default_rng(2 * seed + 1)
+        chance = np.where(full["a"] > 0.5, 0.9, 0.2)
+        frame = full.assign(p=chance, y=full["y"].where(rng.random(1000) < chance))
+        found = frame.cam.mean("y", aux="b", probability="p")
+        return found.estimate, found.se
+
+    with warnings.catch_warnings(action="ignore", category=CamWarning):
+        estimates, errors = np.transpose([estimate(seed) for seed in range(200)])
+    assert np.sqrt(np.mean(errors**2)) == approx(estimates.std(), rel=3 / np.sqrt(2 * 200))
 
 
 def test_a_column_of_the_statistic_is_never_filled(planned):

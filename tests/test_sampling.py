@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import ExtraTreeRegressor
-from support import CALLS, approx, assert_same, gaussian, scattered
+from support import CALLS, approx, assert_identity, assert_same, gaussian, scattered
 
 from pandas_cam import CamError, CamWarning
 
@@ -77,10 +77,13 @@ def test_propensity_gives_the_augmented_weighting_estimator(selected, propensity
     terms = propensity if isinstance(propensity, str) else "a + b"
     seen = selected["y"].notna()
     chance = smf.logit(f"seen ~ {terms}", selected.assign(seen=seen * 1)).fit(disp=0).predict()
-    fitted = smf.wls("y ~ x", selected[seen], weights=1 / chance[seen]).fit().predict(selected)
+    fitted = smf.ols("y ~ x", selected).fit().predict(selected)
+    contrast = np.average(fitted[seen], weights=1 / chance[seen] - 1) - fitted[~seen].mean()
     result = selected.cam.mean("y", aux="x", propensity=propensity)
     assert result.cc_estimate == approx(np.average(selected["y"][seen], weights=1 / chance[seen]))
-    assert result.estimate == approx(fitted.mean())
+    assert result.contrast.item() == approx(contrast)
+    assert result.gamma.item() == approx(1 - seen.mean(), rel=0.25)
+    assert_identity(result)
 
     classic = selected.cam.mean(
         "y", controls={"x": lambda r: r["x"]}, propensity=propensity, method="classic"

@@ -38,7 +38,7 @@ def test_built_in_kernels_and_order_one():
     gini = np.abs(y[:, None] - y).sum() / (len(y) * (len(y) - 1))
     assert frame.cam.ustat("gini", "y").estimate == approx(gini)
     mean = frame.cam.ustat(lambda row: row["y"], "y", aux="a")
-    assert mean.estimate == approx(frame.cam.mean("y", aux="a").estimate)
+    assert abs(mean.estimate - frame.cam.mean("y", aux="a").estimate) < 0.1 * mean.se
 
 
 def test_sampled_tuples_are_seeded_close_and_small():

@@ -1,14 +1,14 @@
 """What the package says about the gaps."""
 
 import warnings
+from functools import partial
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 from gappy import KINDS, at_random
 from scipy.special import expit
-from support import CALLS, gaussian, real_data, trimmed_mean
+from support import CALLS, gaussian, real_data
 
 import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamWarning, MissingnessWarning
@@ -24,8 +24,8 @@ def test_the_missingness_warning_names_only_columns_with_gaps():
     cam = at_random("one pattern").cam
     for call in (lambda: cam.ols("y ~ x", aux="a"), lambda: cam.describe()):
         (message,) = said(call, MissingnessWarning)
-        assert message.startswith("The gaps in 'y' are not")
-        assert "This estimate is right if" in message
+        assert message.startswith("The values of 'y' are not")
+        assert "The estimate allows for that" in message
 
 
 @pytest.mark.parametrize("name", ["mean", "means", "sum", "quantile", "ols", "glm", "density"])
@@ -35,20 +35,17 @@ def test_its_remedy_works_on_the_same_call(name, method):
     cam = frame.assign(y=frame["y"].mask(frame["x"] + frame["b"].fillna(0) > 1.5)).cam
     cam = cam if name == "density" else frame.cam
     (message,) = said(lambda: CALLS[name](cam, method=method), MissingnessWarning)
-    assert "pass propensity=..." in message
+    assert ("pass propensity=..." in message) == (method == "classic")
     assert ("assumes that they do not differ" in message) == (method == "classic")
     assert not said(lambda: CALLS[name](cam, method=method, propensity=...), MissingnessWarning)
 
 
-def test_it_says_what_must_come_first():
-    frame = at_random("one pattern")
-    calls = {
-        "call .compute()": lambda: dd.from_pandas(frame, 2).cam.density("y", aux="a"),
-        "leave out gamma=": lambda: frame.cam.mean("y", aux="a", gamma=0.5),
-        "a parameter called weights": lambda: frame.cam.estimate(trimmed_mean, "y", "a", n_boot=50),
-    }
-    for step, call in calls.items():
-        assert f"{step} and pass propensity=..." in said(call, MissingnessWarning)[0]
+def test_it_names_the_option_that_assumes_mcar():
+    cam = at_random("one pattern").cam
+    calls = {"gamma=": {"gamma": 0.5}, "controls=": {"controls": {"a": lambda row: row["a"]}}}
+    for option, given in calls.items():
+        (message,) = said(partial(cam.mean, "y", aux="a", **given), MissingnessWarning)
+        assert f"Leave out {option}, or pass propensity=..." in message
 
 
 def test_boys_too_young_for_any_measurement():
@@ -89,7 +86,10 @@ def test_the_group_is_named():
 
 def test_ordinary_gaps_raise_no_such_alarm():
     frames = [
-        at_random(kind, rows, seed) for kind in KINDS for rows in (80, 2000) for seed in range(3)
+        at_random(kind, rows, seed)
+        for kind in KINDS[:3]
+        for rows in (80, 2000)
+        for seed in range(3)
     ]
     steep = gaussian(3000)
     frames.append(

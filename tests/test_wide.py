@@ -64,7 +64,7 @@ def test_a_helper_that_drives_the_gaps_stays_apart(monkeypatch):
     apart, ratios = np.transpose(list(errors()))
     assert apart.all()
     assert abs(ratios.mean()) < 0.3
-    monkeypatch.setattr(merging, "DEPENDENT", 0.0)
+    monkeypatch.setattr(merging, "_DIFFERENT", 0.0)
     assert not next(errors())[0]
 
 

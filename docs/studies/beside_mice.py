@@ -58,7 +58,9 @@ def scored(population: str, kind: str, count: int) -> pd.DataFrame:
         table["peer"] = judged(np.array([likelihood(each) for each in frames]), truth)["error"]
     elif population not in gap_bed.SIMULATED:
         mice = MICE.loc[f"{population}, {kind}"]
-        assert (mice["repeats"] == count).all()
+        shared = int(mice["repeats"].iloc[0])
+        table["shared error"] = judged(found[:shared, :, :3], truth)["error"]
+        table["repeats of mice"] = shared
         full = (gap_bed.draw(population, 1000, np.random.default_rng(s)) for s in range(count))
         full_data = with_intervals(np.array([analyse(*each.to_numpy().T[:2]) for each in full]))
         table |= {"peer": mice["error"].to_numpy(), "peer coverage": mice["coverage"].to_numpy()}
@@ -78,8 +80,8 @@ def geometric_mean(values: pd.Series) -> float:
 def real() -> None:
     table = all_kinds(gap_bed.real_populations(), REPEATS)
     # Where ties make either method exact in every repeat, there is no ratio.
-    table["ratio"] = (table["error"] / table["peer"]).where(
-        table[["error", "peer"]].min(axis=1) > 1e-9
+    table["ratio"] = (table["shared error"] / table["peer"]).where(
+        table[["shared error", "peer"]].min(axis=1) > 1e-9
     )
     dropping = (table["dropping"] / table["peer"]).where(table["ratio"].notna())
 
@@ -96,6 +98,7 @@ def real() -> None:
             "full data's %": rows["full coverage"].mean(),
         }
 
+    print("repeats of mice:", sorted(set(table["repeats of mice"])))
     for level in ("population", "kind", "statistic"):
         groups = table.groupby(level=level, sort=False)
         show(level, {name: summary(rows) for name, rows in groups} | {"all": summary(table)})

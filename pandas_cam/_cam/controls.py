@@ -25,6 +25,8 @@ class Controls:
     rank: Array
     # The regressions behind them, if they are predictions of the influence on its own scale.
     fits: Regressions | None = None
+    # Whether they predict it on its own scale by way of drawn rows.
+    drawn: bool = False
     # Which cells' are its least-squares predictions, so that the best slope on them is 1.
     regression: Array | bool = False
     # 1 or 2 if they are a polynomial of that degree in the variables, and else 0.

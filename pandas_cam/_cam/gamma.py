@@ -143,8 +143,10 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
         if controls.products or plan.response is not None:
             gamma = _restrained(gamma, moments, expected, controls)
     # Rows that resemble each other make any contrast look evident.
-    if controls.fits is not None and live.any() and (plan.rows.design.independent or plan.response):
-        gamma, trust = _toward_the_model(gamma, plan, moments)
+    predicts = controls.fits is not None or controls.drawn
+    if predicts and live.any() and (plan.rows.design.independent or plan.response):
+        evidence = divide(moments.contrast**2, diagonal(near_lambda) + _far_variance(moments))
+        gamma, trust = toward_the_model(gamma, plan, evidence, moments.far.weight)
         root = root * np.sqrt(1 - trust)[..., None, None]
     # A lone regression has slope 1 by construction, so its γ fits nothing that φ_m has not.
     lone = controls.regression & (controls.degree == 1 or live.shape[1] == 1)
@@ -156,16 +158,18 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     return Gamma(gamma, df_used, optimism, fit=GammaFit(free, root, solved, slopes))
 
 
-def _toward_the_model(gamma: Array, plan: Plan, moments: Moments) -> tuple[Array, Array]:
+def toward_the_model(
+    gamma: Array, plan: Plan, evidence: Array, far_weight: Array
+) -> tuple[Array, Array]:
     """Where a contrast is evidently not zero, the weights have failed, and only the model is left.
 
     The γ of least variance would then leave a bias. So it moves toward that of AIPW on the set that
     shows this most: the incomplete rows' share. Also gives how far (cell, output) it has moved.
+    The ``evidence`` is each contrast's χ², and ``far_weight`` the weight of its incomplete rows.
     """
-    evidence = divide(moments.contrast**2, diagonal(moments.near_lambda) + _far_variance(moments))
     strongest = evidence.max(axis=-1, keepdims=True)
     trust = np.maximum(1 - divide(_EVIDENT, strongest, fill=1.0) ** 2, 0.0)
-    incomplete = moments.far.weight.max(axis=-1, keepdims=True)
+    incomplete = far_weight.max(axis=-1, keepdims=True)
     share = divide(incomplete, incomplete + plan.complete_weight[:, None, None])
     chosen = evidence >= strongest * (1 - 1e-9)
     of_model = share * chosen / np.maximum(chosen.sum(axis=-1, keepdims=True), 1)

@@ -7,10 +7,10 @@ import numpy as np
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.estimator import Correction
 from pandas_cam._cam.failures import sift
-from pandas_cam._cam.gamma import fixed_gamma, shrinkage, solve
+from pandas_cam._cam.gamma import fixed_gamma, shrinkage, solve, toward_the_model
 from pandas_cam._cam.mcar_test import centred_pvalue
 from pandas_cam._cam.plan import Plan
-from pandas_cam._engine.linalg import cross, drop_constants, inner, rank_of
+from pandas_cam._engine.linalg import cross, diagonal, divide, drop_constants, inner, rank_of
 from pandas_cam._typing import Array
 from pandas_cam._variance.design import Design
 from pandas_cam._variance.resampling import variance_factor
@@ -50,6 +50,10 @@ def correct_by_replicates(plan: Plan, design: Design, replicated: Replicated) ->
         if plan.options.shrink:
             factor = shrinkage(inner(gamma, omega), cc_variance, fitted, np.minimum(units, count))
             gamma, fitted = gamma * factor[..., None], fitted * factor
+        drawn = plan.options.controls is None and not plan.options.classic
+        if drawn and plan.response is not None and contrast.size:
+            evidence, far = divide(contrast**2, diagonal(spread)), plan.whole.far.sum(axis=-1)
+            gamma, _ = toward_the_model(gamma, plan, evidence, far[:, None])
 
     base = centred[:, :, 0] * (cc_variance > 0)[..., None]
     own = base - (gamma[:, :, None] @ centred[:, :, 1:])[:, :, 0]

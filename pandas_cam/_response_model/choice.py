@@ -23,6 +23,7 @@ from pandas_cam._response_model.known import calibrated, known_weights
 from pandas_cam._response_model.logistic import logistic_weights
 from pandas_cam._response_model.order import Overlap, in_order
 from pandas_cam._response_model.priors import ROWS_PER_COEFFICIENT, priors
+from pandas_cam._response_model.strays import without_overlap
 from pandas_cam._response_model.weights import ResponseModel
 from pandas_cam._typing import Array
 
@@ -80,7 +81,10 @@ def _evidence(
 ) -> tuple[Links, Array]:
     """The links that a model may use, and the columns (cell, column) that it may not."""
     links = find_links(rows, inputs, overlap, scatter)
-    follows = links.follows(overlap.steps(inputs.required), inputs.needs)
+    steps = overlap.steps(inputs.required)
+    if (linked := links.excess(steps).any(axis=1, keepdims=True)).any():
+        links = links.without(without_overlap(rows, inputs, scatter) & linked)
+    follows = links.follows(steps, inputs.needs)
     return links.without(follows @ inputs.needs.T), follows
 
 
@@ -149,7 +153,21 @@ def _balancing(
     model = balancing_weights(
         rows, inputs, overlap, scatter, zip(steps, found, strict=True), options
     )
-    return replace(model, notes=_returned(inputs, overlap)) if options.classic else model
+    if options.classic:
+        return replace(model, notes=_returned(inputs, overlap))
+    mutual = links.mutual(overlap.steps(inputs.required), inputs.needs) & ~follows
+    return replace(model, notes=_in_no_order(inputs, mutual))
+
+
+def _in_no_order(inputs: Inputs, mutual: Array) -> tuple[str, ...]:
+    """The steps take each auxiliary variable to go missing before the analysis variables do."""
+    columns = list(compress(inputs.layout.labels, np.asarray(mutual.any(axis=0))))
+    return (
+        f"Whether {listing(columns)} is missing seems to depend on the columns being estimated. "
+        "The weights take it to go missing before they do, so part of the bias may remain, and the "
+        "interval does not show that. Compare with a call that leaves it out of aux, or with "
+        "multiple imputation.",
+    ) * bool(columns)
 
 
 def _returned(inputs: Inputs, overlap: Overlap) -> tuple[str, ...]:

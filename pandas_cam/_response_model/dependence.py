@@ -53,12 +53,23 @@ class Links(NamedTuple):
 
         The complete rows that observe such a column are a selected few, so no control may read it.
         """
+        return self._depends(steps, needs, 1.0, _CLEARLY)
+
+    def mutual(self, steps: Array, needs: Array) -> Array:
+        """Those that are still used, though their missing values may well depend on the steps."""
+        # A column that is never observed without the steps' columns has no part in a control.
+        informs = ((self.tested & steps[:, None]).any(axis=2)) @ needs
+        return self._depends(steps, needs, 1 / _CLEARLY, 1 / _CLEARLY) & informs
+
+    def _depends(self, steps: Array, needs: Array, of_strongest: float, of_reverse: float) -> Array:
+        """Whether the steps' link passes these shares of the strongest link and of its reverse."""
         if not (evident := self.excess(~steps, EVIDENT) > 0).any():
             return evident
         links = self.by_column(needs)
         from_steps = (links * steps[..., None]).max(axis=1)
         to_steps = (links * steps[:, None]).max(axis=2)
-        return evident & (from_steps >= links.max(axis=1)) & (from_steps > _CLEARLY * to_steps)
+        evident &= from_steps >= of_strongest * links.max(axis=1)
+        return evident & (from_steps > of_reverse * to_steps)
 
     def without(self, predictors: Array) -> "Links":
         """As if some predictors (cell, predictor) had not been tested."""

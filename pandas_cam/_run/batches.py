@@ -11,10 +11,12 @@ from pandas_cam._typing import Array
 MIN_BATCH_VALUES, BATCH_VALUES = 131_072, 400_000
 
 
-def batches(cells: Array, sizes: Array, variables: int, most_rows: float) -> Iterator[Array]:
+def batches(
+    cells: Array, sizes: Array, variables: int, most_rows: float, work: int = 1
+) -> Iterator[Array]:
     """Some ``cells``, given the sizes of all. One with over ``most_rows`` goes alone."""
     cells, start = cells[np.argsort(-sizes[cells], kind="stable")], 0
-    room = np.clip(sizes.sum() * variables // 16, MIN_BATCH_VALUES, BATCH_VALUES)
+    room = np.clip(sizes.sum() * variables // 16, MIN_BATCH_VALUES, BATCH_VALUES) // work
     while start < len(cells):
         # Each cell also holds square matrices, which outweigh a handful of rows.
         length = max(sizes[cells[start]], 8 * variables)

@@ -51,7 +51,9 @@ def estimate(
     most_rows = statistic.batch_rows if statistic.batches and not alone else 0
     waiting, places, parts = filled, [], []
     while len(waiting):
-        batched = list(batches(waiting, cells.sizes, len(table.arrays), most_rows))
+        # Most cells that were postponed wait for a response model, which doubles the work arrays.
+        work = 2 if parts else 1
+        batched = list(batches(waiting, cells.sizes, len(table.arrays), most_rows, work))
         waiting = filled[:0]
         for step in steps(len(batched), "batches of groups" if most_rows else "groups"):
             rows = cells.rows(place := batched[step])

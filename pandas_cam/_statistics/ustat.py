@@ -76,7 +76,7 @@ class UStatistic(Statistic):
             slot: (self._kernel, [dict(zip(labels, each[:, slot], strict=True)) for each in filled])
             for slot in plan.sets.active[0].nonzero()[0]
         }
-        return plan, replace(kernel_controls(plan, sources, project), rank=rank)
+        return plan, replace(kernel_controls(plan, sources, project), rank=rank, drawn=True)
 
 
 def _order_of(kernel: Kernel, order: int | None) -> int:

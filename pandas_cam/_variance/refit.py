@@ -31,6 +31,12 @@ class Refit:
         # The slopes on other analysis variables count with their average leverage.
         self._others = divide(np.maximum(slopes - fits.rank, 0), sets.n_near)[..., None]
 
+        # A fitted γ far above the incomplete rows' share only rescales a weak prediction. The rows'
+        # pull on that prediction does not grow with it.
+        most = 2 * divide(sets.n_other, sets.n_baseline + sets.n_other)[:, None, None]
+        beyond = (np.abs(gamma.values) > most) & np.expand_dims(rescaled, -1)
+        self._damping = np.where(beyond, divide(most, np.abs(gamma.values)), 1.0)[..., None]
+
         difference = fits.near.mean - fits.far.mean if moments.gap is None else moments.gap
         difference = difference[..., : fits.near.mean.shape[-1]]
         difference = difference * (np.sqrt(share) * gamma.fit_share)[..., None]
@@ -52,4 +58,4 @@ class Refit:
             if alone.any():
                 change = np.where(alone[:, None], (mean - controls) * self._share[:, None], change)
         g_weights = self._slopes @ block.values[:, : self._slopes.shape[-1]] + self._offsets
-        return change + g_weights[:, None] * (residuals - change)
+        return (change + g_weights[:, None] * (residuals - change)) * self._damping
