@@ -86,7 +86,10 @@ def test_the_group_is_named():
 
 def test_ordinary_gaps_raise_no_such_alarm():
     frames = [
-        at_random(kind, rows, seed)
+        at_random(kind, n, seed)
+        for kind in KINDS[:3]
+        for n in (80, 2000)
+        for seed in range(3)
         for kind in KINDS[:3]
         for rows in (80, 2000)
         for seed in range(3)
