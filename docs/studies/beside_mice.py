@@ -20,7 +20,7 @@ from gap_peers import analyse, likelihood
 
 import pandas_cam
 
-REPEATS, SIMULATED_REPEATS = 200, 400
+REPEATS = 200
 MICE = pd.read_csv(Path(__file__).with_name("r_mice.csv"), index_col=["setting", "output"])
 INTERVAL = ["estimate", "ci_low", "ci_high"]
 
@@ -112,7 +112,7 @@ def real() -> None:
 
 
 def simulated() -> None:
-    table = all_kinds(gap_bed.SIMULATED, SIMULATED_REPEATS)
+    table = all_kinds(gap_bed.SIMULATED, REPEATS)
 
     def by_kind(population: str, cell: Callable[[pd.Series], str]) -> dict[str, Any]:
         cells = table.loc[population].apply(cell, axis=1)

@@ -31,7 +31,7 @@ def main() -> None:
             "linear",
             weighted | {"method": "classic"},
         ),
-        "wrong outcome model, no `propensity=`": (True, "linear", {}),
+        "wrong outcome model, default": (True, "linear", {}),
         "both models wrong": (True, "step", weighted),
         "not at random: gaps depend on y": (False, "own value", weighted),
     }
