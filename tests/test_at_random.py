@@ -350,3 +350,17 @@ def test_the_warning_names_only_the_columns_at_fault():
     frame.loc[5, "x"] = np.nan
     with pytest.warns(MissingnessWarning, match="The values of 'y' are not missing completely"):
         frame.cam.ols("y ~ x", aux="a")
+
+
+def test_complete_rows_that_are_all_but_separated_do_not_decide_a_logistic_fit():
+    names, errors = list("abcdefghij"), []
+    formula = "I(y > 1) ~ " + " + ".join(names)
+    for seed in range(8):
+        frame = gaussian(1000, seed, 0.3, ["y", *names], **dict.fromkeys(names[1:], 0.25))
+        with warnings.catch_warnings(action="ignore", category=CamWarning):
+            found = frame.cam.glm(formula, "binomial")
+        right = gaussian(1000, seed, 0.3, ["y", *names]).cam.glm(formula, "binomial")
+        errors.append(np.sqrt((((found.estimate - right.estimate) / right.se) ** 2).mean()))
+        if found.cc_estimate.notnull().all():
+            assert_identity(found)
+    assert max(errors) < 2

@@ -23,19 +23,20 @@ def estimate_and_compare(plan: Plan, estimate: Callable[[Plan], Estimates]) -> E
         # Even without a control, the weights have used the incomplete rows.
         found.unhelped &= ~found.reweighted
         try:
-            _take_baseline(found, estimate(replace(plain, sets=plain.sets.emptied())), plain)
+            take_baseline(found, estimate(replace(plain, sets=plain.sets.emptied())), plain)
         except NotEstimableError:
-            found.fields |= dict.fromkeys(("cc_estimate", "cc_se"), found.fields["se"] * np.nan)
-        found.fields["efficiency"] = efficiency(found.fields["se"], found.fields["cc_se"])
+            nothing = found.fields["se"] * np.nan
+            found.fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), nothing)
     if (found.fields["mcar_pvalue"] < EVIDENT).any():
         found.at_fault = _columns_at_fault(plan)
     return found
 
 
-def _take_baseline(found: Estimates, baseline: Estimates, plain: Plan) -> None:
-    """What the weights did to the complete rows' estimate becomes part of the contrasts."""
+def take_baseline(found: Estimates, baseline: Estimates, plain: Plan) -> None:
+    """Show this as the complete rows' estimate. The step from it joins the contrasts."""
     step = np.nan_to_num(baseline.fields["cc_estimate"] - found.fields["cc_estimate"])
     found.fields |= {name: baseline.fields[name] for name in ("cc_estimate", "cc_se")}
+    found.fields["efficiency"] = efficiency(found.fields["se"], found.fields["cc_se"])
     if not len(found.patterns):
         # No pattern has a control, as when the response of a curve is missing.
         shown = plain.sets.shown

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pandas_cam._cam.blocks import Block
+from pandas_cam._cam.complete_cases import take_baseline
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.estimator import Correction, Derived, correct, derived_contrasts
 from pandas_cam._cam.plan import Plan
@@ -17,6 +18,7 @@ from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._options import Options
 from pandas_cam._outcome_model.conditional import fit_outcome_model
+from pandas_cam._response_model.priors import ROWS_PER_COEFFICIENT
 from pandas_cam._statistics.base import Statistic
 from pandas_cam._statistics.estimating import linearised
 from pandas_cam._statistics.families import (
@@ -80,7 +82,38 @@ class LinearModel(Statistic):
 
     def estimate(self, plan: Plan) -> Estimates:
         basis = make_basis(plan)
-        fit, failure = self._fit(plan, basis)
+        if self._family is None:
+            return self._from(plan, basis, ordinary(plan, basis))
+        others_can_fit = plan.sets.pooled and plan.sets.active.any() and plan.options.gamma is None
+        try:
+            fit = generalised(plan, basis, self._family)
+        except NotEstimableError:
+            if not others_can_fit or (estimates := self._from_all_rows(plan, basis)) is None:
+                raise
+            nothing = estimates.fields["se"] * np.nan
+            estimates.fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), nothing)
+            estimates.notes.append(
+                f"The model {self.formula!r} has no finite fit on the complete rows alone, so "
+                "cc_estimate is NaN. The estimate rests on the incomplete rows."
+            )
+            return estimates
+        # So few complete rows may be all but separated, and then their fit is no place to start.
+        few = (plan.sets.n_baseline < ROWS_PER_COEFFICIENT * basis.rank).all()
+        if few and others_can_fit and (estimates := self._from_all_rows(plan, basis)) is not None:
+            alone = self._from(replace(plan, sets=plan.sets.emptied()), basis, fit)
+            take_baseline(estimates, alone, plan)
+            return estimates
+        return self._from(plan, basis, fit)
+
+    def _from_all_rows(self, plan: Plan, basis: Basis) -> Estimates | None:
+        """Start from a rough fit. None if the equations of all rows have no root either."""
+        try:
+            return self._from(plan, basis, generalised(plan, basis, self._family, rough=True), True)
+        except NotEstimableError:
+            return None
+
+    def _from(self, plan: Plan, basis: Basis, fit: Fitted, is_rough: bool = False) -> Estimates:
+        """Correct this fit to the complete rows."""
         # Each output gets its own γ. On correlated coefficients those would differ in their
         # noise, which a prediction magnifies, so the default corrects uncorrelated ones.
         options, coefficients = plan.options, fit.coefficients
@@ -121,10 +154,10 @@ class LinearModel(Statistic):
         else:
             plan, psi = self._estimating_function(plan, basis, fit)
             plan, model = fit_outcome_model(plan, psi.variables)
-            root = fit.root._replace(is_rough=failure is not None)
+            root = fit.root._replace(is_rough=is_rough)
             baseline, controls = linearised(plan, model, psi, root, outputs, baseline)
-            if failure is not None and baseline.anchor is None:
-                raise failure
+            if is_rough and baseline.anchor is None:
+                raise NotEstimableError(f"The model {self.formula!r} has no finite fit.")
             # With every term observed, least squares predicts the score itself.
             has_terms = model.known[..., : len(basis.terms)].all(axis=(2, 3)) | ~plan.sets.active
             exact = np.asarray(has_terms.all(axis=1, keepdims=True))
@@ -145,27 +178,9 @@ class LinearModel(Statistic):
             estimates.fields["pvalue"] = np.where(
                 lacking, np.nan, found.spread.pvalue(found.estimate)
             )
-        if failure is not None:
-            nothing = estimates.fields["se"] * np.nan
-            estimates.fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), nothing)
-            estimates.notes.append(
-                f"The model {self.formula!r} has no finite fit on the complete rows alone, so "
-                "cc_estimate is NaN. The estimate rests on the incomplete rows."
-            )
         enough = plan.sets.n_baseline[:, None] >= self.needed
         self._flag(estimates, basis.identifies(self._combinations) | ~enough, found.alone & enough)
         return estimates
-
-    def _fit(self, plan: Plan, basis: Basis) -> tuple[Fitted, NotEstimableError | None]:
-        """The complete rows' fit; or a rough one and why, if the others can make up for it."""
-        if self._family is None:
-            return ordinary(plan, basis), None
-        try:
-            return generalised(plan, basis, self._family), None
-        except NotEstimableError as failure:
-            if not plan.sets.pooled or plan.options.gamma is not None:
-                raise
-            return generalised(plan, basis, self._family, rough=True), failure
 
     def _estimating_function(
         self, plan: Plan, basis: Basis, fit: Fitted
