@@ -37,7 +37,7 @@ def main() -> None:
     }
     rows = {}
     for name, case in cases.items():
-        runs = simulate(partial(run, *case), repeats(2000))
+        runs = simulate(partial(run, *case), repeats(1000))
         found = score(runs, 0.0)
         rows[name] = {
             "plain mean's bias": runs["cc_estimate"].mean(),
