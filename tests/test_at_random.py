@@ -364,3 +364,10 @@ def test_complete_rows_that_are_all_but_separated_do_not_decide_a_logistic_fit()
         if found.cc_estimate.notnull().all():
             assert_identity(found)
     assert max(errors) < 2
+
+
+def test_without_weights_a_chance_contrast_brings_in_no_useless_variables(constant_chances):
+    frame = gaussian(150 * 1000, rho=0, columns="yabcdef", y=0.4, **dict.fromkeys("abcdef", 0.25))
+    with warnings.catch_warnings(action="ignore", category=CamWarning):
+        found = frame.cam.groupby(frame.index // 150).mean("y", aux=list("abcdef"))
+    assert (found.estimate**2).mean() < 1.04 * (found.cc_estimate**2).mean()

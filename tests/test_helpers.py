@@ -272,7 +272,6 @@ def test_a_products_weight_is_at_most_one():
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
 def test_a_products_weight_falls_with_the_root_of_its_variance(monkeypatch, constant_chances):
-    monkeypatch.setattr(gamma, "_EVIDENT", 1e9)
     frame = labelled(rho=0.9)
     frame.loc[590:, "a"] = 4.4  # Just inside the fence.
     near, far = (((side - side.mean()) ** 2).var() for side in (frame["a"][:200], frame["a"][200:]))

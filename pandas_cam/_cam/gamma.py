@@ -142,9 +142,8 @@ def _pooled(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
         optimism = (1 - factor) * (df_used + 4 * np.minimum(divide(1.0, slope), 1.0) * (factor > 0))
         if controls.products or plan.response is not None:
             gamma = _restrained(gamma, moments, expected, controls)
-    # Rows that resemble each other make any contrast look evident.
     predicts = controls.fits is not None or controls.drawn
-    if predicts and live.any() and (plan.rows.design.independent or plan.response):
+    if predicts and live.any() and plan.response is not None:
         evidence = divide(moments.contrast**2, diagonal(near_lambda) + _far_variance(moments))
         gamma, trust = toward_the_model(gamma, plan, evidence, moments.far.weight)
         root = root * np.sqrt(1 - trust)[..., None, None]

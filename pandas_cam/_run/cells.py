@@ -49,7 +49,8 @@ def estimate(
     statistic.preview(tables, options)
     alone = options.cell_by_cell - ({"serial="} if cells.aligned else set())
     most_rows = statistic.batch_rows if statistic.batches and not alone else 0
-    waiting, places, parts = filled, [], []
+    parts: list[Estimates] = []
+    waiting, places = filled, []
     while len(waiting):
         # Most cells that were postponed wait for a response model, which doubles the work arrays.
         work = 2 if parts else 1
