@@ -25,11 +25,16 @@ def estimate_and_compare(plan: Plan, estimate: Callable[[Plan], Estimates]) -> E
         try:
             take_baseline(found, estimate(replace(plain, sets=plain.sets.emptied())), plain)
         except NotEstimableError:
-            nothing = found.fields["se"] * np.nan
-            found.fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), nothing)
+            blank_baseline(found)
     if (found.fields["mcar_pvalue"] < EVIDENT).any():
         found.at_fault = _columns_at_fault(plan)
     return found
+
+
+def blank_baseline(found: Estimates) -> None:
+    """For an estimate that the complete rows alone cannot give."""
+    nothing = found.fields["se"] * np.nan
+    found.fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), nothing)
 
 
 def take_baseline(found: Estimates, baseline: Estimates, plain: Plan) -> None:

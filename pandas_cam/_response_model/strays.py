@@ -6,7 +6,7 @@ The outcome model leaves it out for the same reason.
 
 import numpy as np
 
-from pandas_cam._engine.linalg import cross, divide, outer
+from pandas_cam._engine.linalg import cross, diagonal, divide, outer
 from pandas_cam._engine.ranges import Scatter
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._outcome_model.collinear import Sides, unsupported
@@ -38,7 +38,7 @@ def without_overlap(rows: Rows, inputs: Inputs, scatter: Scatter) -> Array:
     near, far = moments[..., 1:, 1:] - outer(means, means)
     gap = means[1] - means[0]
     # Rounding can leave a constant a variance just below zero.
-    near = near * outer(*[np.diagonal(near, axis1=1, axis2=2) > 0] * 2)
+    near = near * outer(*[diagonal(near) > 0] * 2)
     sides = Sides(near, far + outer(gap, gap), gap, counts[0], counts[1])
     everything = np.ones(len(centres), bool)
     strays[:, list(centres)] = unsupported(sides, everything, ~everything)[0]

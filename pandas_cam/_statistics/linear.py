@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pandas_cam._cam.blocks import Block
-from pandas_cam._cam.complete_cases import take_baseline
+from pandas_cam._cam.complete_cases import blank_baseline, take_baseline
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.estimator import Correction, Derived, correct, derived_contrasts
 from pandas_cam._cam.plan import Plan
@@ -90,8 +90,7 @@ class LinearModel(Statistic):
         except NotEstimableError:
             if not others_can_fit or (estimates := self._from_all_rows(plan, basis)) is None:
                 raise
-            nothing = estimates.fields["se"] * np.nan
-            estimates.fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), nothing)
+            blank_baseline(estimates)
             estimates.notes.append(
                 f"The model {self.formula!r} has no finite fit on the complete rows alone, so "
                 "cc_estimate is NaN. The estimate rests on the incomplete rows."
