@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypedDict
 
-MODELS = ("linear", "flexible")
+MODELS = ("auto", "linear", "flexible")
 # The options that name columns about how the rows were sampled.
 SAMPLING = ("weights", "probability", "strata", "cluster", "fpc", "replicates", "calibrated")
 
@@ -37,7 +37,7 @@ class Keywords(TypedDict, total=False):
 
 # In the order in which a signature shows them: the everyday ones first.
 DEFAULTS: dict[str, Any] = {
-    "model": "linear", "propensity": None, "probability": None, "weights": None, "strata": None,
+    "model": "auto", "propensity": None, "probability": None, "weights": None, "strata": None,
     "cluster": None, "fpc": None, "lonely": "error", "replicates": None, "replicate_scale": None,
     "calibrated": None, "serial": False, "level": 0.95, "dim": None, "seed": 0,
     "method": "pooled", "shrink": None, "min_count": None, "integrate": None, "gamma": None,
@@ -97,8 +97,9 @@ class Options:
         return self.model if isinstance(self.model, str) and self.model not in MODELS else None
 
     @property
-    def flexible(self) -> bool:
-        return isinstance(self.model, str) and self.model == "flexible"
+    def searches(self) -> bool:
+        """Whether the outcome model gains the terms that the data call for."""
+        return isinstance(self.model, str) and self.model in ("auto", "flexible")
 
     @property
     def learner(self) -> Any:
@@ -124,8 +125,7 @@ class Options:
     @property
     def pools(self) -> bool:
         """Whether one linear model of all the columns may give every pattern's control."""
-        linear = self.learner is None and not self.flexible and self.controls is None
-        return linear and self.method.outcome_model
+        return self.learner is None and self.controls is None and self.method.outcome_model
 
     @property
     def guarded(self) -> bool:
@@ -137,7 +137,6 @@ class Options:
         """The options for which sums over blocks of rows are not enough."""
         given = {
             "controls=": self.controls is not None,
-            "model='flexible'": self.flexible,
             "serial=": self.serial,
             "replicates=": self.replicates is not None,
             "calibrated=": self.calibrated is not None,

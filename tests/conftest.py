@@ -1,9 +1,13 @@
 import pytest
 
-from pandas_cam._response_model.dependence import Links
+from pandas_cam._plan import terms
 
 
 @pytest.fixture
 def constant_chances(monkeypatch):
     """The default never fits weights, so that a test sees the rest of the estimator alone."""
-    monkeypatch.setattr(Links, "excess", lambda self, columns, level=0: 0.0 * columns)
+
+    def nothing(sample, dictionary, missingness, models):
+        return [[[]] * sample.cells for _ in missingness.steps]
+
+    monkeypatch.setattr(terms, "search_steps", nothing)

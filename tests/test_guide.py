@@ -8,7 +8,6 @@ from scipy.special import expit
 from scipy.stats import gmean
 from support import ROOT, approx, gaussian
 
-from pandas_cam import MissingnessWarning
 from pandas_cam._accessors.estimators import Estimators
 
 PAGE = {}
@@ -50,8 +49,7 @@ def test_the_new_statistic_in_groups_and_clusters(incomes):
 def test_the_new_statistic_when_values_are_missing_at_random(incomes):
     lost = np.random.default_rng(1).random(3000) < expit(incomes["a"])
     groups = incomes.assign(y=incomes["y"].mask(lost)).cam.groupby("g")
-    with pytest.warns(MissingnessWarning):
-        result = groups.geometric_mean("y", aux="a", cluster="c")
+    result = groups.geometric_mean("y", aux="a", cluster="c")
     full = incomes.groupby("g")["y"].agg(gmean).to_numpy()
     assert (abs(result.estimate - full) < 2 * result.se).all()
     assert (abs(result.cc_estimate - full) > 4 * result.se).all()

@@ -552,8 +552,8 @@ class Estimators(ABC):
     ) -> xr.DataArray | xr.Dataset:
         """Estimate a local constant (Nadaraya-Watson) regression on incomplete features.
 
-        It is NaN at a point that no complete row reaches. Rows without a response give no
-        contrast, and are counted in the attribute ``n_without_response``.
+        It is NaN at a point that no complete row reaches. Rows without a response, which the
+        attribute ``n_without_response`` counts, help through the prediction of it from ``aux``.
 
         Parameters
         ----------

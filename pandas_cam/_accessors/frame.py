@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any, Unpack
 
 import pandas as pd
+import xarray as xr
 
 from pandas_cam._accessors.docs import documented
 from pandas_cam._accessors.estimators import Estimators
@@ -49,6 +50,31 @@ class FrameAccessor(Estimators):
         ['Intercept', 'wgt', 'sex[T.male]']
         """
         return self._source().models(column, aux, options)
+
+    def balance(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+        """Show how the complete rows differ from all rows, before and after weighting.
+
+        Parameters
+        ----------
+        column : label or list of labels
+            The columns that a complete row has, such as that of a mean or those of a regression.
+        {aux}
+        {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            By ``term``, ``before`` and ``after`` hold the complete rows' mean less that of all
+            rows, in standard deviations. The terms are the call's columns and those that the
+            search found. ``n_effective`` is Kish's effective number of complete rows.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df.cam.balance("bmi", aux=["wgt", "sex"]).cam.summary().columns.tolist()
+        ['before', 'after']
+        """
+        return self._source().balance(column, aux, options)
 
     def groupby(
         self,

@@ -1,7 +1,6 @@
 """Where an accessor's rows come from, and the steps that every call shares."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pandas_cam._axes import Axis, coordinate
-from pandas_cam._cam.estimates import Estimates
+from pandas_cam._cam.estimates import IMBALANCE, Estimates
 from pandas_cam._errors import CamError, listing, warn
 from pandas_cam._input.auxiliary import check_targets, left_out_note, usable_columns
 from pandas_cam._input.cells.cells import Cells, GroupCells
@@ -26,21 +25,22 @@ from pandas_cam._limits import MAX_MATRIX, refuse_beyond
 from pandas_cam._options import Options
 from pandas_cam._progress import reporting, steps
 from pandas_cam._results.joint import independent, with_covariance, with_id
-from pandas_cam._results.labelled import estimates_dataset, joined, patterns_dataset
+from pandas_cam._results.labelled import estimates_dataset, joined, patterns_dataset, terms_attrs
 from pandas_cam._results.summary import FORMAT_VERSION
 from pandas_cam._run.cells import Collect, estimate
 from pandas_cam._run.checks.long_form import long_form_notes
 from pandas_cam._run.checks.warnings import (
     check_cells,
-    check_missingness,
     check_single,
     check_units,
+    check_weights,
     wild_notes,
 )
 from pandas_cam._run.joint import Joint
 from pandas_cam._run.matrix import MAX_MATRIX_JOINT, Matrix, indefinite_note
 from pandas_cam._run.patterns import census_by_cell, pattern_columns
 from pandas_cam._run.variables import side_by_side, variable_names
+from pandas_cam._statistics.balance import Completeness, balance
 from pandas_cam._statistics.base import Statistic
 from pandas_cam._statistics.curves.curve import Curve
 from pandas_cam._statistics.custom.bootstrap import Bootstrapped
@@ -131,11 +131,14 @@ class Source:
         return self.apply(Call([statistic], aux, self._options(aux, keywords)))
 
     def _options(self, aux: Any, keywords: Mapping[str, Any]) -> Options:
-        options = parse_options(keywords)
-        if options.flexible and aux is None and "flexible" in self.reader.frame.columns:
-            # With no auxiliary variable to bend, this is a formula for the column of that name.
-            return replace(options, model="1 + flexible")
-        return options
+        model = keywords.get("model")
+        shadowed = isinstance(model, str) and (
+            model == "auto" or (model == "flexible" and aux is None)
+        )
+        if shadowed and model in self.reader.frame.columns:
+            # This is a formula for the column of that name.
+            keywords = {**keywords, "model": f"1 + {model}"}
+        return parse_options(keywords)
 
     def each(self, make: Callable, columns: Any, aux: Any, keywords: Mapping) -> xr.Dataset:
         """A statistic of one column, or of each in a list."""
@@ -216,6 +219,25 @@ class Source:
         self._warn([])
         return models
 
+    def balance(self, columns: Any, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
+        labels, options = self._distinct(columns), self._options(aux, keywords)
+        request = Request(self.reader, Completeness(labels), aux, options, may_merge=True)
+        check_targets(aux, labels, self.reader)
+        with reporting("balance"):
+            found = balance(request.read(self.reader), options)
+        self.left_out = request.left_out
+        self._warn([])
+        return xr.Dataset(
+            {
+                "before": ("term", found.before),
+                "after": ("term", found.after),
+                "n_effective": found.n_effective,
+                "n_complete": found.n_complete,
+            },
+            {"term": np.array(found.names, str)},
+            self._attrs([request], labels) | terms_attrs(found.terms),
+        )
+
     def compute(self, request: Request, lenient: bool, collect: Collect) -> Estimates:
         return estimate(self.reader, request, self.cells, lenient, collect)
 
@@ -261,12 +283,18 @@ class Source:
 
         if isinstance(cells, GroupCells) and "category" in outputs.sizes:
             axis = axis.without_name("category")
+        # A lazy result's attributes are settled before any row is read.
+        attrs |= {} if self._quiet else terms_attrs(estimates.terms)
+        imbalance = estimates.fields.pop(IMBALANCE, estimates.fields["mcar_pvalue"])
         result = estimates_dataset(estimates, axis, outputs, attrs)
         result = with_covariance(result, covariance)
         if self._joint and not isinstance(first, Curve):
             result = with_id(result)
         if not self._quiet:
             self._diagnose(call, estimates, result, analysis)
+            # A curve's points share one test.
+            shared = np.fmin.reduce(imbalance, axis=1) if isinstance(first, Curve) else imbalance
+            check_weights(shared, estimates, options)
         if options.dependence and not self._quiet:
             result.attrs["design_df"] = estimates.design_df
         # A regression curve's degrees of freedom vary along it.
@@ -309,16 +337,12 @@ class Source:
         options = call.options
         if isinstance(options.gamma, dict):
             _check_gamma_labels(options.gamma, result)
-        self._warn(wild_notes(estimates.wild, self.reader, analysis, options) + estimates.notes)
+        self._warn(wild_notes(estimates.wild, self.reader) + estimates.notes)
         check_units(estimates, options)
         names = [name for each in call.statistics if call.several for name in variable_names(each)]
         if call.matrix is not None:
             names = [(x, y) for x in call.matrix.labels for y in call.matrix.labels]
         self._check(estimates, names, listing(analysis))
-        pvalues = estimates.fields["mcar_pvalue"][
-            :, : 1 if isinstance(call.statistics[0], Curve) else None
-        ]
-        check_missingness(pvalues, estimates, options)
 
     def _attrs(self, requests: list[Request], analysis: list[Hashable]) -> dict[str, Any]:
         statistic, options = requests[0].statistic, requests[0].options

@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from pandas_cam._cam.contrasts import with_step
-from pandas_cam._cam.estimates import Estimates, efficiency
+from pandas_cam._cam.estimates import IMBALANCE, Estimates, efficiency
 from pandas_cam._cam.mcar_test import predictions_pvalue
 from pandas_cam._cam.uncertainty.row_influences import Influences
 from pandas_cam._errors import NotEstimableError
@@ -24,8 +24,13 @@ def estimate_and_compare(plan: Plan, estimate: Callable[[Plan], Estimates]) -> E
     ``cc_`` fields.
     """
     estimates = estimate(plan)
+    fields = estimates.fields
+    # Imbalance that the weights leave is for the outcome model to mend, which may be wrong.
+    matters = ~(np.abs(fields["estimate"] - fields["cc_estimate"]) <= fields["se"])
+    asked = plan.options.assumes_mcar or plan.options.response is not None
+    fields[IMBALANCE] = np.where(matters | asked, fields["mcar_pvalue"], 1.0)
     if (plain := plan.complete_cases) is not None:
-        pvalue = predictions_pvalue(plain)[:, None]
+        pvalue = np.fmin(predictions_pvalue(plain), plan.diagnostics.pvalue)[:, None]
         estimates.fields["mcar_pvalue"] = pvalue + 0 * estimates.fields["se"]
         # Even without a control, the weights have used the incomplete rows.
         estimates.uncorrected &= ~estimates.reweighted
@@ -34,7 +39,7 @@ def estimate_and_compare(plan: Plan, estimate: Callable[[Plan], Estimates]) -> E
             take_baseline(estimates, alone, plain.patterns)
         except NotEstimableError:
             blank_baseline(estimates)
-    if (estimates.fields["mcar_pvalue"] < EVIDENT).any():
+    if estimates.extreme or (fields[IMBALANCE] < EVIDENT).any():
         estimates.at_fault = _columns_at_fault(plan)
     return estimates
 

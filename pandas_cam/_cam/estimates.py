@@ -7,6 +7,7 @@ import numpy as np
 
 from pandas_cam._cam.uncertainty.row_influences import Influences
 from pandas_cam._engine.census import distinct_in_order
+from pandas_cam._engine.layout import FOUND
 from pandas_cam._numerics.linalg import divide
 from pandas_cam._numerics.ranges import Range
 from pandas_cam._plan.diagnostics import WildValues
@@ -18,6 +19,8 @@ FIELDS = (
     "estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se", "efficiency", "mcar_pvalue",
     "ci_df", "ci_scale", "n_rows",
 )  # fmt: skip
+# One more field, for a warning alone: the test that the sides are alike after any weighting.
+IMBALANCE = "imbalance_pvalue"
 
 
 @dataclass
@@ -35,9 +38,9 @@ class Estimates:
     uncorrected: Array
     # Cells whose complete rows were weighted by their chances.
     reweighted: Array
-    # The columns whose missing values are evidently not MCAR.
+    # For a warning: the columns whose missing values are evidently not MCAR.
     at_fault: list[Hashable] = field(default_factory=list)
-    # Whether some row calls for an extreme weight.
+    # See ``ResponseModel``.
     extreme: bool = False
     # Each variable's range (cell, variable) on the complete rows, and on all.
     ranges: tuple[Range, Range] | None = None
@@ -46,6 +49,8 @@ class Estimates:
     notes: list[str] = field(default_factory=list)
     # What is wild in each column that has such a value.
     wild: dict[Hashable, WildValues] = field(default_factory=dict)
+    # See ``Diagnostics``.
+    terms: dict[str, list[str]] = field(default_factory=dict)
     # The cells that wait for another batch.
     postponed: Array | bool = False
     # Why some cell has no estimate.
@@ -81,7 +86,7 @@ def efficiency(se: Array, cc_se: Array) -> Array:
 def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) -> Estimates:
     """Move each cell's entries to their patterns, and blank the cells that get no estimate."""
     data, patterns, response = plan.data, plan.patterns, plan.response
-    too_few, postponed, wild, notes, reason = plan.diagnostics
+    too_few, postponed, wild, terms, _, notes, reason = plan.diagnostics
     fields = fields | {"efficiency": efficiency(fields["se"], fields["cc_se"])}
     rows = (patterns.n_complete + patterns.n_incomplete)[:, None]
     fields["n_rows"] = rows + np.zeros(fields["se"].shape)
@@ -107,7 +112,7 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
         extreme=response is not None and bool((response.extreme & estimated).any()),
         ranges=(data.complete_range, data.scatter.ends),
         notes=[*notes, *design.notes, *(response.notes if response else ())],
-        wild=wild, postponed=postponed, reason=reason,
+        wild=wild, terms=terms, postponed=postponed, reason=reason,
         design_df=np.inf if design.independent else float(np.min(design.df)),
     )  # fmt: skip
 
@@ -132,6 +137,7 @@ def merge(
     merged.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     merged.wild = dict(each for part in parts[::-1] for each in part.wild.items())
     merged.at_fault = list(dict.fromkeys(label for part in parts for label in part.at_fault))
+    merged.terms = {s: [name for p in parts for name in p.terms.get(s, ())] for s in FOUND}
     merged.extreme = any(part.extreme for part in parts)
     merged.design_df = min(part.design_df for part in parts)
     merged.reason = next((part.reason for part in parts if part.reason), "")

@@ -94,9 +94,10 @@ class BalanceTest:
         """``refitted`` adds each complete row's pull on the outcome model to its controls."""
         self._plan, self._moments = plan, moments
         self._empirical, self._permutation = moments.null_lambdas()
-        # Weights that the caller did not ask for are not tested. The rows are, without them.
-        self._live = (diagonal(self._empirical) > 0) & (plan.complete_cases is None)
+        self._live = diagonal(self._empirical) > 0
+        # Weights that the caller did not ask for count as fixed, which errs toward a large p-value.
         self._plain = plan.data.rows.design.independent and plan.response is None
+        self._plain |= plan.complete_cases is not None
         self._pvalue: Array | None = None
         # What it has yet to add up over the blocks, which ``measure`` does with its own sums.
         self.pending: _Sums | None = None

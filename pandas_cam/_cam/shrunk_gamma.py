@@ -11,8 +11,8 @@ from pandas_cam._typing import Array
 
 # Chance rarely takes a light-tailed control's variance this far above that on the complete rows.
 _MAX_VARIANCE_RATIO = 3
-# A contrast this many squared standard errors from zero is no chance.
-_EVIDENT = 9
+# By chance, one contrast in a thousand is so many squared standard errors from zero.
+_EVIDENT = 11
 
 
 def shrunk_gamma(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
@@ -47,9 +47,16 @@ def shrunk_gamma(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
         optimism = (1 - factor) * (df_used + 4 * np.minimum(divide(1.0, slope), 1.0) * (factor > 0))
         if controls.products or weighted:
             gamma = _restrained(gamma, moments, expected_variance, controls)
-    if weighted and (controls.fits is not None or controls.drawn) and sets.any():
-        variance = diagonal(complete + moments.incomplete_side.covariance)
-        evidence = divide(moments.contrast**2, variance)
+    has_model = controls.fits is not None or controls.drawn
+    if has_model and sets.any() and not plan.options.assumes_mcar:
+        noise = diagonal(moments.incomplete_side.covariance)
+        if weighted and not controls.products:
+            # A tail that the weights cannot reach is part of the evidence, and not of its noise.
+            noise = np.minimum(noise, expected_variance)
+        # For t² on ν degrees of freedom, ν log(1 + t²/ν) is about χ².
+        df = np.minimum(patterns.n_complete_side - controls.rank, patterns.n_incomplete_side) - 1
+        df = df.clip(1)[:, None]
+        evidence = df * np.log1p(divide(moments.contrast**2, diagonal(complete) + noise) / df)
         gamma, trust = toward_the_model(gamma, plan, evidence, moments.incomplete_side.weight)
         root = root * np.sqrt(1 - trust)[..., None, None]
 
@@ -79,7 +86,9 @@ def toward_the_model(
     Also gives how far (cell, output) it has moved.
     """
     strongest = evidence.max(axis=-1, keepdims=True)
-    trust = np.maximum(1 - divide(_EVIDENT, strongest, fill=1.0) ** 2, 0.0)
+    # The largest of k is larger by about 2 log k.
+    bound = _EVIDENT + 2 * np.log(np.count_nonzero(evidence, axis=-1, keepdims=True).clip(1))
+    trust = np.maximum(1 - divide(bound, strongest, fill=1.0) ** 2, 0.0)
     incomplete = incomplete_weight.max(axis=-1, keepdims=True)
     share = divide(incomplete, incomplete + plan.data.complete_weight[:, None, None])
     chosen = evidence >= strongest * (1 - 1e-9)

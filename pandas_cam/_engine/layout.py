@@ -10,6 +10,8 @@ import numpy as np
 from pandas_cam._typing import Array
 
 FEATURE_ROLES = ("feature", "term", "response", "offset", "trials")
+# The sources of the terms that the search adds.
+FOUND = ("response", "outcome")
 
 
 class Variable(NamedTuple):
@@ -18,12 +20,14 @@ class Variable(NamedTuple):
     name: str
     needs: tuple[int, ...]
     # "feature": enters every φ_m that observes its needs. "tied": only the φ_m with exactly
-    # those columns. "input": goes to a learner or the flexible model. "term", "response",
-    # "offset" and "trials": features that also make up the caller's regression. "level": an
-    # indicator to be counted.
+    # those columns. "input": goes to a learner. "term", "response", "offset" and "trials":
+    # features that also make up the caller's regression. "level": an indicator to be counted.
     role: str = ""
     # Whether it is the indicator of one level of a categorical column.
     is_dummy: bool = False
+    # If it is not the caller's own: "response" or "outcome" for a term that the search found for
+    # that model, and "merged" for a prediction that stands for many columns.
+    source: str = ""
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,9 @@ class Layout:
 
     def with_role(self, *roles: str) -> list[int]:
         return [i for i, variable in enumerate(self.variables) if variable.role in roles]
+
+    def from_source(self, *sources: str) -> Array:
+        return np.array([variable.source in sources for variable in self.variables])
 
     def needs_of(self, *roles: str) -> tuple[int, ...]:
         """The columns that the variables with these roles need."""

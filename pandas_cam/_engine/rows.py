@@ -54,6 +54,16 @@ class Rows(ABC):
     ) -> Summary:
         """The same, along with ``others`` that hold other variables of the same rows."""
 
+    def concluded(
+        self, summarise: Callable[["Chunk"], Summary], conclude: Callable[[Summary], Any]
+    ) -> Any:
+        """What follows from a total that is large, or takes long to work through."""
+        return conclude(self.total(summarise))
+
+    def first_row(self) -> Callable[["Chunk"], Array]:
+        """Gives the place (cell) of a chunk's first row among all the rows of each cell."""
+        return lambda chunk: np.full(chunk.cells, chunk.span.start or 0)
+
     def mapped(self, change: Callable[[Any], "Rows"]) -> "Rows":
         """The rows after a change to each part in memory, which is a Table or a Chunk."""
         return change(self)

@@ -161,17 +161,10 @@ class Table(Rows):
 
     def clipped(self, low: Array, high: Array, keep: bool = False) -> "Table":
         """With each value within bounds (1, variable), and if ``keep``, the originals too."""
-        arrays, covariates, originals = list(self.arrays), self.covariates, {}
+        arrays, originals = list(self.arrays), {}
         for i in np.flatnonzero(np.isfinite(low[0])).tolist():
             originals[i], arrays[i] = arrays[i], _Clipped(arrays[i], low[0, i], high[0, i])
-            # A response model must see the same column as φ_m does.
-            covariates = covariates and [
-                arrays[i] if np.array_equal(each[:], originals[i][:], equal_nan=True) else each
-                for each in covariates
-            ]
-        return replace(
-            self, arrays=arrays, covariates=covariates, originals=originals if keep else {}
-        )
+        return replace(self, arrays=arrays, originals=originals if keep else {})
 
     def unclipped(self) -> "Table":
         return replace(self, arrays=[self.originals.get(i, a) for i, a in enumerate(self.arrays)])

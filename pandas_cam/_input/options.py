@@ -47,6 +47,8 @@ def parse_options(given: Mapping[str, Any]) -> Options:
     if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
         raise CamError(f"seed must be a non-negative integer or None, not {seed!r}.")
     model, controls = _model(given["model"]), _controls(given["controls"])
+    if isinstance(model, str) and model == "auto" and (classic or controls is not None):
+        model = "linear"
     if controls is not None and not (isinstance(model, str) and model == "linear"):
         raise CamError(
             "model and controls both say how to predict what is missing. Pass only one of them."
@@ -119,13 +121,13 @@ def _check_design(options: Options) -> None:
 
 def _model(model: Any) -> Any:
     if model is None:
-        return "linear"
+        return "auto"
     if isinstance(model, str) or (
         hasattr(model, "fit") and hasattr(model, "predict") and not isinstance(model, type)
     ):
         return model
     raise CamError(
-        "model must be 'linear', 'flexible', the right side of a formula, or a learner "
+        "model must be 'auto', 'linear', 'flexible', the right side of a formula, or a learner "
         f"instance with fit and predict methods, not {model!r}."
     )
 

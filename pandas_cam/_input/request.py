@@ -155,10 +155,10 @@ class Request:
             require_numeric(columns[position], f"a column for {self.statistic.name}")
         reader.notes += [note for column in columns for note in column.notes]
 
-        learns = options.learner is not None or options.flexible
-        variables, arrays = main_effects(
-            columns, "input" if learns else "" if self.model else "feature"
-        )
+        role = "input" if options.learner is not None else "" if self.model else "feature"
+        variables, arrays = main_effects(columns, role)
+        for position in map(self.labels.index, self.predictions):
+            variables[position] = variables[position]._replace(source="merged")
         kinds = tuple(column.kind for column in columns)
         table = Table(
             Layout(

@@ -78,9 +78,9 @@ def read_sampling(reader: Reader, options: Options, real: Array) -> Sampling:
             weights = weights * inside
         if options.calibrated is not None:
             assert weights is not None
-            known = calibration_columns(reader, columns["calibrated"], weights)
+            known, named = calibration_columns(reader, columns["calibrated"], weights)
             rows = np.arange(len(real))
-            design = Calibrated(rows=rows, survey=design, columns=known, weights=weights)
+            design = Calibrated(rows=rows, survey=design, known=known, named=named, weights=weights)
     return Sampling(weights, design, None if inside.all() else ~inside)
 
 
@@ -138,6 +138,7 @@ def _survey(
     given = {option: listing(labels) for option, labels in columns.items()}
     return Survey(
         units=units, strata=unit_strata, population=population, given=given, names=names,
+        strata_name=":".join(map(str, columns.get("strata", ()))),
         lonely=options.lonely, weighted=options.weights is not None,
     )  # fmt: skip
 

@@ -14,6 +14,7 @@ from pandas_cam._limits import MAX_TERMS
 from pandas_cam._numerics.linalg import ROUNDING, divide
 from pandas_cam._statistics.base import as_numbers
 from pandas_cam._typing import Array
+from pandas_cam._variance.design import SMALLEST_LEVEL, DesignColumn
 from pandas_cam._variance.replicates import Replicates
 
 MAX_REPLICATES = 2000
@@ -97,20 +98,29 @@ def read_replicates(
     return Replicates(rows=np.arange(len(weights)), columns=columns, weights=weights, scale=scales)
 
 
-def calibration_columns(reader: Reader, labels: list[Hashable], weights: Array) -> Any:
-    """A sparse matrix (row, column): an intercept, each number, and a dummy for each level."""
+def calibration_columns(
+    reader: Reader, labels: list[Hashable], weights: Array
+) -> tuple[Any, list[DesignColumn]]:
+    """A sparse matrix (row, column): an intercept, each number, and a dummy for each level.
+
+    Also the same by name and by row, for the response model.
+    """
     from scipy.sparse import csr_array, hstack
 
     inside, blocks = weights > 0, [csr_array(np.ones((len(weights), 1)))]
-    rows = np.flatnonzero(inside)
+    rows, named = np.flatnonzero(inside), []
     for label in labels:
         series = restore_dtype(reader.series(label))
         if series.dtype.kind in "OUS" and not is_time(series):
             codes, levels = reader.codes(series)
             refuse_missing("calibrated", label, inside & (codes < 0))
             values, places, width = np.ones(len(rows)), codes[rows], max(len(levels), 1)
+            common = np.flatnonzero(np.bincount(places) > SMALLEST_LEVEL * len(rows)).tolist()
+            named += [DesignColumn(f"{label}[T.{levels[i]}]", codes, i) for i in common]
         else:
-            values = read_numbers(reader, "calibrated", label, inside)[rows]
+            values = read_numbers(reader, "calibrated", label, inside)
+            named.append(DesignColumn(str(label), values))
+            values = values[rows]
             _note_codes(reader, label, values)
             # Centred, so that a column near 1e9 keeps its digits.
             values, places, width = values - divide(values.sum(), len(rows)), 0 * rows, 1
@@ -121,7 +131,7 @@ def calibration_columns(reader: Reader, labels: list[Hashable], weights: Array) 
             f"calibrated={labels!r} has {columns.shape[1]:,} totals, and the limit is "
             f"{MAX_TERMS:,}. Leave out any identifier."
         )
-    return columns
+    return columns, named
 
 
 def _note_codes(reader: Reader, label: Hashable, values: Array) -> None:

@@ -60,7 +60,7 @@ def narrowed(
 
 
 def _merges_for_a_mean(reader: Reader, auxiliary: list[Hashable], options: Options) -> bool:
-    linear = isinstance(options.model, str) and options.model == "linear"
+    linear = isinstance(options.model, str) and options.model in ("auto", "linear")
     usual = linear and options.guarded and options.response is None and options.gamma is None
     if not usual or len(auxiliary) <= MAX_INCOMPLETE_AUXILIARY:
         return False
@@ -80,6 +80,7 @@ def _merger(
     layout = Layout(tuple(labels), tuple(column.kind for column in columns), [], tuple(variables))
     weights, design, _ = read_sampling(reader, options, np.zeros(len(reader.frame), bool))
     table = Table(layout, arrays, weights, design)
-    winsorised = winsorise(table if weights is None else table.blank(weights == 0), layout, options)
+    table = table if weights is None else table.blank(weights == 0)
+    winsorised = winsorise(table, layout, options)
     assert isinstance(winsorised.rows, Table)
-    return Merger(winsorised.rows), winsorised.wild
+    return Merger(winsorised.rows, table), winsorised.wild

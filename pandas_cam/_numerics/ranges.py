@@ -27,9 +27,9 @@ class Range:
     def width(self) -> Array:
         return self.high - self.low
 
-    def widened(self) -> "Range":
+    def widened(self, times: Array | float = 1.0) -> "Range":
         """As far as a line through these values is trusted: half their range to either side."""
-        return Range(self.low - self.width / 2, self.high + self.width / 2)
+        return Range(self.low - times * self.width / 2, self.high + times * self.width / 2)
 
     def within(self, bounds: "Range | None") -> "Range":
         if bounds is None:
@@ -78,3 +78,9 @@ class Scatter:
     @property
     def deviation(self) -> Array:
         return np.sqrt(divide(self.squares, self.count))
+
+    @property
+    def has_two_values(self) -> Array:
+        """Only they can have so large a variance (Bhatia and Davis, 2000)."""
+        most = (self.ends.high - self.mean) * (self.mean - self.ends.low)
+        return self.deviation**2 > (1 - 1e-9) * most

@@ -5,7 +5,7 @@ rows. With several, one normal distribution gives all their regressions, and lea
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,9 @@ from pandas_cam._outcome_model.regressions import Regressions, fit_regressions, 
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
 from pandas_cam._typing import Array
+
+# The degrees of freedom that it costs to choose a term, besides its slope (Friedman, 1991).
+_COST_OF_CHOICE = 2
 
 
 class Conditional(NamedTuple):
@@ -92,21 +95,19 @@ class OutcomeModel:
         return Conditional(block, self._means(block)).only(pattern).mean, pattern
 
 
-def fit_outcome_model(
-    plan: Plan, targets: Sequence[int], ranked: bool = False
-) -> tuple[Plan, OutcomeModel]:
-    """The plan comes back without the sets that have too few rows.
-
-    ``ranked`` says that the controls may depend on the predictions' order.
-    """
-    plan, fits = fit_regressions(plan, targets, ranked)
+def fit_outcome_model(plan: Plan, targets: Sequence[int]) -> tuple[Plan, OutcomeModel]:
+    """The plan comes back without the sets that have too few rows."""
+    plan, fits = fit_regressions(plan, targets)
     patterns = plan.patterns
+    found = fits.coefficients[..., plan.data.layout.from_source("outcome")].any(axis=2)
+    choices = _COST_OF_CHOICE * found.sum(axis=-1)
     if patterns.pooled and patterns.active.any():
-        return plan, _from_one_distribution(plan, fits)
+        model = _from_one_distribution(plan, fits)
+        return plan, replace(model, rank=model.rank + choices)
     parts = fits.coefficients, fits.intercepts, fits.residual_covariance, fits.known
     slopes, intercepts, covariance, known = (each[:, :, None] for each in parts)
-    everything = np.ones((len(patterns.active), 1))
-    return plan, OutcomeModel(fits, slopes, intercepts, covariance, known, fits.rank, everything)
+    rank, everything = fits.rank + choices, np.ones((len(patterns.active), 1))
+    return plan, OutcomeModel(fits, slopes, intercepts, covariance, known, rank, everything)
 
 
 def _from_one_distribution(plan: Plan, fits: Regressions) -> OutcomeModel:

@@ -42,16 +42,19 @@ def maximum_likelihood(products: Array, seen: Array) -> Array:
     reaches = (depth[:, None] >= depths[:, None]).astype(float)
     rows_of = depths.searchsorted(np.arange(size), "right"), np.arange(size)
 
-    moments, ridge = np.broadcast_to(np.eye(size), (models, size, size)), _RIDGE * np.eye(size)
+    moments, ridge = np.tile(np.eye(size), (models, 1, 1)), _RIDGE * np.eye(size)
+    moving = np.arange(models)
     for _ in range(_MAX_STEPS):
-        fill, unknown = conditionals(moments, seen)
-        expected = fill @ products @ fill.swapaxes(-1, -2) + weight * unknown
-        sums = (reaches @ expected.reshape(models, -1, size**2)).reshape(models, -1, size, size)
+        fill, unknown = conditionals(moments[moving], seen[moving])
+        expected = fill @ products[moving] @ fill.swapaxes(-1, -2) + weight[moving] * unknown
+        sums = reaches[moving] @ expected.reshape(len(moving), -1, size**2)
+        sums = sums.reshape(len(moving), -1, size, size)
         factors = np.linalg.cholesky(divide(sums, sums[..., :1, :1]) + ridge)
         # Row j of an inverse Cholesky factor is variable j's standardised residual.
         root = np.linalg.inv(np.linalg.inv(factors)[:, *rows_of])
-        previous, moments = moments, root @ root.swapaxes(1, 2)
-        if np.abs(moments - previous).max() < _TOLERANCE:
+        previous, moments[moving] = moments[moving], root @ root.swapaxes(1, 2)
+        moving = moving[np.abs(moments[moving] - previous).max(axis=(1, 2)) > _TOLERANCE]
+        if not len(moving):
             break
     back = np.argsort(order)
     return moments[:, back][..., back]

@@ -1,28 +1,25 @@
 """Merge very many auxiliary variables with missing values into one prediction of the target.
 
 A set for each of them would cost as much for each target as this does for all. The auxiliary
-variables on which the target's missingness depends stay apart, so that the response model still
-sees them.
+variables on which the target's missingness depends stay apart, so that merging changes φ alone.
 """
 
 from collections.abc import Hashable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from pandas_cam._engine.layout import Layout
 from pandas_cam._engine.table import Table
 from pandas_cam._numerics.linalg import divide, outer, zero_filled
 from pandas_cam._outcome_model.crossfit import FOLDS
-from pandas_cam._plan.sets import FREQUENT_SETS
+from pandas_cam._search.screen import Screen
 from pandas_cam._typing import Array
 
 # With more auxiliary variables that have missing values, a call takes over a second for every 10⁵
 # rows.
 MAX_INCOMPLETE_AUXILIARY = 32
-# Below this p-value an auxiliary variable differs between the sides, and stays apart.
-_DIFFERENT = 0.01
 # With fewer baseline rows for each slope, their noise would cost over a tenth of the variance.
 _ROWS_PER_SLOPE = 10
 
@@ -30,11 +27,12 @@ _ROWS_PER_SLOPE = 10
 class Merger:
     """Columns that are standardised, with their means for missing values. Any may be the target."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, unguarded: Table) -> None:
         self._layout: Layout = table.layout
         self._last: tuple[int, Array, Array, Array] | None = None
         features = table.layout.with_role("feature")
         self._columns = table.layout.needs[features].argmax(axis=1)
+        self._drivers = cache(Screen(unguarded, features).drivers)
         inside = np.ones(len(table), bool) if table.weights is None else table.weights > 0
         rows, self._size = np.flatnonzero(inside), len(table)
         distance, real = np.zeros(len(rows)), np.zeros(len(rows), bool)
@@ -50,6 +48,8 @@ class Merger:
             values[:, place], seen[:, place] = _standardised(table.arrays[i][rows])
         parts = zip(*(np.split(each, ends[:-1]) for each in (rows, values, seen)), strict=True)
         self._folds = [_Fold(fold_rows, v, s, v.T @ v, v.sum(axis=0)) for fold_rows, v, s in parts]
+        self._together = (seen := seen.astype(np.float32)).T @ seen
+        self._rows = len(rows)
 
     def _baseline(self, label: Hashable) -> tuple[int, Array, Array, Array]:
         """Its variable; and by fold, the products, sums and number of the rows that have it."""
@@ -67,16 +67,17 @@ class Merger:
         """The columns that stay apart, and a prediction of each target from the rest."""
         baselines = list(map(self._baseline, labels))
         targets, predictions = [baseline[0] for baseline in baselines], []
-        drivers = [self._drivers(targets, s.sum(axis=0), n.sum()) for _, _, s, n in baselines]
-        apart = np.unique(np.concatenate(drivers))
-        merged = ~np.isin(self._columns, apart)
-        merged[targets] = False
+        own = self._columns[targets].tolist()
+        apart = sorted({driver for column in own for driver in self._drivers(column)} - set(own))
+        unused = np.any([self._goes_missing_with(target) for target in targets], axis=0)
+        unused[targets] = True
+        merged = ~(unused | np.isin(self._columns, apart))
         for target, *by_fold in baselines:
             # The other folds predict each. One row's worth of ridge settles collinear columns.
             products, sums, counts = (each.sum(axis=0) - each for each in by_fold)
             gram = products - outer(sums, divide(sums, counts[:, None]))
             moments = gram[:, :, target, None].copy()
-            gram[:, targets] = gram[:, :, targets] = 0.0
+            gram[:, unused] = gram[:, :, unused] = 0.0
             slopes = np.linalg.solve(gram + np.eye(len(merged)), moments)[..., 0] * merged
             # Any fixed prediction is a valid auxiliary variable, so single precision will do.
             predictions.append(np.full(self._size, np.nan, np.float32))
@@ -84,17 +85,16 @@ class Merger:
                 predictions[-1][fold.rows] = fold.values @ fold_slopes
         return [self._layout.labels[i] for i in apart], predictions
 
-    def _drivers(self, targets: list[int], sums: Array, count: int) -> Array:
-        """The columns whose means differ most between the sides, if that is beyond chance."""
-        rows = sum(len(fold.rows) for fold in self._folds)
-        ratios = divide(np.abs(sums), np.sqrt(count * (1 - count / rows)))
-        ratios[targets] = 0.0
-        by_column = np.zeros(len(self._layout.labels))
-        np.maximum.at(by_column, self._columns, ratios)
-        least = max(
-            -ndtri(_DIFFERENT / 2 / len(ratios)), np.sort(by_column)[-FREQUENT_SETS - 1 :][0]
-        )
-        return np.flatnonzero(by_column > least * (1 + 1e-9))
+    def _goes_missing_with(self, target: int) -> Array:
+        """The variables whose means would fill in more rows on one side than on the other.
+
+        A prediction from them would differ between the sides even under MCAR, as when a page of a
+        questionnaire is skipped. A difference under 1/√n is lost in the contrast's own error.
+        """
+        seen, together = self._together.diagonal(), self._together[target]
+        lacking = self._rows - seen[target]
+        difference = divide(together, seen[target]) - divide(seen - together, lacking)
+        return difference**2 * min(seen[target], lacking) > 1
 
 
 class _Fold(NamedTuple):

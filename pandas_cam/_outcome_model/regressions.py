@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._engine.layout import FEATURE_ROLES
+from pandas_cam._engine.layout import FEATURE_ROLES, FOUND
 from pandas_cam._errors import listing
 from pandas_cam._numerics.collinearity import Sides, rows_to_fit, suspects, unsupported
 from pandas_cam._numerics.linalg import (
@@ -23,7 +23,6 @@ from pandas_cam._numerics.linalg import (
     rank_of,
 )
 from pandas_cam._outcome_model.crossfit import cross_fit
-from pandas_cam._outcome_model.flexible.fit import fit_flexible
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.patterns import observes
 from pandas_cam._plan.plan import Plan
@@ -117,20 +116,13 @@ def features_by_set(plan: Plan) -> tuple[Array, Array]:
     return available, features
 
 
-def fit_regressions(
-    plan: Plan, targets: Sequence[int], ranked: bool = False
-) -> tuple[Plan, Regressions]:
-    """Fit every set. The plan comes back without the sets that have too few rows.
-
-    ``ranked`` says that the controls may depend on the order of the predictions.
-    """
+def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressions]:
+    """Fit every set. The plan comes back without the sets that have too few rows."""
     if (unweighted := plan.for_fitting) is not plan:
-        fitted, fits = fit_regressions(unweighted, targets, ranked)
+        fitted, fits = fit_regressions(unweighted, targets)
         return replace(fitted, response=plan.response), fits
     if plan.options.learner is not None and not plan.data.cross_fitted:
         plan = cross_fit(plan)
-    elif plan.options.flexible and not plan.data.cross_fitted:
-        plan = fit_flexible(plan, ranked)
     targets, (available, usable) = list(targets), features_by_set(plan)
     known = available[:, :, targets]
     usable &= (plan.patterns.active & ~known.all(axis=2))[..., None]
@@ -249,7 +241,7 @@ def _supported(
             divide(raw, incomplete.weight[:, m, None, None]) - outer(mean, mean),
             mean - complete.mean[:, m, its], rows[:, m], patterns.n_incomplete_side[:, m],
         )  # fmt: skip
-        derived = np.isin(its, layout.with_role("tied"))
+        derived = np.isin(its, layout.with_role("tied")) | layout.from_source(*FOUND)[its]
         left_out[:, m, its], shifted[:, m, its] = unsupported(sides, auxiliary[its], derived)
     if not left_out.any():
         return None

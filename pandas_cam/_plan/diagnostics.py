@@ -21,6 +21,10 @@ class Diagnostics(NamedTuple):
     # The cells of a batch that need another response model than the rest, and so wait for one.
     postponed: Array
     wild: dict[Hashable, WildValues]
+    # The names of the terms that the search added to each model, once for every cell.
+    terms: dict[str, list[str]]
+    # The search's test (cell) that the chances are constant, where it found them not to be.
+    pvalue: Array
     # The texts of warnings.
     notes: tuple[str, ...] = ()
     # Why the incomplete rows cannot be used, if it is not just their number.

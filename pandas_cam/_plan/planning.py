@@ -1,10 +1,11 @@
 """The first passes over the rows: which are complete, with what chance, and which are compared."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 
-from pandas_cam._engine.census import Census
+from pandas_cam._engine.census import Census, distinct
 from pandas_cam._engine.layout import Layout
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._engine.sufficient import sufficient_rows
@@ -13,11 +14,13 @@ from pandas_cam._numerics.linalg import apply, cross, divide, zero_filled
 from pandas_cam._options import Options
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.data import Data
-from pandas_cam._plan.diagnostics import Diagnostics
+from pandas_cam._plan.diagnostics import Diagnostics, WildValues
 from pandas_cam._plan.plan import Plan
 from pandas_cam._plan.sets import Wanted, choose_patterns
+from pandas_cam._plan.terms import Added, Findings, find_terms
 from pandas_cam._plan.winsorising import winsorise
-from pandas_cam._response_model.choice import choose_response
+from pandas_cam._response_model.choice import Missingness, choose_response
+from pandas_cam._response_model.inputs import Inputs
 from pandas_cam._response_model.order import Overlap
 from pandas_cam._response_model.weights import ResponseModel
 from pandas_cam._typing import Array
@@ -37,29 +40,62 @@ def make_plan(
     The statistic has terms of ``order`` rows each, and ``needed`` complete rows or more. It
     ``pools`` if its controls can be averaged over patterns.
     """
-    rows, winsorised, wild, complete_range, scatter = winsorise(rows, layout, options)
-    census, sums, weights, design_counts = _count(rows, layout)
-    observed, counts = census.table()
+    plain, observed, counts, wild = _measure(rows, layout, options)
     overlap = Overlap(observed, counts * observed.any(axis=1))
     n_complete = overlap.complete(layout.required)
     if len(n_complete) == 1 and n_complete[0] < needed:
         raise _too_few(layout, n_complete[0], needed)
 
-    means, weight = divide(sums, weights), weights[:, layout.analysis[0]]
-    data = Data(rows, layout, means, weight, complete_range, scatter, design_counts, winsorised)
-    choice = choose_response(rows, layout, overlap, scatter, options)
-    diagnostics = Diagnostics(n_complete < needed, choice.postponed, wild)
+    inputs = Inputs.of(rows, layout, options)
+    missingness = Missingness.of(plain.rows, inputs, overlap, plain.scatter, options)
+    findings = find_terms(rows, missingness, options)
+    alike = _most_alike(findings, missingness, overlap.steps(inputs.required))
+    added, data = Added.of(findings, alike, layout, options), plain
+    if added.variables:
+        extended = layout.extend(added.variables)
+        derived = rows.mapped(lambda part: part.derive(added.variables, added))
+        data = _measure(derived, extended, options, findings.evidence(inputs.width))[0]
+        missingness = missingness._replace(inputs=inputs.with_terms(extended))
+    choice = choose_response(data.rows, missingness, added.by_step, data.scatter, options)
+    diagnostics = Diagnostics(n_complete < needed, ~alike, wild, added.found(), findings.pvalue)
 
-    def plan_with(response: ResponseModel | None, pools: bool, usable: Array) -> Plan:
-        wanted = Wanted(order, pools, choice.steps, usable, response)
-        patterns = choose_patterns(overlap, counts, layout, options, wanted)
+    def plan_with(data: Data, response: ResponseModel | None, pools: bool, usable: Array) -> Plan:
+        counted = overlap if response is None else missingness.overlap
+        steps = np.asarray(counted.steps(inputs.required)[alike, : inputs.width].any(axis=0))
+        wanted = Wanted(order, pools, steps, np.asarray(usable[alike].all(axis=0)), response)
+        shown = (overlap, counts) if options.response else (counted, counted.counts)
+        patterns = choose_patterns(*shown, data.layout, options, wanted)
         return _with_totals(Plan(data, patterns, response, options, diagnostics))
 
-    plan = plan_with(choice.model, pools and options.pools, choice.usable)
+    plan = plan_with(data, choice.model, pools and options.pools, choice.usable)
     if not choice.adjusted:
         return plan
     usable = choice.usable | (choice.asked_for is None)
-    return replace(plan, complete_cases=plan_with(choice.asked_for, False, usable))
+    return replace(plan, complete_cases=plan_with(plain, choice.asked_for, False, usable))
+
+
+def _measure(
+    rows: Rows, layout: Layout, options: Options, evidence: Array | None = None
+) -> tuple[Data, Array, Array, dict[Hashable, WildValues]]:
+    """The guarded rows; their patterns and the counts of those; and what was wild."""
+    rows, winsorised, wild, complete_range, scatter = winsorise(rows, layout, options, evidence)
+    census, sums, weights, design_counts = _count(rows, layout)
+    means, weight = divide(sums, weights), weights[:, layout.analysis[0]]
+    data = Data(rows, layout, means, weight, complete_range, scatter, design_counts, winsorised)
+    return data, *census.table(), wild
+
+
+def _most_alike(findings: Findings, missingness: Missingness, steps: Array) -> Array:
+    """The cells of a batch that call for the same kind of plan as most. The others must wait."""
+    if len(steps) == 1:
+        return np.ones(1, bool)
+    optional = ~missingness.inputs.layout.mask(missingness.inputs.required)
+    counted = missingness.overlap.steps(missingness.inputs.required)
+    # Fitted weights make a plan so much dearer that a few more terms no longer matter.
+    has_terms = findings.any
+    kinds = findings.waiting, has_terms[:, 0], has_terms.any(axis=1), missingness.follows
+    ids = distinct(np.column_stack([*kinds, steps & optional, counted & optional]).T)[1]
+    return ids == np.bincount(ids, ~findings.waiting).argmax()
 
 
 def _too_few(layout: Layout, rows: int, needed: int) -> NotEstimableError:
@@ -120,7 +156,7 @@ def _with_totals(plan: Plan) -> Plan:
         weight = weights[0, data.layout.analysis[0]]
         counts = data.counts and data.counts._replace(baseline_weight=weight)
         means = data.means + divide(sums, weights)
-        plan = plan.with_data(means=means, counts=counts, winsorised=False)
+        plan = plan.with_data(means=means, counts=counts)
     if pool is not None:
         totals = tuple(np.zeros(pool.n.shape) if side is None else side for side in sides)
         plan = replace(plan, patterns=replace(plan.patterns, pool=pool._replace(totals=totals)))

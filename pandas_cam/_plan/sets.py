@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pandas_cam._engine.census import distinct, pattern_order
-from pandas_cam._engine.layout import FEATURE_ROLES, Layout
+from pandas_cam._engine.layout import FEATURE_ROLES, FOUND, Layout
 from pandas_cam._errors import CamError, listing
 from pandas_cam._numerics.collinearity import rows_to_fit
 from pandas_cam._numerics.linalg import sum_by
@@ -123,7 +123,8 @@ def frequent_sets(
     frequent, present = _most_frequent(incomplete, FREQUENT_SETS), complete + incomplete > 0
     auxiliary = (present @ patterns) & ~analysis
     partly_missing = auxiliary & (present @ ~patterns)
-    crowded = complete.sum(axis=1) < rows_to_fit(len(layout.with_role(*FEATURE_ROLES)))
+    own = ~layout.from_source(*FOUND)[layout.with_role(*FEATURE_ROLES)]
+    crowded = complete.sum(axis=1) < rows_to_fit(own.sum())
     if not (partly_missing.any() or crowded.any()):
         return patterns, frequent
 

@@ -34,9 +34,17 @@ class Winsorised(NamedTuple):
     scatter: Scatter
 
 
-def winsorise(rows: Rows, layout: Layout, options: Options) -> Winsorised:
-    """Move wild values to the edge of the others, then bound auxiliary variables' long tails."""
-    measured, auxiliary = layout.measured(), layout.from_auxiliary()
+def winsorise(
+    rows: Rows, layout: Layout, options: Options, evidence: Array | None = None
+) -> Winsorised:
+    """Move wild values to the edge of the others, then bound auxiliary variables' long tails.
+
+    A tail that the complete rows lack for a reason is for φ_m to reach. So its bounds widen in
+    proportion to the ``evidence`` (cell, column) that missingness depends on the column.
+    """
+    # The response model's terms are functions of ranks, and no guard may touch them.
+    measured = layout.measured() & ~layout.from_source("response")
+    auxiliary = layout.from_auxiliary()
 
     def measure(rows: Rows) -> tuple[Scatter, Range, Array]:
         return unweighted(rows, len(layout.labels)).total(partial(_ranges, layout.analysis))
@@ -47,10 +55,12 @@ def winsorise(rows: Rows, layout: Layout, options: Options) -> Winsorised:
     if not options.guarded:
         return Winsorised(rows, False, described, complete, scatter)
     if wild and described:
-        rows = _clipped(rows, _tamed(wild, complete, layout.needs, ~auxiliary), scatter.ends)
+        many = wild.number * n_complete[:, None] > _TAIL_ROWS * scatter.count
+        rows = _clipped(rows, _tamed(wild, many, complete, layout), scatter.ends)
         scatter, complete, n_complete = measure(rows)
 
-    bounds = complete.widened()
+    times = 1.0 if evidence is None else (evidence[:, None] * layout.needs).max(axis=2).clip(1)
+    bounds = complete.widened(times)
     is_tail = (scatter.ends.low < bounds.low) | (scatter.ends.high > bounds.high)
     is_tail &= measured & auxiliary & (complete.width > 0)
     if is_tail.any():
@@ -86,17 +96,17 @@ def _ranges(analysis: list[int], chunk: Chunk) -> tuple[Scatter, Range, Array]:
     return Scatter.of(values, repeats), Range.of(of_complete), count
 
 
-def _tamed(wild: Wild, complete: Range, needs: Array, analysis: Array) -> Range:
+def _tamed(wild: Wild, many: Array, complete: Range, layout: Layout) -> Range:
     """Bounds for the wild columns and their terms, which leave the complete-case estimate alone."""
-    has_wild = wild.any & (wild.any[:, : needs.shape[1]] @ needs.T)
-    with_complete = wild.rest + complete
+    has_wild = wild.any & (wild.any[:, : len(layout.labels)] @ layout.needs.T)
+    analysis, with_complete = ~layout.from_auxiliary(), wild.rest + complete
+    reached = with_complete.width > wild.rest.width
     # Where an analysis variable is wild too, the auxiliary one's value may be what explains it.
-    real = (has_wild & analysis & (with_complete.width > wild.rest.width)).any(
-        axis=1, keepdims=True
-    )
-    low = np.where(analysis | real, with_complete.low, wild.rest.low)
-    high = np.where(analysis | real, with_complete.high, wild.rest.high)
-    return Range(low, high).only(has_wild)
+    real = analysis | wild.frequent | (has_wild & analysis & reached).any(axis=1, keepdims=True)
+    low = np.where(real, with_complete.low, wild.rest.low)
+    high = np.where(real, with_complete.high, wild.rest.high)
+    # Many different values that no complete row has are neither slips nor codes.
+    return Range(low, high).only(has_wild & ~(many & wild.varied & ~reached))
 
 
 def _clipped(rows: Rows, bounds: Range, ends: Range, keep: bool = False) -> Rows:

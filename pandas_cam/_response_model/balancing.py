@@ -38,6 +38,10 @@ from pandas_cam._typing import Array
 # So many rows on either side do not fall apart by chance.
 _ROWS_TO_SEPARATE = 10
 _ODD_SHARE = 0.05
+# Where the weights are held back, the outcome model may be off by so many standard deviations.
+_CONCEIVABLE = 2
+# The prior leaves a term as much imbalance as it needed to be chosen, which is a χ² of up to this.
+_BY_CHANCE = 20
 # With far more rows than this, a fit to about so many saves most of the passes.
 _TRIAL_ROWS = 30_000
 
@@ -77,24 +81,10 @@ class _Chain:
     mean_weight: Array
     fits: tuple[_Fit, ...] = ()
 
-    def passes(self, step: Step, chunk: Chunk, pick: Pick = every_row) -> Array:
-        """Which rows (cell, row) observe the column of this step."""
-        columns = np.unique(step.column)
-        lacking = np.isnan(self.inputs.column(chunk, columns[0]))
-        for column in columns[1:]:
-            cells = step.column == column
-            lacking[cells] = np.isnan(self.inputs.column(chunk, column)[cells])
-        lacking[~step.exists] = False
-        # Under AIPW a complete row passes a step whose column it lacks, as on its return after
-        # dropout.
-        if self.inputs.augmented and not set(columns) <= set(self.inputs.required):
-            lacking &= ~self.inputs.complete(chunk)
-        return pick(~lacking)
-
     def at_risk(self, chunk: Chunk) -> Array:
         rows = self.inputs.takes_part(chunk)
         for fit in self.fits:
-            rows &= self.passes(fit.step, chunk)
+            rows &= self.inputs.passes(fit.step, chunk)
         return rows if chunk.weights is None else rows & (chunk.weights > 0)
 
     def passages(self, chunk: Chunk, pick: Pick = every_row) -> list[Passage]:
@@ -102,7 +92,7 @@ class _Chain:
         passages, weights = [], self.inputs.weights(chunk, pick) / self.mean_weight
         for fit in self.fits:
             design = fit.features(chunk, pick, weights.shape)
-            passed = self.passes(fit.step, chunk, pick)
+            passed = self.inputs.passes(fit.step, chunk, pick)
             odds, rate = fit.odds(_predictor(fit.slopes, design))
             residual = weights * (passed * (1 + odds) - 1)
             passages.append(Passage(passed, odds, design, rate, weights, residual))
@@ -154,7 +144,9 @@ def balancing_weights(
     if strict and not all(fit.share.all() for fit in chain.fits):
         raise NotEstimableError(SEPARATED)
 
-    jacobian, extreme, effective = _check(rows, chain, strict)
+    jacobian, extreme, held_back, effective = _check(rows, chain, strict)
+    if options.propensity is None:
+        extreme = held_back * _CONCEIVABLE * np.sqrt(effective) > 1
     ends = np.cumsum([0, *(fit.features.size for fit in chain.fits)])
     for fit, (start, stop) in zip(chain.fits, pairwise(ends), strict=True):
         jacobian[:, start:stop, start:stop] = fit.information
@@ -177,7 +169,7 @@ def _fit(
         """The rows that pass, and the sums of all that arrive."""
         weights = chain.leaving(chunk)
         design = features(chunk, every_row, weights.shape)
-        sums, weights = apply(design, weights), weights * chain.passes(step, chunk)
+        sums, weights = apply(design, weights), weights * chain.inputs.passes(step, chunk)
         passing = np.flatnonzero(weights.any(axis=0))
         return design.take(passing, axis=2), weights.take(passing, axis=1), sums
 
@@ -223,8 +215,10 @@ def _fit(
     return solve(over_all_rows, start)
 
 
-def _check(rows: Rows, chain: _Chain, strict: bool) -> tuple[Array, Array, Array]:
-    """The Jacobian between the steps, whether a weight is extreme, and the effective rows."""
+def _check(rows: Rows, chain: _Chain, strict: bool) -> tuple[Array, Array, Array, Array]:
+    """The Jacobian between the steps; whether a weight is extreme; the share of the rows that the
+    bound evidently leaves without a stand-in; and the effective rows.
+    """
     # Below these linear predictors, a row calls for an extreme weight.
     limits = [-np.log(EXTREME_WEIGHT / fit.share.clip(ROUNDING) - 1) for fit in chain.fits]
     precision = np.hstack([fit.precision for fit in chain.fits])
@@ -244,22 +238,30 @@ def _check(rows: Rows, chain: _Chain, strict: bool) -> tuple[Array, Array, Array
             sides = (passing, inside & ~step.passed) if strict else ()
             ranges = tuple(Range.of(np.where(side, predictor, np.nan)) for side in sides)
             counts = (np.count_nonzero(each, axis=1) for each in (passing, odd, odd & passing))
-            by_step.append((ranges, *counts))
+            short = -step.residual * (step.odds * fit.share > fit.most / 2)
+            terms = apply(step.design, step.residual), apply(step.design**2, step.arriving)
+            by_step.append((ranges, *counts, short.sum(axis=1), inner(short, short), *terms))
             start = coefficients.stop
         weights = passages[-1].arriving + passages[-1].residual
         powers = weights.sum(axis=1), inner(weights, weights), inner(weights**2, weights)
         return jacobian, tuple(by_step), *powers
 
     jacobian, steps, weight, squares, cubes = rows.total(summarise)
-    extreme = np.zeros(len(weight), bool)
-    for (ranges, count, odd, heavy), fit in zip(steps, chain.fits, strict=True):
+    extreme, held_back = np.zeros(len(weight), bool), np.zeros(len(weight))
+    for sums, fit in zip(steps, chain.fits, strict=True):
+        ranges, count, odd, heavy, short, noise, imbalance, of_terms = sums
         apart = np.minimum(count, fit.arrivals[:, 0] - count) >= _ROWS_TO_SEPARATE
         if strict and (apart & (ranges[0].low > ranges[1].high)).any():
             raise NotEstimableError(SEPARATED)
         # A few odd incomplete rows cannot move the estimate far, but one heavy complete row can.
         extreme |= (heavy > 0) | (odd > _ODD_SHARE * fit.arrivals[:, 0] + 0.5)
+        # If a share q of the rows has no stand-in, its indicator is out of balance by about √q
+        # standard deviations.
+        unbalanced = divide(imbalance**2, of_terms * weight[:, None]).max(axis=1)
+        unbalanced -= _BY_CHANCE * divide(1 - fit.share[:, 0], count)
+        held_back += np.maximum(divide(short - 2 * np.sqrt(noise), weight), unbalanced).clip(0)
     # A variance weighs each row by w², and a row's leverage is in proportion to w.
-    return jacobian, extreme, divide(weight * squares, cubes)
+    return jacobian, extreme, held_back, divide(weight * squares, cubes)
 
 
 def _pattern_odds(

@@ -1,40 +1,95 @@
 """Choose the response model: constant chances, known ones, or fitted ones.
 
-By default the chances are constant until the data speak against that. The slopes' prior then
-widens with the evidence, so the weights set in smoothly. ``propensity=`` does not wait for it.
+By default the chances are constant until the search finds a term that predicts them.
+``propensity=`` does not wait for that.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._engine.census import Census, distinct
-from pandas_cam._engine.layout import Layout
+from pandas_cam._engine.census import Census
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import CamError, listing
 from pandas_cam._numerics.ranges import Scatter
 from pandas_cam._options import Options
 from pandas_cam._response_model.balancing import balancing_weights
-from pandas_cam._response_model.dependence import Links, find_links, without_overlap
+from pandas_cam._response_model.dependence import EVIDENT, Links, find_links
 from pandas_cam._response_model.inputs import Inputs
 from pandas_cam._response_model.known import calibrated, known_weights
 from pandas_cam._response_model.logistic import logistic_weights
-from pandas_cam._response_model.order import Overlap, in_order
-from pandas_cam._response_model.priors import ROWS_PER_COEFFICIENT, priors
+from pandas_cam._response_model.order import Overlap, Step, in_order
+from pandas_cam._response_model.priors import priors
 from pandas_cam._response_model.weights import ResponseModel
+from pandas_cam._search.sample import ALL_ROWS_UP_TO
 from pandas_cam._typing import Array
+
+
+class Missingness(NamedTuple):
+    """The order in which the values went missing, for the rows that a response model counts."""
+
+    inputs: Inputs
+    overlap: Overlap
+    # Those that are fitted by balancing, if any are.
+    steps: list[Step]
+    links: Links
+    # The columns (cell, column) that go missing because of the steps' columns.
+    follows: Array
+    # The cells with an evident link, which a sample of their many rows may not show.
+    unseen: Array
+
+    @classmethod
+    def of(
+        cls, rows: Rows, inputs: Inputs, overlap: Overlap, scatter: Scatter, options: Options
+    ) -> "Missingness":
+        """``overlap`` and ``scatter`` are those of the call's own columns."""
+        if options.response is not None:
+            overlap = _with_covariates(rows, inputs)
+        elif inputs.counts_empty_rows:
+            overlap = overlap.with_rows(rows.total(lambda c: (inputs.weights(c) > 0).sum(axis=1)))
+        links, follows = Links.none(inputs, rows.cells), np.zeros(overlap.incomplete.shape, bool)
+        stepped = overlap.steps(inputs.required)
+        fixed = options.assumes_mcar or options.probability is not None or not stepped.any()
+        if fixed or (options.named_propensity and _has_one_pattern(inputs, overlap)):
+            return cls(inputs, overlap, [], links, follows, np.zeros(rows.cells, bool))
+        has_order = (overlap.incomplete & overlap.first_of_kind).sum(axis=1).max() > 1
+        sampled = (overlap.counts.sum(axis=1) > ALL_ROWS_UP_TO) & (options.response is None)
+        if has_order or sampled.any():
+            links = find_links(rows, inputs, overlap, scatter)
+            follows = links.follows(stepped, inputs.needs)
+            links = links.without(follows @ inputs.needs.T)
+        named = (np.arange(inputs.width + inputs.named) >= inputs.width) & options.named_propensity
+        steps = in_order(overlap, inputs.required, links.by_column(inputs.needs))
+        steps = [step._replace(earlier=step.earlier & (named | ~follows)) for step in steps]
+        unseen = sampled & links.excess(stepped, EVIDENT).any(axis=1)
+        return cls(inputs, overlap, steps, links, follows, unseen)
+
+
+def _with_covariates(rows: Rows, inputs: Inputs) -> Overlap:
+    """Of the call's columns and those of probability= or propensity=, in one cell."""
+
+    def count(chunk: Chunk) -> Census:
+        inside, columns = inputs.weights(chunk)[0] > 0, range(inputs.width + inputs.named)
+        seen = ~np.array([np.isnan(inputs.column(chunk, i)[0]) for i in columns])
+        return Census.of((seen if inside.all() else seen[:, inside])[None])
+
+    return Overlap(*rows.total(count).table())
+
+
+def _has_one_pattern(inputs: Inputs, overlap: Overlap) -> bool:
+    complete, (incomplete,) = overlap.patterns[:, inputs.required].all(axis=1), overlap.incomplete
+    together = (overlap.patterns.T[incomplete] == complete).all()
+    return bool(together and not incomplete[inputs.width :].any())
 
 
 class Choice(NamedTuple):
     # None for constant chances.
     model: ResponseModel | None
-    # The columns that have a step, and those that a control may read.
-    steps: Array
+    # The columns (cell, column) that a control may read.
     usable: Array
-    # The cells of a batch that call for another choice than most, and so wait for another batch.
-    postponed: Array = np.zeros(1, bool)
     # Whether the estimate has other weights than the caller asked for; and then theirs, if any.
     adjusted: bool = False
     asked_for: ResponseModel | None = None
@@ -42,113 +97,46 @@ class Choice(NamedTuple):
 
 def choose_response(
     rows: Rows,
-    layout: Layout,
-    overlap: Overlap,
+    missingness: Missingness,
+    terms: Sequence[dict[int, Array]],
     scatter: Scatter,
     options: Options,
 ) -> Choice:
-    """The caller's choice; or else constant chances, unless the score test speaks against them."""
-    inputs = Inputs.of(rows, layout, options)
-    required = inputs.required
-    if options.response is not None:
-        return _requested(rows, inputs, scatter, options)
-    steps = overlap.steps(required)
-    follows, fitted = np.zeros(steps.shape, bool), np.zeros(len(steps), bool)
-    if steps.any() and not options.assumes_mcar:
-        links, follows = _evidence(rows, inputs, overlap, scatter)
-        fitted = links.excess(steps).any(axis=1) & (
-            overlap.complete(required) >= ROWS_PER_COEFFICIENT
-        )
-
-    alike = np.ones(len(steps), bool)
-    if len(steps) > 1:
-        kinds = np.column_stack([fitted, follows, steps & ~layout.mask(required)])
-        ids = distinct(kinds.T)[1]
-        # Only a batch in memory can have its rows ranked.
-        possible = rows.in_memory | ~fitted
-        alike = (ids == np.bincount(ids, possible).argmax()) & possible
-    model = (
-        _balancing(rows, inputs, overlap, scatter, links, follows, options)
-        if fitted[alike].any()
-        else None
-    )
-    steps, unusable = (np.asarray(each[alike].any(axis=0)) for each in (steps, follows))
-    return Choice(model, steps, ~unusable, ~alike, model is not None)
-
-
-def _evidence(
-    rows: Rows, inputs: Inputs, overlap: Overlap, scatter: Scatter
-) -> tuple[Links, Array]:
-    """The links that a model may use, and the columns (cell, column) that it may not."""
-    links = find_links(rows, inputs, overlap, scatter)
-    steps = overlap.steps(inputs.required)
-    if (linked := links.excess(steps).any(axis=1, keepdims=True)).any():
-        links = links.without(without_overlap(rows, inputs, scatter) & linked)
-    follows = links.follows(steps, inputs.needs)
-    return links.without(follows @ inputs.needs.T), follows
-
-
-def _requested(rows: Rows, inputs: Inputs, scatter: Scatter, options: Options) -> Choice:
-    """That of probability= or propensity=, in one cell."""
-    width = inputs.width
-
-    def count(chunk: Chunk) -> Census:
-        inside = inputs.weights(chunk)[0] > 0
-        seen = ~np.array(
-            [np.isnan(inputs.column(chunk, i)[0]) for i in range(width + inputs.named)]
-        )
-        return Census.of((seen if inside.all() else seen[:, inside])[None])
-
-    overlap = Overlap(*rows.total(count).table())
-    complete, (incomplete,) = overlap.patterns[:, inputs.required].all(axis=1), overlap.incomplete
-    steps, usable = overlap.steps(inputs.required)[0, :width], np.ones(width, bool)
-    if complete.all() or not complete.any():
-        return Choice(None, steps, usable)
-    one_pattern = (overlap.patterns.T[incomplete] == complete).all() and not incomplete[
-        width:
-    ].any()
+    """``terms`` are those that the search found for each step. See ``Prior``."""
+    inputs, overlap, steps, _, follows, _ = missingness
+    usable = ~follows[:, : inputs.width]
+    if options.response is None:
+        model = _balancing(rows, missingness, terms, scatter, options) if any(terms) else None
+        return Choice(model, usable, adjusted=model is not None)
+    if overlap.complete(inputs.required)[0] in (0, overlap.counts.sum()):
+        return Choice(None, usable | True)
     if options.probability is not None:
-        model, usable = known_weights(rows, inputs, overlap, options)
+        model, usable[0] = known_weights(rows, inputs, overlap, options)
         if usable.any() and inputs.augmented and options.gamma is None:
-            return Choice(calibrated(rows, model), steps, usable, adjusted=True, asked_for=model)
-    elif one_pattern and options.named_propensity:
-        model = logistic_weights(rows, inputs)
+            return Choice(calibrated(rows, model), usable, adjusted=True, asked_for=model)
+    elif steps:
+        model = _balancing(rows, missingness, terms, scatter, options)
     else:
-        # The links matter only if there is an order to find.
-        untested = np.zeros((1, *inputs.needs.shape), bool)
-        links = Links(untested * 0.0, untested, untested)
-        follows = np.zeros(overlap.incomplete.shape, bool)
-        if (overlap.incomplete & overlap.first_of_kind).sum() > 1:
-            links, follows = _evidence(rows, inputs, overlap, scatter)
-        model = _balancing(rows, inputs, overlap, scatter, links, follows, options)
-        usable = ~follows[0, :width]
-    return Choice(model, steps, usable & (~incomplete[:width] | inputs.augmented))
+        model = logistic_weights(rows, inputs)
+    return Choice(model, usable & (~overlap.incomplete[:, : inputs.width] | inputs.augmented))
 
 
 def _balancing(
     rows: Rows,
-    inputs: Inputs,
-    overlap: Overlap,
+    missingness: Missingness,
+    terms: Sequence[dict[int, Array]],
     scatter: Scatter,
-    links: Links,
-    follows: Array,
     options: Options,
 ) -> ResponseModel:
-    as_written = options.named_propensity
-    named = (np.arange(inputs.width + inputs.named) >= inputs.width) & as_written
-    steps = in_order(overlap, inputs.required, links.by_column(inputs.needs))
-    steps = [step._replace(earlier=step.earlier & (named | ~follows)) for step in steps]
-    if as_written and not (steps[-1].earlier & named).any():
+    inputs, overlap, steps, links, follows, _ = missingness
+    if options.named_propensity and not steps[-1].earlier[:, inputs.width :].any():
         raise CamError(
             f"Missingness cannot depend on propensity={options.propensity!r}, which the incomplete "
             "rows lack. Name columns that they observe. For missingness that depends on the "
             "missing value itself, see shift= on mean."
         )
-
-    by_step = priors(inputs, overlap, links, steps, options)
-    model = balancing_weights(
-        rows, inputs, overlap, scatter, zip(steps, by_step, strict=True), options
-    )
+    by_step = zip(steps, priors(inputs, overlap, steps, terms, options), strict=True)
+    model = balancing_weights(rows, inputs, overlap, scatter, by_step, options)
     if not inputs.augmented:
         return replace(model, notes=_returned(inputs, overlap))
     mutual = links.mutual(overlap.steps(inputs.required), inputs.needs) & ~follows
@@ -159,10 +147,9 @@ def _in_no_order(inputs: Inputs, mutual: Array) -> tuple[str, ...]:
     """The steps take each auxiliary variable to go missing before the analysis variables do."""
     columns = list(compress(inputs.layout.labels, np.asarray(mutual.any(axis=0))))
     return (
-        f"Whether {listing(columns)} is missing seems to depend on the columns being estimated. "
-        "The weights take it to go missing before they do, so part of the bias may remain, and the "
-        "interval does not show that. Compare with a call that leaves it out of aux, or with "
-        "multiple imputation.",
+        f"Whether {listing(columns, limit=3)} is missing seems to depend on the columns being "
+        "estimated. The weights take it to go missing first, so some bias may remain. Compare with "
+        "a call that leaves it out of aux, or with multiple imputation.",
     ) * bool(columns)
 
 

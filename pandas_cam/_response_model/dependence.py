@@ -12,7 +12,6 @@ from scipy.special import ndtri
 
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._engine.sufficient import unweighted
-from pandas_cam._numerics.collinearity import Sides, unsupported
 from pandas_cam._numerics.linalg import ROUNDING, cross, divide, inner, sum_by, zero_filled
 from pandas_cam._numerics.ranges import Scatter
 from pandas_cam._numerics.ranks import MAX_EXACT_ROWS
@@ -34,14 +33,15 @@ class Links(NamedTuple):
     # The larger χ² of a trend and of a U shape.
     statistic: Array
     tested: Array
-    # Whether that is the U shape's.
-    curved: Array
-    # The share (cell) of the evidence that is left once clusters or times count as the units.
-    independence: Array | float = 1.0
 
     @classmethod
     def of(cls, both: Array, tested: Array) -> "Links":
-        return cls(both.max(axis=0) * tested, tested, both[1] > both[0])
+        return cls(both.max(axis=0) * tested, tested)
+
+    @classmethod
+    def none(cls, inputs: Inputs, cells: int) -> "Links":
+        untested = np.zeros((cells, *inputs.needs.shape), bool)
+        return cls(untested * 0.0, untested)
 
     def excess(self, columns: Array, level: float = LEVEL) -> Array:
         """How far the strongest link of each of some (cell, column) passes Bonferroni's bound."""
@@ -114,9 +114,7 @@ def find_links(rows: Rows, inputs: Inputs, overlap: Overlap, scatter: Scatter) -
     both = test(rows, predictors if suspect.any() else [], bounded=True) * suspect[:, None, None]
     if rows.design.independent_units(np.zeros(0, int)) is None or not has_link(both).any():
         return Links.of(both, tested)
-    links = Links.of(np.minimum(both, test(rows, predictors, True, by_unit=True)), tested)
-    by_unit, by_row = (each.statistic.max(axis=(1, 2)) for each in (links, Links.of(both, tested)))
-    return links._replace(independence=divide(by_unit, by_row, fill=1.0))
+    return Links.of(np.minimum(both, test(rows, predictors, True, by_unit=True)), tested)
 
 
 def _scales(
@@ -182,34 +180,3 @@ def _test(
         scores = centred[:, :, :, 1:] - share[..., None] * centred[:, :, :, :1]
         variance = inner(scores, scores) * (variance > 0)
     return divide((sums[:, :, 1:, 1:] - totals * share) ** 2, variance.clip(0))
-
-
-def without_overlap(rows: Rows, inputs: Inputs, scatter: Scatter) -> Array:
-    """The auxiliary variables (cell, predictor) that the others fix on the complete rows alone.
-
-    No complete row resembles the incomplete rows in such a variable, so no weights can balance it.
-    The outcome model leaves it out for the same reason.
-    """
-    strays = np.zeros((rows.cells, len(inputs.predictors)), bool)
-    others = np.flatnonzero(~inputs.needs[:, inputs.required].any(axis=1)).tolist()
-    centres = {
-        i: spread.mean for i in others if (spread := inputs.scatter_of(i, scatter)) is not None
-    }
-    if len(centres) < 2:
-        return strays
-
-    def products(chunk: Chunk) -> tuple[Array, ...]:
-        complete = inputs.complete(chunk)
-        centred = (inputs.predictor(chunk, i) - centre for i, centre in centres.items())
-        terms = np.stack([np.ones(complete.shape), *centred], axis=1)
-        if (lacking := np.isnan(terms).any(axis=1, keepdims=True)).any():
-            terms = np.where(lacking, 0.0, terms)
-        counted = chunk.counted(terms)
-        of_complete = cross(counted * complete[:, None], terms)
-        return of_complete, cross(counted, terms) - of_complete
-
-    sums = np.array(unweighted(rows, inputs.width).total(products))
-    sides = Sides.of(sums, sums[0, :, 0, 0], sums[1, :, 0, 0], np.arange(len(centres)))
-    everything = np.ones(len(centres), bool)
-    strays[:, list(centres)] = unsupported(sides, everything, ~everything)[0]
-    return strays

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from pandas_cam._engine.rows import Chunk, Rows
-from pandas_cam._numerics.linalg import divide, inner
+from pandas_cam._numerics.linalg import divide, inner, zero_filled
 from pandas_cam._numerics.ranges import Scatter
-from pandas_cam._numerics.ranks import Ranks, Sizes, exact_classes, middle_ranks, rank
+from pandas_cam._numerics.ranks import Ranks, Sizes, middle_ranks, rank
 from pandas_cam._response_model.inputs import Inputs, Pick
 from pandas_cam._typing import Array
 
@@ -29,6 +29,8 @@ class Prior(NamedTuple):
     # By (form, cell, predictor), for its value, its normal score, its rank and its squared rank.
     # A predictor with two values has only the first form, with the largest of the four.
     predictors: Array
+    # By (cell, 1), for each variable that is a term which the search found.
+    terms: dict[int, Array]
     # By (cell, column), for the indicator that the column is missing.
     indicators: Array
 
@@ -53,7 +55,8 @@ class Features:
 
     inputs: Inputs
     predictors: tuple[_Predictor, ...]
-    # Each indicator's column, and its scale (cell, 1).
+    # Each found term's variable and each indicator's column, with its scale (cell, 1).
+    terms: dict[int, Array]
     indicators: dict[int, Array]
 
     @property
@@ -63,11 +66,16 @@ class Features:
             self.inputs.needs[p.position] for p in self.predictors for _ in range(p.size)
         ]
         nothing = np.zeros(self.inputs.needs.shape[1], bool)
-        return np.array([nothing, *of_predictors, *[nothing] * len(self.indicators)])
+        of_terms = np.pad(
+            self.inputs.layout.needs[list(self.terms)], ((0, 0), (0, self.inputs.named))
+        )
+        return np.array([nothing, *of_predictors, *of_terms, *[nothing] * len(self.indicators)])
 
     @property
     def size(self) -> int:
-        return 1 + sum(each.size for each in self.predictors) + len(self.indicators)
+        return (
+            1 + sum(each.size for each in self.predictors) + len(self.terms) + len(self.indicators)
+        )
 
     def __call__(self, chunk: Chunk, pick: Pick, shape: tuple[int, ...]) -> Array:
         """As (cell, term, row), for rows of this ``shape``."""
@@ -86,6 +94,9 @@ class Features:
                     table.take(classes, out=out, mode="wrap")
             if (missing := np.isnan(given)).any():
                 np.copyto(terms, 0.0, where=pick(missing))
+        for position, scale in self.terms.items():
+            np.multiply(zero_filled(pick(chunk.variable(position)))[0], scale, out=design[start])
+            start += 1
         for (column, scale), out in zip(self.indicators.items(), design[start:], strict=True):
             np.multiply(np.isnan(pick(self.inputs.column(chunk, column))), scale, out=out)
         return design.swapaxes(0, 1)
@@ -118,9 +129,8 @@ def learn_features(
         ends, mean, deviation = scatters[i].ends, scatters[i].mean, scatters[i].deviation
         low, high = np.nan_to_num([ends.low, ends.high])
         forms = prior.predictors[:, :, i, None] * (high > low)
-        # Only two values can have so large a variance (Bhatia and Davis, 2000). A step from one
-        # to the other counts as one standard deviation does.
-        two = deviation**2 > (1 - 1e-9) * (high - mean) * (mean - low)
+        # A step from one of two values to the other counts as one standard deviation does.
+        two = scatters[i].has_two_values
         scale = np.where(two, divide(forms.max(axis=0), high - low), divide(forms[0], deviation))
         predictors[i] = _Predictor(i, mean, scale if scale.any() else None)
         if (of_ranks := forms[1:] * ~two).any():
@@ -138,13 +148,14 @@ def learn_features(
         predictors[i] = predictors[i]._replace(classes=classes, tables=tables)
     columns = np.flatnonzero(prior.indicators.any(axis=0)).tolist()
     indicators = {i: prior.indicators[:, i, None] for i in columns}
-    return Features(inputs, tuple(each for each in predictors.values() if each.size), indicators)
+    in_use = tuple(each for each in predictors.values() if each.size)
+    return Features(inputs, in_use, prior.terms, indicators)
 
 
 def _ranked(
     rows: Rows, at_risk: Callable[[Chunk], list[Array]], readers: list[ByRow], sizes: list[Sizes]
 ) -> list[tuple[ByRow, Array]]:
-    """For each variable: what gives rows' places in a flat table (cell, class), and its counts.
+    """For each variable: what gives rows' classes of equal rank, and their counts, in one cell.
 
     The ranks are among the values ``at_risk``, and the ``readers`` give those of all rows.
     """
@@ -152,19 +163,12 @@ def _ranked(
     def known(chunk: Chunk) -> list[Array]:
         return [each[0] if (seen := each == each).all() else each[seen] for each in at_risk(chunk)]
 
-    def of_one_cell(read: ByRow, ranks: Ranks) -> tuple[ByRow, Array]:
+    def stored(read: ByRow, ranks: Ranks) -> tuple[ByRow, Array]:
         smallest = np.min_scalar_type(len(ranks.counts))
         places = rows.stored(lambda chunk: ranks.classes(read(chunk)).astype(smallest))
         return places, ranks.counts[None]
 
-    def of_batch(given: Array) -> tuple[ByRow, Array]:
-        classes, counts = exact_classes(given, given == given)
-        places = classes + counts.shape[1] * np.arange(len(counts))[:, None]
-        return lambda chunk: places, counts
-
-    if rows.cells > 1:
-        return list(map(of_batch, rows.total(at_risk)))
-    return list(map(of_one_cell, readers, rank(rows.total, known, sizes)))
+    return list(map(stored, readers, rank(rows.total, known, sizes)))
 
 
 def _functions_of_rank(counts: Array) -> tuple[Array, Array, Array]:

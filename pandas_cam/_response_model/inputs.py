@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,10 @@ from pandas_cam._engine.layout import FEATURE_ROLES, Layout
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._numerics.ranges import Scatter
 from pandas_cam._options import Options
+from pandas_cam._response_model.order import Step
+from pandas_cam._search.dictionary import Predictor
 from pandas_cam._typing import Array
+from pandas_cam._variance.design import Design
 
 # Takes an array (cell, row) for a whole chunk to the rows that are wanted.
 Pick = Callable[[Array], Array]
@@ -36,23 +39,29 @@ class Inputs:
     weighted: bool
     # See ``Method``. If not, each side is weighted to stand for all rows, as in the paper.
     augmented: bool = True
+    # Whether a sampled row counts even if it observes nothing, because the design says who it is.
+    counts_empty_rows: bool = False
 
     @classmethod
     def of_default(cls, layout: Layout, weighted: bool = False) -> Self:
         """The call's own columns, the terms of any model=, and the sampling weight."""
-        width = len(layout.labels)
-        numbers = [i for i in range(width) if layout.kinds[i] != "category"]
-        others = [i for i, v in enumerate(layout.variables) if v.is_dummy or v.role == "feature"]
-        # A lone column has no correction, so it keeps the plain weighted estimate.
-        weight = [len(layout.variables)] * (weighted and width > 1)
-        return cls(layout, 0, (*numbers, *(i for i in others if i >= width), *weight), weighted)
+        width, variables = len(layout.labels), enumerate(layout.variables)
+        own = [
+            i
+            for i, v in variables
+            if not v.source
+            and (layout.kinds[i] != "category" if i < width else v.is_dummy or v.role == "feature")
+        ]
+        return cls(layout, 0, (*own, *[len(layout.variables)] * weighted), weighted)
 
     @classmethod
     def of(cls, rows: Rows, layout: Layout, options: Options) -> Self:
         named, weighted = len(layout.covariates), options.weights is not None
         augmented = options.method.augmented
         if options.response is None:
-            return cls.of_default(layout, weighted)
+            designed = weighted or options.strata is not None
+            inputs = cls.of_default(layout, weighted)
+            return replace(inputs, counts_empty_rows=designed and not options.assumes_mcar)
         if options.probability is not None:
             return cls(layout, named, (), weighted, augmented)
         # Balancing the outcome model's features too is what makes the estimate doubly robust.
@@ -69,6 +78,35 @@ class Inputs:
 
         is_copy = np.tril(~rows.total(unlike), -1).any(axis=1)
         return replace(self, predictors=tuple(np.array(self.predictors)[~is_copy].tolist()))
+
+    def with_terms(self, layout: Layout) -> Self:
+        """For a layout with more variables, which come before the weight."""
+        weight, added = self.named + len(self.layout.variables), self.named + len(layout.variables)
+        predictors = tuple(added if each == weight else each for each in self.predictors)
+        return replace(self, layout=layout, predictors=predictors)
+
+    def searchable(self, design: Design, options: Options) -> list[Predictor]:
+        """The default's predictors, and then the strata and the calibrated columns."""
+        layout, predictors = self.layout, []
+        for i in self.of_default(layout).predictors:
+            name, needs, _, is_dummy, _ = layout.variables[i]
+            predictors.append(Predictor(name, needs, partial(Chunk.variable, position=i), is_dummy))
+        if self.weighted:
+            predictors.append(Predictor(str(options.weights), (), self._weight))
+        for name, by_label, level in design.predictors():
+            read = partial(self._of_design, by_label, level)
+            predictors.append(Predictor(name, (), read, level is not None))
+        return predictors
+
+    def _weight(self, chunk: Chunk) -> Array:
+        weights = self.weights(chunk)
+        return np.where(weights > 0, weights, np.nan)
+
+    def _of_design(self, by_label: Array, level: int | None, chunk: Chunk) -> Array:
+        values = by_label.take(np.asarray(chunk.labels), mode="clip")
+        return np.where(
+            self.weights(chunk) > 0, values if level is None else values == level, np.nan
+        )
 
     @property
     def required(self) -> list[int]:
@@ -115,6 +153,8 @@ class Inputs:
 
     def takes_part(self, chunk: Chunk, pick: Pick = every_row) -> Array:
         """Which rows (cell, row) observe anything."""
+        if self.counts_empty_rows:
+            return pick(chunk.kept(_in_sample))
         empty = np.isnan(self.column(chunk, self.width + self.named - 1))
         for position in reversed(range(self.width + self.named - 1)):
             if empty.any():
@@ -128,6 +168,25 @@ class Inputs:
 
     def complete(self, chunk: Chunk, pick: Pick = every_row) -> Array:
         return pick(chunk.observes(self.required))
+
+    def passes(self, step: Step, chunk: Chunk, pick: Pick = every_row) -> Array:
+        """Which rows (cell, row) observe the column of this step."""
+        columns = np.unique(step.column)
+        lacking = np.isnan(self.column(chunk, columns[0]))
+        for column in columns[1:]:
+            cells = step.column == column
+            lacking[cells] = np.isnan(self.column(chunk, column)[cells])
+        lacking[~step.exists] = False
+        # Under AIPW a complete row passes a step whose column it lacks, as on its return after
+        # dropout.
+        if self.augmented and not set(columns) <= set(self.required):
+            lacking &= ~self.complete(chunk)
+        return pick(~lacking)
+
+
+def _in_sample(chunk: Chunk) -> Array:
+    inside = np.ones(chunk.variable(0).shape, bool) if chunk.padding is None else ~chunk.padding
+    return inside if chunk.weights is None else inside & (chunk.weights > 0)
 
 
 def _unlike(variables: list[Array]) -> Array:

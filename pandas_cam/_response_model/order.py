@@ -66,6 +66,14 @@ class Overlap:
         alone = self.observed[..., None] - self.both
         return (alone < _NESTED * expected) & (expected >= _EXPECTED_ROWS)
 
+    def with_rows(self, rows: Array) -> "Overlap":
+        """With so many rows (cell) in all, of which the new ones observe nothing."""
+        if not (empty := rows - self.counts.sum(axis=1)).any():
+            return self
+        seen = self.patterns.any(axis=1)
+        patterns = np.pad(self.patterns[seen], ((0, 1), (0, 0)))
+        return Overlap(patterns, np.column_stack([self.counts[:, seen], empty]))
+
     def complete(self, required: Sequence[int]) -> Array:
         """The rows (cell) that observe all of these columns."""
         return self.counts @ self.patterns[:, required].all(axis=1)

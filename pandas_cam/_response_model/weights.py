@@ -60,7 +60,7 @@ class ResponseModel:
     step_inverses: list[Array] = field(default_factory=list)
     # Takes some rows' passages, and what each pattern lacks (pattern, column), to their odds.
     pattern_odds: Callable[[list[Passage], Array], PatternOdds] | None = None
-    # The cells in which a row calls for an extreme weight.
+    # The cells in which a row calls for an extreme weight; by default, in which the bound matters.
     extreme: Array | bool = False
     notes: tuple[str, ...] = ()
 

@@ -1,5 +1,6 @@
 """Put labels on estimates."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from functools import lru_cache
 from typing import Any
@@ -14,6 +15,7 @@ from pandas_cam._errors import CamError, listing
 from pandas_cam._typing import Array
 
 CURVE_COORDINATES = ["se", "ci_low", "ci_high", "cc_estimate"]
+_MOST_TERMS = 32
 
 
 def estimates_dataset(
@@ -117,6 +119,14 @@ def curve_result(result: xr.Dataset, whole: bool) -> xr.Dataset | xr.DataArray:
     if "response" in result.attrs:
         curve.attrs["long_name"] = result.attrs["response"]
     return result if whole else curve
+
+
+def terms_attrs(terms: dict[str, list[str]]) -> dict[str, str]:
+    """The terms that the search added to each model. Of many groups', the commonest."""
+    commonest = {
+        model: dict(Counter(names).most_common(_MOST_TERMS)) for model, names in terms.items()
+    }
+    return {f"{model}_terms": ", ".join(names) for model, names in commonest.items() if names}
 
 
 def joined(labels: Sequence[Hashable]) -> str:

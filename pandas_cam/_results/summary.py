@@ -28,7 +28,9 @@ def _result(data: xr.Dataset | xr.DataArray) -> xr.Dataset | None:
     if isinstance(data, xr.DataArray) and "cc_estimate" in data.coords:
         fields = [name for name in _COLUMNS if name in data.coords]
         return data.to_dataset(name="estimate", promote_attrs=True).reset_coords(fields)
-    if isinstance(data, xr.Dataset) and (is_patterns(data) or "estimate" in data):
+    if isinstance(data, xr.Dataset) and (
+        is_patterns(data) or is_balance(data) or "estimate" in data
+    ):
         return data
     return None
 
@@ -50,6 +52,10 @@ def is_patterns(result: xr.Dataset) -> bool:
     return "estimate" not in result and "observed" in result and "n" in result
 
 
+def is_balance(result: xr.Dataset) -> bool:
+    return "before" in result and "after" in result and "term" in result.coords
+
+
 def summarise(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
     if isinstance(result, xr.Dataset) and "statistic" in result and "pvalue" in result:
         index = pd.Index([result.attrs.get("tested", "test")], name="test")
@@ -62,6 +68,9 @@ def summarise(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
     result = as_dataset(result)
     if is_patterns(result):
         return _pattern_table(result)
+    if is_balance(result):
+        table = result[["before", "after"]]
+        return (table if table.dims else table.expand_dims("term")).to_dataframe()
     dims = result["estimate"].dims
     table = result[[name for name in _COLUMNS if name in result]]
     # Coordinates along the dims, such as those of scattered points, belong in the table.

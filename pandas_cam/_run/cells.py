@@ -44,7 +44,8 @@ def estimate(
         collect(estimates, np.zeros(1, int), None)
         watch.add(estimates, statistic, table, None)
         support.add(estimates, table, np.zeros(1, int), None)
-        estimates.notes += watch.notes() + support.notes()
+        estimates.notes += watch.notes()
+        support.report(estimates)
         # The influences hold on to their rows.
         estimates.covariance = estimates.influences = None
         return estimates
@@ -82,7 +83,8 @@ def estimate(
             places.append(place)
             waiting = np.append(waiting, place[np.flatnonzero(estimates.postponed)])
     merged = merge(parts, places, cells.count, request.labels)
-    merged.notes += watch.notes() + support.notes()
+    merged.notes += watch.notes()
+    support.report(merged)
     return merged
 
 

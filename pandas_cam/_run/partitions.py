@@ -46,11 +46,12 @@ def estimate(
     batched = statistic.batch_rows == math.inf and not options.cell_by_cell
     filled, sizes = np.flatnonzero(groups.cells.sizes), groups.most_rows
     most_rows = math.inf if batched and not several else 0
-    places = list(batches(filled, sizes, len(read.layout.variables), most_rows))
-    parts = everyone.each(run, places)
-    postponed = (
-        cells[np.flatnonzero(part.postponed)] for cells, part in zip(places, parts, strict=True)
-    )
-    alone = list(np.concatenate([filled[:0], *postponed])[:, None])
-    parts += everyone.each(run, alone)
-    return merge(parts, places + alone, groups.cells.count, request.labels)
+    parts: list[Estimates] = []
+    waiting, places = filled, list[Array]()
+    while len(waiting):
+        wave = list(batches(waiting, sizes, len(read.layout.variables), most_rows))
+        done = everyone.each(run, wave)
+        parts, places = parts + done, places + wave
+        both = zip(wave, done, strict=True)
+        waiting = np.concatenate([cells[np.flatnonzero(part.postponed)] for cells, part in both])
+    return merge(parts, places, groups.cells.count, request.labels)

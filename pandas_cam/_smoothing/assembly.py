@@ -56,12 +56,12 @@ def set_up(
     size = len(bandwidth)
     columns, fits = plan.data.layout.analysis[:size], None
     if with_outcome_model:
-        plan, fits = fit_regressions(plan, columns)
+        plan, fits = fit_regressions(plan, plan.data.layout.analysis)
     low, high = extent.observed.low[:size] / bandwidth, extent.observed.high[:size] / bandwidth
     limits = Range(low - _MARGIN, high + _MARGIN)
-    model = Model(
-        kernel, bandwidth, columns, response, plan.patterns.observed[0][:, columns], limits
-    )
+    observed = plan.patterns.observed[0]
+    lacking = [] if response is None else (np.flatnonzero(~observed[:, response]) + 1).tolist()
+    model = Model(kernel, bandwidth, columns, response, observed[:, columns], limits, lacking)
     if bounds is not None:
         centre = plan.data.origin[0, columns]
         model.bounds = Range((bounds.low - centre) / bandwidth, (bounds.high - centre) / bandwidth)
@@ -71,9 +71,8 @@ def set_up(
         trust = shrinkage(total - residual * (rows - 1 - rank), total, rank, rows)
         model.fits, model.hold_out = fits, not is_large(plan)
         model.trust = trust if plan.options.shrink else np.ones_like(trust)
-        model.variance = (
-            kernel.variance + np.minimum(residual, fits.target_variance[0]) / bandwidth**2
-        )
+        unexplained = np.minimum(residual, fits.target_variance[0])[:, :size]
+        model.variance = kernel.variance + unexplained / bandwidth**2
 
     moments, pvalue = _compare_sides(plan, model)
     complete_overlap, incomplete_overlap = (overlap[0, 0] for overlap in moments.overlaps)
@@ -101,10 +100,9 @@ def _compare_sides(plan: Plan, model: Model) -> tuple[Moments, float]:
     observed = plan.patterns.observed[:, :, columns].swapaxes(1, 2)[..., None]
 
     def values(block: Block) -> Array:
-        actual = block.values[:, columns, None] * observed
-        if fits is not None:
-            actual[:, : len(fits.targets)] = fits.predict(block).swapaxes(1, 2)
-        return actual
+        if fits is None:
+            return block.values[:, columns, None] * observed
+        return fits.predict(block).swapaxes(1, 2)
 
     controls = replace(Controls.of(values, np.zeros(plan.patterns.active.shape)), degree=1)
     moments = tally(plan, controls)
@@ -127,6 +125,14 @@ def _shares(plan: Plan, model: Model, extent: Extent, moments: Moments) -> Array
     if model.response is None:
         ignorant = model.kernel.variance + (extent.spread / model.bandwidth) ** 2
         covariance -= min(1 / np.sqrt(ignorant.prod()), 0.99 * covariance.min())
+    elif model.fits is not None:
+        # A predicted response has only the explained part of the actual one's variance.
+        fits = model.fits
+        explained = divide(fits.predicted_variance, fits.target_variance, fill=1.0)[
+            0, sets_used, -1
+        ]
+        explained = np.where(fits.known[0, sets_used, -1], 1.0, explained.clip(_NEGLIGIBLE, 1))
+        covariance *= np.minimum(explained[:, None], explained)
     overlap = np.add(*moments.overlaps)[0, 0][np.ix_(sets_used, sets_used)]
     omega = (
         covariance.diagonal()

@@ -28,12 +28,14 @@ def find_donors(plan: Plan, model: Model, noise: float) -> dict[Factor, Donors]:
     for m in plan.patterns.active[0].nonzero()[0]:
         observed, weights = model.observed[m], block.complete_side[0, m]
         donors = order[weights[order] > 0]
-        if len(donors) <= _NEIGHBOURS[0] + 1 or not noise:
+        if len(donors) <= _NEIGHBOURS[0] + 1 or not noise or observed.all():
             continue
         space = [*positions[observed], values[model.response] / np.sqrt(noise)]
         if plan.patterns.observed[0, m].sum() > len(space):
             # Auxiliary variables have their say through the linear prediction.
-            space += list(predicted[m, ~observed] / np.sqrt(model.variance[m, ~observed, None]))
+            space += list(
+                predicted[m, :-1][~observed] / np.sqrt(model.variance[m, ~observed, None])
+            )
         rows = ((weights > 0) | (block.incomplete_side[0, m] > 0)).nonzero()[0]
         candidates = _neighbour_shares(np.transpose(space), rows, donors, weights)
         for column in (~observed).nonzero()[0]:

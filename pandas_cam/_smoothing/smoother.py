@@ -63,7 +63,8 @@ class Smoother:
             # Weights are then 0 or 1, and 1 throughout for a term that has all its side's rows.
             weights = tuple(term for term in sorted(set(weights)) if not self._fills(side, term))
         kernels = tuple(sorted(atom.term for atom in atoms if atom.kernel))
-        return Sum(side, kernels, weights, sum(atom.power for atom in atoms))
+        responses = (self.model.response_of(a.term) for a in atoms for _ in range(a.power))
+        return Sum(side, kernels, weights, tuple(sorted(responses)))
 
     def _fills(self, side: int, term: int) -> bool:
         sets = self.plan.patterns
@@ -135,9 +136,8 @@ class Smoother:
             for atom, by_point in multipliers.items():
                 side = block.incomplete_side if atom.side else block.complete_side
                 factors = side[0, atom.term - 1] if atom.term else block.baseline[0]
-                factors = (
-                    factors * drawn.response**atom.power if drawn.response is not None else factors
-                )
+                if atom.power:
+                    factors = factors * drawn.responses[self.model.response_of(atom.term)]
                 pieces.append(Piece((atom.term,) * atom.kernel, factors, by_point, bool(atom.side)))
             return Pieces(self.model, drawn, block, pieces)
 

@@ -2,7 +2,8 @@
 
 Term 0 is the baseline's kernel and term m + 1 is set m's control. A control keeps the kernel
 for the columns that its set observes. For a column that it lacks, the classic method has no
-factor, and the pooled one has the kernel's expected value given what the row does observe.
+factor, and the pooled one has the kernel's expected value given what the row does observe. A
+regression's response is likewise replaced by its prediction.
 Positions are in bandwidths from the baseline mean.
 """
 
@@ -46,7 +47,8 @@ class Drawn(NamedTuple):
     size: int
     weights: dict[int, Array]
     centres: dict[Factor, Array]
-    response: Array | None
+    # By term; see ``Model.response_of``.
+    responses: dict[int, Array]
 
 
 @dataclass
@@ -58,8 +60,10 @@ class Model:
     # Whether each (set, column) is observed.
     observed: Array
     limits: Range
+    # The terms whose sets lack the response.
+    predicted_terms: list[int]
     fits: Regressions | None = None
-    # By (set, column): the share of a prediction that is kept, and the factor's variance.
+    # The share (set, target) of a prediction that is kept; each factor's variance (set, column).
     trust: Array = field(default_factory=lambda: np.ones(0))
     variance: Array = field(default_factory=lambda: np.ones(0))
     # Leaving a row out of its own prediction matters only in small samples.
@@ -81,17 +85,22 @@ class Model:
             if term == 0 or self.observed[m, j] or self.fits is not None
         )
 
+    def response_of(self, term: int) -> int:
+        """The term itself if it has a prediction for a response, and 0 for the actual one."""
+        return term if term in self.predicted_terms else 0
+
     def predictions(self, block: Block) -> Array:
-        """The centres of the modelled factors, (set, column, row)."""
+        """The centres (set, column, row) of the modelled factors, and then any response."""
         assert self.fits is not None
         predicted = self.fits.predict(block)
         if self.hold_out:
             predicted = self.fits.held_out(block, predicted)
-        mean = self.fits.complete_side.mean[0][:, self.columns, None]
-        trust = self.trust[..., None]
-        centres = predicted[0] * (trust / self.bandwidth[:, None])
-        centres += (1 - trust) * mean / self.bandwidth[:, None]
-        return np.clip(centres, self.limits.low[:, None], self.limits.high[:, None], out=centres)
+        mean, trust = self.fits.complete_side.mean[0][:, self.fits.targets], self.trust
+        predicted = predicted[0] * trust[..., None] + ((1 - trust) * mean)[..., None]
+        centres = predicted[:, : len(self.columns)]
+        centres /= self.bandwidth[:, None]
+        np.clip(centres, self.limits.low[:, None], self.limits.high[:, None], out=centres)
+        return predicted
 
     def draw(self, block: Block, sides: list[TermGroup]) -> list[Drawn]:
         predicted = None if self.fits is None else self.predictions(block)
@@ -105,7 +114,7 @@ class Model:
 
     def _draw(self, block: Block, side: TermGroup, predicted: Array | None) -> Drawn:
         if not (block.has_complete if side.is_complete else block.has_incomplete):
-            return Drawn(slice(0), 0, {}, {}, None)
+            return Drawn(slice(0), 0, {}, {}, {})
         sets_used = block.complete_side[0] if side.is_complete else block.incomplete_side[0]
         values = block.values[0]
         weights = {term: sets_used[term - 1] if term else block.baseline[0] for term in side.terms}
@@ -119,8 +128,10 @@ class Model:
             for j, m in {factor for term in side.terms for factor in self.factors(term)}
         }
         weights = {term: weight[rows] for term, weight in weights.items()}
-        response = None if self.response is None else values[self.response, rows]
-        return Drawn(rows, len(weights[side.terms[0]]), weights, centres, response)
+        responses = {} if self.response is None else {0: values[self.response, rows]}
+        if predicted is not None:
+            responses |= {term: predicted[term - 1, -1, rows] for term in self.predicted_terms}
+        return Drawn(rows, len(weights[side.terms[0]]), weights, centres, responses)
 
     def evaluate(self, factor: Factor, drawn: Drawn, rows: Array | slice, points: Array) -> Array:
         """A factor's values, (row, point)."""

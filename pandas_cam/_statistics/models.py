@@ -21,7 +21,7 @@ def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any
         name = "controls" if options.controls is not None else "model"
         raise CamError(
             f"models() shows statsmodels fits, and this {name}= involves none. "
-            "Pass model='linear', 'flexible' or a formula."
+            "Pass model='auto', 'linear', 'flexible' or a formula."
         )
     (target,) = table.layout.analysis
     plan = fit_regressions(make_plan(table, table.layout, options), [target])[0]
@@ -40,7 +40,7 @@ def fit_models(table: Table, index: pd.Index, options: Options) -> dict[str, Any
                 continue
             # Inside, a category has a dummy for every level; a readable table drops the first.
             first_dummy = options.formula is None and position >= len(layout.labels)
-            first_dummy &= variable.role == "feature"
+            first_dummy &= variable.role == "feature" and not variable.source
             if first_dummy and variable.needs not in coded:
                 coded.add(variable.needs)
             else:

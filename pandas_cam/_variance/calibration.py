@@ -13,7 +13,7 @@ import numpy as np
 
 from pandas_cam._numerics.linalg import inverse_root, sum_by
 from pandas_cam._typing import Array
-from pandas_cam._variance.design import Counts, Fit, RowByRow
+from pandas_cam._variance.design import Counts, DesignColumn, Fit, RowByRow
 from pandas_cam._variance.few_units import FitSums
 from pandas_cam._variance.scores import Scores
 from pandas_cam._variance.survey import Survey
@@ -36,8 +36,9 @@ class Calibrated(RowByRow):
     # The design before calibration, for the same rows.
     survey: Survey
     # For the whole frame: a sparse matrix (row, column) with an intercept, and the weights.
-    columns: Any
+    known: Any
     weights: Array
+    named: list[DesignColumn]
     sample: _Sample | None = None
 
     counts_units = True
@@ -49,6 +50,13 @@ class Calibrated(RowByRow):
     @property
     def clusters(self) -> Array | None:
         return self.survey.clusters
+
+    def predictors(self) -> list[DesignColumn]:
+        strata = [(each, self.survey.labels) for each in self.survey.predictors()]
+        return [
+            column._replace(by_label=column.by_label.take(places, mode="clip"))
+            for column, places in strata + [(each, self.rows) for each in self.named]
+        ]
 
     def independent_units(self, labels: Array | None) -> tuple[Array, int] | None:
         return self.survey.independent_units(self.survey.labels[labels])
@@ -62,7 +70,7 @@ class Calibrated(RowByRow):
     def _settled(self) -> Self:
         if self.sample is not None:
             return self
-        columns = self.columns[self.rows]
+        columns = self.known[self.rows]
         weighted = columns.multiply(self.weights[self.rows, None]).tocsr()
         root = inverse_root((columns.T @ weighted).toarray())
         sample = _Sample(self.survey, self.rows, columns, weighted, root.T @ root)
@@ -119,4 +127,4 @@ class Calibrated(RowByRow):
         sample = self.sample
         assert sample is not None
         lost = sample.weighted.T @ (1.0 - drawn[sample.design.units])
-        return 1 + self.columns[self.rows] @ (sample.inverse @ lost)
+        return 1 + self.known[self.rows] @ (sample.inverse @ lost)

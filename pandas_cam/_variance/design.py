@@ -10,6 +10,9 @@ from pandas_cam._numerics.linalg import cross, divide
 from pandas_cam._typing import Array
 from pandas_cam._variance.scores import Scores, WithinStrata
 
+# A level with a smaller share of the rows is not searched, which keeps the levels to a hundred.
+SMALLEST_LEVEL = 0.01
+
 
 class Counts(NamedTuple):
     """By label: the baseline's rows, all rows that have weight, and their sampling weight."""
@@ -19,6 +22,15 @@ class Counts(NamedTuple):
     weight: Array
     # The total weight in the baseline.
     baseline_weight: float
+
+
+class DesignColumn(NamedTuple):
+    """Something that the design knows of every row, and that may explain who responds."""
+
+    name: str
+    by_label: Array
+    # For a category: it is the indicator that ``by_label`` has this code.
+    level: int | None = None
 
 
 class Fit(NamedTuple):
@@ -76,6 +88,9 @@ class Design:
     @property
     def label_count(self) -> int:
         return 0
+
+    def predictors(self) -> list[DesignColumn]:
+        return []
 
     def chunk_rows(self, usual: int) -> int:
         """Each chunk gives a total for every label, so few rows for many labels would not pay."""

@@ -13,7 +13,7 @@ from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._numerics.codes import places, present
 from pandas_cam._numerics.linalg import ROUNDING, cross, divide, sum_by
 from pandas_cam._typing import Array
-from pandas_cam._variance.design import Counts, Design, Fit
+from pandas_cam._variance.design import SMALLEST_LEVEL, Counts, Design, DesignColumn, Fit
 from pandas_cam._variance.few_units import FitSums, Units, fit_sums, small_sample_correction
 from pandas_cam._variance.scores import Scores, WithinStrata
 
@@ -35,6 +35,7 @@ class Survey(Design):
     # For messages: the columns of each option that was given, and the strata's names.
     given: dict[str, str]
     names: list[Any]
+    strata_name: str = ""
     lonely: str = "error"
     weighted: bool = True
     # By stratum: the units in the sample, and their share of the population.
@@ -94,6 +95,19 @@ class Survey(Design):
     @property
     def label_count(self) -> int:
         return len(self._present if "cluster" in self.given else self.names)
+
+    def predictors(self) -> list[DesignColumn]:
+        """The strata that have enough of the units to show a rate of response of their own."""
+        if len(self.names) < 2:
+            return []
+        by_label = self._cluster_strata
+        by_label = np.arange(len(self.names)) if by_label is None else by_label
+        rows = np.bincount(self.labels, self.repeats, len(by_label) + 1)[:-1]
+        rows = np.bincount(by_label, rows)
+        return [
+            DesignColumn(f"{self.strata_name}[T.{self.names[code]}]", by_label, code)
+            for code in np.flatnonzero(rows > SMALLEST_LEVEL * rows.sum()).tolist()
+        ]
 
     def independent_units(self, labels: Array | None) -> tuple[Array, int] | None:
         return (

@@ -51,6 +51,7 @@ def test_each_cell_equals_the_frame_answer(field, name):
         assert_same(result.isel(lat=lat, lon=lon), alone, 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Some kinds of row")
 def test_several_dims_all_dims_and_broadcasting(field):
     field["season"] = np.sin(field["time"])
     rows = field.isel(lon=1).to_dataframe()
@@ -196,6 +197,7 @@ def test_a_lag_needs_one_dim_and_outside_data_must_join_the_dataset(field):
         field.cam.ols("y ~ I(x * outside)", dim="time")
 
 
+@pytest.mark.filterwarnings("ignore:Some kinds of row")
 def test_weights_as_a_dataarray(field):
     area = np.cos(np.deg2rad(field["lat"] * 4))
     found = field.cam.mean("y", aux=..., dim=["time", "lat"], weights=area[::-1])

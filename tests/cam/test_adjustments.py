@@ -190,7 +190,7 @@ def test_in_a_census_the_missing_values_variance_follows_their_clustering(whole_
     )
 
 
-def test_a_weak_model_does_not_inflate_the_bootstraps_error():
+def test_a_weak_model_does_not_inflate_the_bootstraps_error(constant_chances):
     ratios = []
     for seed in range(12):
         frame = gaussian(300, seed, rho=0.15)

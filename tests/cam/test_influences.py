@@ -7,6 +7,7 @@ from support import CALLS, assert_same, gaussian, scattered
 
 from pandas_cam._cam.uncertainty.refit import Refit
 from pandas_cam._cam.uncertainty.row_influences import Influences
+from pandas_cam._response_model import terms
 from pandas_cam._run.joint import Joint
 from pandas_cam._statistics.moments import SecondMoment
 
@@ -64,7 +65,8 @@ def influences(name, frame, monkeypatch, **options):
 
 
 def error(name, frame, monkeypatch, **options):
-    frame = prepared(name, frame)
+    # Which terms the search finds is no smooth function of the rows.
+    frame, options = prepared(name, frame), {"model": "linear"} | options
     expected, found = (
         derivative(name, frame, **options),
         influences(name, frame, monkeypatch, **options),
@@ -82,6 +84,8 @@ def test_influences_are_the_derivative(name, monkeypatch):
     "name", ["mean", "sum", "ratio", "var", "std", "cov", "corr", "solve", "ols"]
 )
 def test_they_include_the_fitted_models_when_the_sides_differ(name, monkeypatch):
+    # Only the one term that is needed passes this level, in every part.
+    monkeypatch.setattr(terms, "LEVEL", 1e-8)
     assert error(name, at_random(), monkeypatch) < 0.2
 
 

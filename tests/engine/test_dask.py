@@ -166,7 +166,8 @@ def test_many_rows_are_ranked_alike_and_never_collected(monkeypatch):
     monkeypatch.setattr(passes, "_unless_empty", measured)
     same_answer("quantile", frame, cuts=(0, 150_000), cluster="c")
     same_answer("mean", frame, cuts=(0, 150_000), propensity=...)
-    assert 0 < max(sizes) < 8 * 150_000 / 2
+    # The largest is the search's sample, of 64 √n rows.
+    assert 0 < max(sizes) < frame.memory_usage().sum() / 8
 
 
 @pytest.mark.parametrize(
@@ -223,12 +224,12 @@ def count_passes(call, partitions):
 @pytest.mark.parametrize(
     ("name", "options", "limit"),
     [
-        ("mean", {}, 3),
-        ("corr", {}, 4),
-        ("ols", {}, 4),
-        ("density", {}, 6),
-        ("sum", {}, 5),
-        ("quantile", {}, 10),
+        ("mean", {}, 4),
+        ("corr", {}, 5),
+        ("ols", {}, 5),
+        ("density", {}, 7),
+        ("sum", {}, 6),
+        ("quantile", {}, 11),
         ("glm", {}, 15),
         ("mean", {"cluster": "c"}, 8),
         ("mean", {"propensity": "w"}, 19),

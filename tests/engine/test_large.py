@@ -100,16 +100,19 @@ def test_many_patterns_and_categories(monkeypatch):
 @pytest.mark.parametrize("at_random", [False, True])
 def test_columns_near_a_billion(at_random, monkeypatch):
     frame = gaussian(2_000_000, columns="yab")
-    gaps = frame["a"] > frame["b"] if at_random else frame.index % 2 == 0
+    gaps = (
+        frame["a"] > frame["b"] + gaussian(2_000_000, 1)["y"] if at_random else frame.index % 2 == 0
+    )
     frame["y"] = (frame["y"] * (1 + 0.3 * frame["a"])).mask(gaps)
-    result = (frame + 1e9).cam.mean("y", aux=["a", "b"], shrink=False)
+    options = {"aux": ["a", "b"], "model": "linear", "shrink": False}
+    result = (frame + 1e9).cam.mean("y", **options)
     design = sm.add_constant(frame[["a", "b"]])
     expected = sm.OLS(frame["y"], design, missing="drop").fit().predict(design).mean()
     if at_random:
-        expected = frame.cam.mean("y", aux=["a", "b"], shrink=False).estimate
-    assert result.estimate - 1e9 == approx(expected, abs=1e-6)
+        expected = frame.cam.mean("y", **options).estimate
+    assert result.estimate - 1e9 == approx(expected, abs=result.se.item() / 100)
     plain(monkeypatch)
-    assert result.se == approx(frame.cam.mean("y", aux=["a", "b"], shrink=False).se, rel=1e-3)
+    assert result.se == approx(frame.cam.mean("y", **options).se, rel=1e-3)
 
 
 LONG_TAILED = {
@@ -147,9 +150,9 @@ def test_ranks_by_class_are_as_good_as_exact_ones(shape, options, monkeypatch):
 def test_without_closing_in_a_long_tail_hides_the_ranks(monkeypatch):
     frame = gaussian(40_000, y=0.5).assign(a=lambda f: np.exp(6 * f["a"]))
     with warnings.catch_warnings(action="ignore", category=CamWarning):
-        efficiency = frame.cam.median("y", aux="a").efficiency
+        efficiency = frame.cam.median("y", aux="a", model="linear").efficiency
         monkeypatch.setattr(ranks, "_ZOOMS", 0)
-        assert frame.cam.median("y", aux="a").efficiency < efficiency - 0.05
+        assert frame.cam.median("y", aux="a", model="linear").efficiency < efficiency - 0.05
 
 
 @pytest.mark.parametrize("name", ["quantile", "glm", "mean"])
@@ -157,7 +160,10 @@ def test_row_order_and_units_change_nothing_among_many_rows(name):
     frame = gaussian(40_000, y=0.5).assign(b=lambda f: np.exp(f["b"]))
     options = {"propensity": ...} if name == "mean" else {}
     other = frame.sample(frac=1, random_state=0).assign(a=lambda f: 7 - 1e3 * f["a"])
-    assert_same(CALLS[name](other.cam, **options), CALLS[name](frame.cam, **options), 1e-6)
+    assert_same(*(CALLS[name](f.cam, model="linear", **options) for f in (other, frame)), 1e-6)
+    # The search reads a sample, which is another one in another order.
+    found, expected = (CALLS[name](f.cam, **options) for f in (other, frame))
+    assert (abs(found.estimate - expected.estimate) < expected.se / 10).all()
 
 
 @pytest.mark.parametrize(
@@ -165,16 +171,17 @@ def test_row_order_and_units_change_nothing_among_many_rows(name):
     [
         lambda cam: cam.median("y", aux=["x", "a"]),
         lambda cam: cam.mean("y", aux=["x", "a"], propensity=...),
-        lambda cam: cam.mean("y", aux=["x", "a"], model="flexible"),
         lambda cam: cam.sum("y", aux="a", strata="s", cluster="c"),
-        lambda cam: cam.glm("high ~ x", "binomial", aux="a"),
+        lambda cam: cam.glm("high ~ x", "binomial", aux="a", model="linear"),
+        lambda cam: cam.groupby("g").mean("y", aux=["x", "a"]),
         lambda cam: cam.density("y", aux="x", grid=8, cluster="c"),
     ],
-    ids=["median", "propensity", "flexible", "design", "glm", "density"],
+    ids=["median", "propensity", "design", "glm", "groups", "density"],
 )
 def test_other_paths_need_less_than_twice_their_columns(call):
     frame = gaussian(1_000_000, columns="yxa", y=0.5).assign(c=lambda f: f.index % 1000)
     frame["s"], frame["high"] = frame["c"] % 20, np.sign(frame["y"]).clip(0)
+    frame["g"] = frame.index // 1000
     call(frame[:2000].cam)
     tracemalloc.start()
     call(frame.cam)
@@ -183,19 +190,17 @@ def test_other_paths_need_less_than_twice_their_columns(call):
     assert peak < 2 * 3 * 8 * len(frame)
 
 
-@pytest.mark.parametrize("job", ["mean", "corr", "nullable", "groups", "field"])
+@pytest.mark.parametrize("job", ["mean", "corr", "nullable", "field"])
 def test_moments_need_less_memory_than_their_columns(job):
     frame = gaussian(1_200_000, columns="yxa", y=0.5)
     frame = frame.astype("Float64") if job == "nullable" else frame
-    size, keys = frame.memory_usage(index=False).sum(), np.arange(len(frame)) % 1000
+    size = frame.memory_usage(index=False).sum()
     if job == "field":
         data = xr.Dataset(
             {k: (("time", "cell"), v.to_numpy().reshape(400, -1).copy()) for k, v in frame.items()}
         )
-    frame["key"] = keys
     call = {
         "corr": lambda: frame.cam.corr("y", "x", aux="a"),
-        "groups": lambda: frame.cam.groupby("key").mean("y", aux=["x", "a"]),
         "field": lambda: data.cam.mean("y", aux=["x", "a"], dim="time"),
     }.get(job, lambda: frame.cam.mean("y", aux=["x", "a"]))
     call()

@@ -277,6 +277,7 @@ def test_a_raw_date_says_that_it_counts_seconds():
     like_statsmodels("bmi ~ C(day)", frame.assign(day=frame["day"].dt.floor("200D")))
 
 
+@pytest.mark.filterwarnings("ignore:A few complete rows of a rare level")
 def test_predictions_at_dates_and_ordered_categories():
     frame = cohort().assign(day=pd.date_range("2020", periods=600, tz="Asia/Tokyo"))
     frame["build"] = pd.cut(frame["wgt"], 3, labels=["low", "mid", "high"])

@@ -14,6 +14,7 @@ from pandas_cam import CamError, CamWarning
 from pandas_cam._cam import estimator, shrunk_gamma
 from pandas_cam._engine.rows import Chunk
 from pandas_cam._numerics.ranges import Scatter
+from pandas_cam._outcome_model import regressions
 from pandas_cam._plan import winsorising
 from pandas_cam._plan.wild import find_wild
 
@@ -57,14 +58,18 @@ def test_a_wild_auxiliary_value_is_named_and_changes_little(name, complete):
     assert_identity(found)
 
 
-@pytest.mark.parametrize("options", [{}, {"propensity": ...}, {"model": "flexible"}])
+@pytest.mark.parametrize("options", [{"model": "linear"}, {}, {"propensity": ...}])
 def test_a_wild_value_counts_as_the_nearest_of_the_others(options):
     frame = labelled()
     frame.loc[[3, 500, 501], "a"] = 999, 999, -999
     tamed = frame.assign(a=frame["a"].clip(*frame["a"].drop([3, 500, 501]).agg(["min", "max"])))
     with pytest.warns(CamWarning, match=r"-999 and 999 \(and 1 more"):
         found = frame.cam.mean("y", aux=["a", "b"], **options)
-    assert_same(found, tamed.cam.mean("y", aux=["a", "b"], **options))
+    expected = tamed.cam.mean("y", aux=["a", "b"], **options)
+    # The search reads the values as they were given, so it may add other terms.
+    assert (
+        abs(found.estimate - expected.estimate) < (1e-8 if "model" in options else 0.2) * found.se
+    )
     assert frame["a"].max() == 999
 
 
@@ -103,8 +108,8 @@ def test_a_density_withstands_a_wild_auxiliary():
 def test_without_shrinking_it_is_the_plain_regression_estimator(constant_chances):
     frame = labelled().assign(b=lambda f: f["a"] + np.where(f.index < 200, 1e-3, 1) * f["b"])
     frame.loc[599, "x"] = 1e4
-    with pytest.warns(CamWarning, match="can decide the estimate"):
-        found = frame.cam.mean("y", aux=["a", "b", "x"], shrink=False)
+    with pytest.warns(CamWarning, match="'x' has the value 10000"):
+        found = frame.cam.mean("y", aux=["a", "b", "x"], model="linear", shrink=False)
     assert found.estimate == approx(filled_in(frame, "y ~ a + b + x"))
 
 
@@ -112,7 +117,7 @@ def test_the_statistics_own_complete_rows_stay_as_they_are():
     frame = labelled()
     frame.loc[0, ["y", "a"]] = 1000
     with pytest.warns(CamWarning, match=r"'y' has the value 1000.*'a' has the value 1000"):
-        found = frame.cam.mean("y", aux="a")
+        found = frame.cam.mean("y", aux="a", model="linear")
     assert found.cc_estimate == approx(frame["y"].mean())
     # The helper's wild value explains the target's, so it is real.
     assert found.estimate == approx(filled_in(frame, "y ~ a"), rel=1e-3)
@@ -177,7 +182,7 @@ def test_groups_partitions_and_large_frames_get_the_same_guards():
 def test_a_long_tailed_auxiliary_does_no_harm():
     runs = repeated(500, lambda f: f.assign(a=np.exp(2 * f["a"]), y=2 * f["a"] + f["y"]))
     assert error_ratio(runs.mean("y", aux="a")) < 1.05
-    assert error_ratio(runs.mean("y", aux="a", shrink=False)) > 1.5
+    assert error_ratio(runs.mean("y", aux="a", model="linear", shrink=False)) > 1.5
 
 
 def test_a_clipped_tail_is_the_regression_on_clipped_values_with_a_wider_interval():
@@ -193,7 +198,7 @@ def test_a_clipped_tail_is_the_regression_on_clipped_values_with_a_wider_interva
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
-def test_the_line_still_reaches_rows_that_differ_systematically(monkeypatch):
+def test_the_line_still_reaches_rows_that_differ_systematically(monkeypatch, constant_chances):
     frame = gaussian(5000, rho=0.9).assign(y=lambda f: f["y"].where(f["a"] > 1))
     expected = filled_in(frame, "y ~ a")
     assert frame.cam.mean("y", aux="a").estimate == approx(expected, abs=0.005)
@@ -210,32 +215,35 @@ def collinear(frame, strays, closeness):
 @pytest.mark.parametrize("closeness", [0, 1e-4, 0.05])
 @pytest.mark.parametrize(("name", "truth"), [("mean", 0), ("var", 2)])
 @pytest.mark.filterwarnings("ignore:No complete row")
-def test_auxiliaries_that_are_collinear_on_the_complete_rows_alone(name, truth, closeness):
+def test_auxiliaries_that_are_collinear_on_the_complete_rows_alone(
+    name, truth, closeness, constant_chances
+):
     runs = repeated(300, lambda f: collinear(f, ~f["seen"], closeness))
-    found, alone = (getattr(runs, name)("y", aux=aux) for aux in (["a", "b"], "a"))
+    found, alone = (getattr(runs, name)("y", aux=aux, model="linear") for aux in (["a", "b"], "a"))
     assert_same(found, alone, 1e-6)
     assert error_ratio(found, truth) < 0.9
 
 
 @pytest.mark.parametrize("name", ["quantile", "ols", "glm", "ustat"])
-def test_every_estimator_leaves_out_such_an_auxiliary(name):
+def test_every_estimator_leaves_out_such_an_auxiliary(name, constant_chances):
     frame = labelled()
     frame["b"] = frame["a"] + np.where(frame.index < 200, 1e-4, 1) * frame["b"]
     given = {"quantile": ["y"], "ols": ["y ~ x"], "glm": ["I(y > 0) ~ x", "binomial"]}
     call = getattr(frame.cam, name)
-    found, alone = (call(*given.get(name, ["gini", "y"]), aux=aux) for aux in (["a", "b"], "a"))
+    found, alone = (
+        call(*given.get(name, ["gini", "y"]), aux=aux, model="linear") for aux in (["a", "b"], "a")
+    )
     assert_same(found, alone, 1e-6)
 
 
-@pytest.mark.parametrize("closeness", [0, 1e-4])
-@pytest.mark.filterwarnings("ignore:No complete row")
-def test_so_does_the_flexible_model(closeness):
-    runs = repeated(3, lambda f: collinear(f, ~f["seen"], closeness))
-    found, alone = (runs.mean("y", aux=aux, model="flexible") for aux in (["a", "b"], "a"))
-    assert (abs(found.estimate - alone.estimate) < 0.2 * alone.se).all()
+def test_a_near_copy_that_differs_in_a_few_rows_needs_that_guard(monkeypatch):
+    runs = repeated(300, lambda f: collinear(f, f["x"] > 2.3, 2e-5))
+    assert error_ratio(runs.mean("y", aux=["a", "b"])) < 0.65
+    monkeypatch.setattr(regressions, "_supported", lambda *_: None)
+    assert error_ratio(runs.mean("y", aux=["a", "b"])) > 2
 
 
-def test_a_systematic_departure_from_collinearity_is_reported():
+def test_a_systematic_departure_from_collinearity_is_reported(constant_chances):
     frame = labelled()
     frame["b"] = frame["a"] + np.where(frame.index < 200, 1e-4 * frame["b"], 0.5)
     with pytest.warns(CamWarning, match="nearly fix '[ab]' on the complete rows"):

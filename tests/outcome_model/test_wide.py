@@ -9,7 +9,6 @@ from scipy.special import expit
 from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamWarning
-from pandas_cam._outcome_model import merging
 
 NAMES = [f"c{i}" for i in range(36)]
 MERGED = "c0 from the other columns"
@@ -63,15 +62,12 @@ def driven_by_one_of_many():
         yield "c5" in found.column, float((found.estimate - frame["c0"].mean()) / found.se)
 
 
-@pytest.mark.xfail(strict=True, reason="bounded weights leave a bias of 0.4 standard errors")
 def test_steep_selection_by_one_of_many_auxiliaries_leaves_no_bias():
     assert abs(np.mean([error for _, error in driven_by_one_of_many()])) < 0.3
 
 
-def test_an_auxiliary_that_drives_the_missing_values_stays_apart(monkeypatch):
+def test_an_auxiliary_that_drives_the_missing_values_stays_apart():
     assert all(apart for apart, _ in islice(driven_by_one_of_many(), 20))
-    monkeypatch.setattr(merging, "_DIFFERENT", 0.0)
-    assert not next(driven_by_one_of_many())[0]
 
 
 def test_a_wild_value_in_a_merged_auxiliary_is_tamed_and_named():

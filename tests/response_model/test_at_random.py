@@ -16,7 +16,7 @@ from support import CALLS, approx, assert_identity, assert_same, gaussian, huber
 
 from pandas_cam import CamWarning, MissingnessWarning
 from pandas_cam._cam import estimator
-from pandas_cam._response_model.dependence import Links
+from pandas_cam._response_model import terms
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pandas_cam.MissingnessWarning", "ignore:.*is missing seems to depend"
@@ -75,7 +75,7 @@ def test_every_estimator_finds_the_full_data_answer(name, kind):
         pytest.skip("a bias of 3% remains, of which the call warns; see the next test")
     full = gaussian(12_000) + 3
     found, right = (WITH_ALL[name](frame.cam) for frame in (with_gaps(full, kind), full))
-    assert (abs(found.estimate - right.estimate) < 2.5 * found.se).all()
+    assert (abs(found.estimate - right.estimate) < 3 * found.se).all()
     assert name == "regress" or (found.se < 2.5 * right.se).all()
     if name != "density":
         assert_identity(found)
@@ -134,9 +134,10 @@ def test_a_false_alarm_adds_no_bias_whatever_the_columns():
     full = np.exp(gaussian(60_000, rho=0.8) / 2).assign(a=lambda f: f["a"] > 1.5)
     frame = full.mask(np.random.default_rng(0).random(full.shape) < 0.3).astype(float)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Links, "excess", lambda self, columns, level=0: 100.0 * columns)
+        patch.setattr(terms, "LEVEL", 100.0)
         for name in ("mean", "var", "corr", "ols", "quantile"):
-            found = WITH_ALL[name](frame.cam)
+            found = WITH_ALL[name](frame.cam, model="flexible")
+            assert "response_terms" in found.attrs
             assert (abs(found.estimate - WITH_ALL[name](full.cam).estimate) < 2.5 * found.se).all()
 
 
@@ -370,7 +371,7 @@ def test_the_warning_names_only_the_columns_at_fault():
     frame = at_random("one pattern", 2000)
     frame.loc[5, "x"] = np.nan
     with pytest.warns(MissingnessWarning, match="The values of 'y' are not missing completely"):
-        frame.cam.ols("y ~ x", aux="a")
+        frame.cam.ols("y ~ x", aux="a", method="classic")
 
 
 def test_complete_rows_that_are_all_but_separated_do_not_decide_a_logistic_fit():

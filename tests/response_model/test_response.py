@@ -12,7 +12,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 from support import CALLS, approx, assert_identity, assert_same, gaussian, scattered
 
-from pandas_cam import CamError, CamWarning, MissingnessWarning
+from pandas_cam import CamError, CamWarning
 from pandas_cam._cam import mcar_test
 from pandas_cam._response_model.weights import ResponseModel
 
@@ -28,10 +28,11 @@ def curved(rows, seed=0):
 @pytest.mark.parametrize("propensity", [..., ["a", "b", "x"], "a + b + x"], ids=str)
 def test_right_weights_mend_a_wrong_linear_model(kind, propensity):
     full = curved(20_000)
-    found = with_gaps(full, kind).cam.mean("y", aux=["a", "b", "x"], propensity=propensity)
+    found = with_gaps(full, kind).cam.mean(
+        "y", aux=["a", "b", "x"], model="linear", propensity=propensity
+    )
     assert abs(found.estimate - full["y"].mean()) < 2.5 * found.se
-    with pytest.warns(MissingnessWarning):
-        default = with_gaps(full, kind).cam.mean("y", aux=["a", "b", "x"])
+    default = with_gaps(full, kind).cam.mean("y", aux=["a", "b", "x"], model="linear")
     assert abs(default.estimate - full["y"].mean()) < 2.5 * default.se
 
 
@@ -66,11 +67,11 @@ def test_every_estimator_with_scattered_missing_values(name, options):
 
 @pytest.mark.parametrize("name", ["mean", "var", "ols"])
 @pytest.mark.parametrize("kind", SEQUENTIAL[1:])
-def test_errors_are_the_jackknifes(name, kind):
+def test_errors_are_the_jackknifes(name, kind, constant_chances):
     # The outcome model is wrong, but no single row is large enough to upset the jackknife.
     full = gaussian(6000).assign(y=lambda f: np.tanh(f["y"]) + np.cos(f["a"]))
     frame, parts = with_gaps(full, kind), np.arange(6000) % 12
-    options = {"propensity": ["a", "b"]}
+    options = {"propensity": ["a", "b"], "model": "linear"}
     without = [CALLS[name](frame[parts != i].cam, **options).estimate for i in range(12)]
     found = CALLS[name](frame.assign(part=parts).cam, cluster="part", **options)
     assert found.se.values == approx(np.std(without, axis=0) * np.sqrt(11), rel=0.15)
@@ -161,7 +162,9 @@ def test_known_chances_give_the_augmented_estimator(planned, weights):
     lacking = planned["y"].isna()
     contrast = np.average(fitted[~lacking], weights=both - w[~lacking])
     contrast -= np.average(fitted[lacking], weights=w[lacking])
-    fixed = planned.cam.mean("y", aux="b", probability="p", weights=weights, gamma=0.6)
+    fixed = planned.cam.mean(
+        "y", aux="b", probability="p", weights=weights, gamma=0.6, model="linear"
+    )
     assert fixed.estimate == approx(found.cc_estimate - 0.6 * contrast)
     assert abs(found.estimate - np.average(curved(4000)["y"], weights=w)) < 2.5 * found.se
     terms = w * (
@@ -238,7 +241,7 @@ def test_groups_and_datasets_agree_with_frames(planned, options, lazy):
     assert data.cam.mean(["y", "a"], dim="time", **options).sizes["variable"] == 2
 
 
-def test_the_bound_and_the_priors_variance_matter(monkeypatch):
+def test_the_bound_and_the_priors_variance_matter(monkeypatch, constant_chances):
     frame = with_gaps(gaussian(600), "one pattern")
     # One complete row lies among many incomplete ones, far from the rest.
     frame.loc[:199, "a"] += 8

@@ -112,4 +112,4 @@ def test_one_bad_group_warns_but_chance_among_thousands_does_not(frame):
     assert many.cam.groupby("key").mean("y", aux="b").sizes["key"] == 2000
     frame["y"] = frame["y"].mask((frame["site"] == "north") & (frame["b"] + frame["x"] > 0))
     with pytest.warns(MissingnessWarning, match="1 of 3"):
-        frame.cam.groupby("site").mean("y", aux="b")
+        frame.cam.groupby("site").mean("y", aux="b", method="classic")

@@ -22,10 +22,11 @@ def said(call, category=CamWarning):
 
 def test_the_missingness_warning_names_only_columns_with_missing_values():
     cam = at_random("one pattern").cam
-    for call in (lambda: cam.ols("y ~ x", aux="a"), lambda: cam.describe()):
-        (message,) = said(call, MissingnessWarning)
+    for call in (partial(cam.ols, "y ~ x", aux="a"), cam.describe):
+        assert not said(call, MissingnessWarning)
+        (message,) = said(partial(call, method="classic"), MissingnessWarning)
         assert message.startswith("The values of 'y' are not")
-        assert "The estimate allows for that" in message
+        assert len(message) < 300
 
 
 @pytest.mark.parametrize("name", ["mean", "means", "sum", "quantile", "ols", "glm", "density"])
@@ -34,9 +35,8 @@ def test_its_remedy_works_on_the_same_call(name, method):
     frame = at_random("dropout", 2000)
     cam = frame.assign(y=frame["y"].mask(frame["x"] + frame["b"].fillna(0) > 1.5)).cam
     cam = cam if name == "density" else frame.cam
-    (message,) = said(lambda: CALLS[name](cam, method=method), MissingnessWarning)
-    assert ("pass propensity=..." in message) == (method == "classic")
-    assert ("assumes that they do not differ" in message) == (method == "classic")
+    messages = said(lambda: CALLS[name](cam, method=method), MissingnessWarning)
+    assert ["pass propensity=..." in each for each in messages] == [True] * (method == "classic")
     assert not said(lambda: CALLS[name](cam, method=method, propensity=...), MissingnessWarning)
 
 
@@ -45,7 +45,7 @@ def test_it_names_the_option_that_assumes_mcar():
     calls = {"gamma=": {"gamma": 0.5}, "controls=": {"controls": {"a": lambda row: row["a"]}}}
     for option, given in calls.items():
         (message,) = said(partial(cam.mean, "y", aux="a", **given), MissingnessWarning)
-        assert f"Leave out {option}, or pass propensity=..." in message
+        assert f"as {option} assumes" in message
 
 
 def test_boys_too_young_for_any_measurement():

@@ -81,12 +81,12 @@ def test_each_pattern_keeps_the_terms_that_it_observes():
     assert models["y+b"].params.index.tolist() == ["Intercept", "a"]
 
 
-def test_a_formula_can_use_the_callers_function():
+def test_a_formula_can_use_the_callers_function(constant_chances):
     def bend(values):
         return np.tanh(values)
 
     frame = gaussian(y=0.5)
-    expected = frame.assign(t=bend(frame["a"])).cam.mean("y", aux="t")
+    expected = frame.assign(t=bend(frame["a"])).cam.mean("y", aux="t", model="linear")
     assert_same(frame.cam.mean("y", model="bend(a)"), expected)
 
 
@@ -156,7 +156,7 @@ def test_one_warning_when_missing_values_depend_on_an_auxiliary():
     frame = gaussian(1000)
     frame[["y", "x"]] = frame[["y", "x"]].mask(frame["a"] + frame["b"] > 0.3)
     with pytest.warns(MissingnessWarning, match="not missing completely at random") as caught:
-        result = frame.cam.mean(["y", "x"], aux="a")
+        result = frame.cam.mean(["y", "x"], aux="a", method="classic")
     assert [warning.filename for warning in caught] == [__file__]
     assert (result.mcar_pvalue < 1e-10).all()
 

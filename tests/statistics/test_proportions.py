@@ -86,8 +86,8 @@ def test_without_auxiliaries_shares_are_value_counts_with_the_multinomial_covari
 def test_without_shrinking_each_share_is_its_indicators_regression_estimate():
     frame = staged()
     dummies = pd.get_dummies(frame["k"], dtype=float).where(frame["k"].notna())
-    means = frame.join(dummies).cam.mean(LEVELS, aux=["a", "b"], shrink=False)
-    found = frame.cam.proportions("k", aux=["a", "b"], shrink=False)
+    means = frame.join(dummies).cam.mean(LEVELS, aux=["a", "b"], model="linear", shrink=False)
+    found = frame.cam.proportions("k", aux=["a", "b"], model="linear", shrink=False)
     assert found.estimate.values == approx(means.estimate)
     assert found.se.values == approx(means.se, rel=0.01)
 

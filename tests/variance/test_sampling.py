@@ -164,5 +164,5 @@ def test_a_learner_that_memorises_gains_nothing_from_noise():
 def test_a_learner_finds_a_curve_and_is_repeatable():
     frame = gaussian(900, rho=0, y=0.7).assign(y=lambda f: f["a"] ** 2 + 0.3 * f["y"])
     result = frame.cam.mean("y", aux="a", model=ExtraTreeRegressor())
-    assert result.efficiency > 1.8 > 1.1 > frame.cam.mean("y", aux="a").efficiency
+    assert result.efficiency > 1.8 > 1.1 > frame.cam.mean("y", aux="a", model="linear").efficiency
     assert_same(frame[::-1].cam.mean("y", aux="a", model=ExtraTreeRegressor()), result)

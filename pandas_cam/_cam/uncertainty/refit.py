@@ -25,15 +25,13 @@ class Refit:
         # A fitted γ undoes any change in the scale of the predictions, and counts it itself.
         rescaled = False if gamma.fit is None else gamma.fit.free.any(axis=1, keepdims=True)
         slopes = np.maximum(controls.rank - rescaled, 0) * patterns.active
-        share = np.minimum(divide(slopes, fits.rank), 1.0)
+        share = np.minimum(divide(slopes, fits.rank), controls.complete_share)
         self._levered = bool(
             (divide(controls.rank * patterns.active, patterns.n_complete_side) >= NEGLIGIBLE).any()
         )
         self._share = (share * gamma.fit_share)[..., None]
         # The slopes on other analysis variables count with their average leverage.
-        self._others = divide(np.maximum(slopes - fits.rank, 0), patterns.n_complete_side)[
-            ..., None
-        ]
+        self._others = divide(slopes - share * fits.rank, patterns.n_complete_side)[..., None]
 
         # A fitted γ far above the incomplete rows' share only rescales a weak prediction. The rows'
         # pull on that prediction does not grow with it.
@@ -41,11 +39,16 @@ class Refit:
         beyond = (np.abs(gamma.values) > most) & np.expand_dims(rescaled, -1)
         self._damping = np.where(beyond, divide(most, np.abs(gamma.values)), 1.0)[..., None]
 
-        difference = moments.mean_difference
+        difference, self._reweighted = moments.mean_difference, None
         if difference is None:
             difference = fits.complete_side.mean - fits.incomplete_side.mean
+        else:
+            weights = moments.complete_side.weight[:, 0, 1:], fits.complete_side.weight
+            self._reweighted = divide(*weights)[..., None]
         difference = difference[..., : fits.complete_side.mean.shape[-1]]
-        difference = difference * (np.sqrt(share) * gamma.fit_share)[..., None]
+        # Where incomplete rows inform the model too, a complete row's pull is so much smaller.
+        pull = np.sqrt(share * controls.complete_share) * gamma.fit_share
+        difference = difference * pull[..., None]
         self._slopes: Array = np.zeros(difference.shape)
         for m, (variables, root) in enumerate(zip(fits.features, fits.roots, strict=True)):
             solved = apply(root.swapaxes(1, 2), apply(root, difference[:, m, variables]))
@@ -64,4 +67,7 @@ class Refit:
             if alone.any():
                 change = np.where(alone[:, None], (mean - controls) * self._share[:, None], change)
         g_weights = self._slopes @ block.values[:, : self._slopes.shape[-1]] + self._offsets
+        if self._reweighted is not None:
+            # The row counts in the fit without the weight that the controls are about to get.
+            g_weights *= divide(block.unweighted_side * self._reweighted, block.complete_side)
         return (change + g_weights[:, None] * (residuals - change)) * self._damping

@@ -33,10 +33,6 @@ def unseen_covariance(
     if np.any(baseline.is_share):
         trusted = divide(gain, moments.variance) * baseline.is_share
         covariance += _summing_to_zero(trusted * _misjudged(rows, baseline.value, estimate))
-    if plan.options.flexible:
-        # One row unrelated to its prediction, whose residual has twice the variance of that.
-        unrelated = divide(2 * gain, rows) * np.logical_not(baseline.is_share)
-        covariance += unrelated[..., None] * np.eye(gain.shape[-1])
     return covariance
 
 

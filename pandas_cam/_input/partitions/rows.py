@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pandas_cam._engine.rows import INDEPENDENT, Chunk, Rows
@@ -12,7 +13,7 @@ from pandas_cam._engine.shared_passes import ask, together
 from pandas_cam._engine.table import Table
 from pandas_cam._input.cells.cells import GroupCells
 from pandas_cam._input.partitions.keys import PartitionDesign, PartitionGroups
-from pandas_cam._input.partitions.passes import reduce_partitions
+from pandas_cam._input.partitions.passes import partition_number, reduce_partitions
 from pandas_cam._input.partitions.reader import PartitionReader
 from pandas_cam._numerics.summaries import Summary
 from pandas_cam._typing import Array
@@ -32,6 +33,8 @@ class _Request(NamedTuple):
     cells: Array | None
     readings: list[Reading]
     summarise: Callable[[list[Chunk]], Any]
+    # Only its result is kept for a task that runs again.
+    conclude: Callable[[Any], Any] | None = None
 
 
 @dataclass
@@ -58,6 +61,25 @@ class Partitions(Rows):
         readings = [each.reading for each in (self, *others)]
         return ask(self._serve, [_Request(self.places, readings, summarise)])[0]
 
+    def concluded(
+        self, summarise: Callable[[Chunk], Summary], conclude: Callable[[Summary], Any]
+    ) -> Any:
+        request = _Request(self.places, [self.reading], lambda chunks: summarise(*chunks), conclude)
+        return ask(self._serve, [request])[0]
+
+    def first_row(self) -> Callable[[Chunk], Array]:
+        def count(chunk: Chunk) -> list[tuple[int, Array]]:
+            padding = (
+                chunk.padding.sum(axis=1) if chunk.cells > 1 and chunk.padding is not None else 0
+            )
+            return [(partition_number(), chunk.variable(0).shape[1] - padding)]
+
+        starts, before = dict[int, Array](), np.zeros(self.cells, int)
+        for number, rows in self.total(count):
+            starts.setdefault(number, before)
+            before = before + rows
+        return lambda chunk: starts[partition_number()] + (chunk.span.start or 0)
+
     def mapped(self, change: Callable[[Any], Rows]) -> "Partitions":
         return replace(self, reading=self.reading._replace(changes=(*self.reading.changes, change)))
 
@@ -68,7 +90,9 @@ class Partitions(Rows):
         used: dict[Hashable, None] = dict.fromkeys(self.groups.columns if self.groups else ())
         for read in {reading.read: None for each in requests for reading in each.readings}:
             used |= dict.fromkeys(read.columns)
-        return reduce_partitions(self.frame[list(used)], partial(_visit, self.groups, requests))
+        sent = [each._replace(conclude=None) for each in requests]
+        totals = reduce_partitions(self.frame[list(used)], partial(_visit, self.groups, sent))
+        return [r.conclude(t) if r.conclude else t for r, t in zip(requests, totals, strict=True)]
 
 
 def _visit(

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from pandas_cam._errors import CamError, listing
-from pandas_cam._results.plots import canvas, intervals, lines, maps, patterns, scales
-from pandas_cam._results.summary import as_dataset, is_patterns
+from pandas_cam._results.plots import balance, canvas, intervals, lines, maps, patterns, scales
+from pandas_cam._results.summary import as_dataset, is_balance, is_patterns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +23,8 @@ def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None", reference: float 
     result = as_dataset(result)
     if is_patterns(result):
         return patterns.draw(result, ax)
+    if is_balance(result):
+        return balance.draw(result, ax)
     dims = [str(dim) for dim in result["estimate"].dims]
     features = [
         str(n) for n, c in result.coords.items() if c.attrs.get("role") == "feature" and c.ndim

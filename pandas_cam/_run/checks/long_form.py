@@ -45,12 +45,10 @@ def long_form_notes(reader: Reader, request: Request, keys: Sequence[Hashable]) 
                 reader, outcome, unit, visit, bool(clusters)
             ):
                 return [
-                    f"The rows look like repeated measures of {outcome!r}, one for each {unit!r} "
-                    f"and {visit!r}. A row cannot learn from its unit's other rows, so dropout "
-                    "that depends on earlier values biases this estimate, like the completers'. "
-                    f"Make one row for each unit, with wide = df.pivot(index=[{unit!r}, ...], "
-                    f"columns={visit!r}, values={outcome!r}).reset_index(), where ... lists the "
-                    "unit's other columns. Then estimate one visit, with the others as aux."
+                    f"The rows look like repeated measures of {outcome!r}. A row cannot learn from "
+                    "its unit's other rows, so dropout that depends on earlier values biases this "
+                    f"estimate. Use df.pivot(index=[{unit!r}, ...], columns={visit!r}, "
+                    f"values={outcome!r}), and estimate one visit with the others as aux."
                 ]
     return []
 

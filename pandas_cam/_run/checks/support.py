@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._cam.estimates import Estimates
+from pandas_cam._cam.estimates import IMBALANCE, Estimates
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import listing
 from pandas_cam._input.cells.cells import Cells
@@ -88,7 +88,8 @@ class SupportWatch:
         complete = seen[list(layout.required)].all(axis=0)
         uncovered, total = {}, max(int(seen.any(axis=0).sum()), 1)
         chance = _CHANCE / len(values) / (1 if self._cells is None else self._cells.count)
-        for position in np.flatnonzero((seen & ~complete).any(axis=1)):
+        own = ~layout.from_source("merged")[: len(values)]
+        for position in np.flatnonzero((seen & ~complete).any(axis=1) & own):
             column, known = values[position], seen[position]
             others = np.flatnonzero(known & ~complete)
             covered = np.sort(column[known & complete])
@@ -107,20 +108,24 @@ class SupportWatch:
                 )
         return uncovered
 
-    def notes(self) -> list[str]:
+    def report(self, estimates: Estimates) -> None:
+        """Add a note, which takes the place of the vaguer one on bounded weights."""
         if not self._worst:
-            return []
-        worst = sorted(self._worst.items(), key=lambda item: -item[1].share)[:3]
-        return [
+            return
+        if self._options.response is None and not self._options.assumes_mcar:
+            estimates.extreme = False
+            estimates.fields[IMBALANCE] = np.ones(estimates.fields["se"].shape)
+        worst = sorted(self._worst.items(), key=lambda item: -item[1].share)[:2]
+        estimates.notes += [
             f"No complete row has {'; nor '.join(self._describe(*item) for item in worst)}. The "
             "estimate extrapolates to those rows, and its interval does not allow for that. Keep "
-            "to the rows that could have been complete, or check that the model holds out there."
+            "to rows that could have been complete."
         ]
 
     def _describe(self, label: Hashable, uncovered: _Uncovered) -> str:
         values = self._reader.series(label).iloc[uncovered.rows]
         if self._reader.column(label).kind == "category":
-            where = f"equal to {listing(values.unique().tolist())}"
+            where = f"equal to {listing(values.unique().tolist(), limit=3)}"
         else:
             low, high = (f"{v:g}" if isinstance(v, float) else str(v) for v in values.iloc[[0, -1]])
             where = f"equal to {low}" if low == high else f"from {low} to {high}"
@@ -132,7 +137,7 @@ def _share_beyond(table: Table, rows: Array | None, estimates: Estimates, cell: 
     """The most rows that lie outside the complete ones' range in one variable, as a share."""
     assert estimates.ranges is not None
     (complete, everyone), shares = estimates.ranges, [0.0]
-    for i in np.flatnonzero(everyone.width[cell] > complete.width[cell]).tolist():
+    for i in np.flatnonzero((everyone.width > complete.width)[cell, : len(table.arrays)]).tolist():
         values = table.arrays[i][slice(None) if rows is None else rows]
         outside = (values < complete.low[cell, i]) | (values > complete.high[cell, i])
         shares.append(np.count_nonzero(outside) / len(values))

@@ -17,14 +17,9 @@ from pandas_cam._response_model.weights import EXTREME_WEIGHT
 from pandas_cam._typing import Array
 from pandas_cam._variance.few_units import FEW_DF, too_few
 
-MCAR_THRESHOLD = EVIDENT
 # The fewest complete rows on which a model with one auxiliary variable can be fitted.
 MIN_ROWS_TO_LEARN = 4
-_EXTREME = (
-    f"some rows call for over {EXTREME_WEIGHT} times the average weight. A few rows then carry the "
-    "estimate, and the interval may be too narrow."
-)
-_SHOWN = 3
+_SHOWN = 2
 
 
 def check_single(estimates: Estimates, columns: str) -> None:
@@ -78,62 +73,65 @@ def check_units(estimates: Estimates, options: Options) -> None:
     )
     design = "the replicates" if options.cluster is None else f"cluster={options.cluster!r}"
     warn(
-        f"Few clusters of {design} really count{which} ({cause}). The intervals "
-        "and p-values allow for that, or are NaN where they cannot, but se is too small or "
-        "unsteady: do not build on it. More clusters, or more equal ones, would help."
+        f"Few clusters of {design} really count{which} ({cause}), so se is too small or unsteady. "
+        "Report the intervals and p-values, which allow for that or are NaN."
     )
 
 
-def check_missingness(pvalues: Array, estimates: Estimates, options: Options) -> None:
-    """Say what the estimate rests on, if the incomplete rows differ or a weight is extreme."""
-    if estimates.extreme and options.response is not None:
-        simplify = (
-            "Simplify the propensity model, or keep" if options.probability is None else "Keep"
-        )
+def check_weights(pvalues: Array, estimates: Estimates, options: Options) -> None:
+    """Say so if the weights cannot be trusted. ``pvalues`` test the sides after any weighting."""
+    columns = listing(estimates.at_fault, limit=3)
+    if options.probability is not None and not estimates.reweighted.any():
+        if estimates.n_complete.any():
+            warn(
+                f"No value is missing, so probability={options.probability!r} changes nothing. If "
+                "the rows that were not chosen have been dropped, put them back with NaN, or pass "
+                "one over each row's chance as weights=."
+            )
+    elif estimates.extreme and options.response is not None:
+        simplify = "Simplify propensity=, or keep" if options.probability is None else "Keep"
         warn(
-            f"Extreme {options.response} weights: {_EXTREME} {simplify} "
-            "to rows that could have been complete."
+            f"Extreme {options.response} weights: some rows call for over {EXTREME_WEIGHT} times "
+            f"the average. A few rows then carry the estimate, and the interval may be too narrow. "
+            f"{simplify} to rows that could have been complete."
         )
+    elif estimates.extreme:
+        warn(
+            f"Some kinds of row hardly ever have {columns}, so their weights are bounded and the "
+            "estimate extrapolates to them. The interval does not allow for that. Find "
+            "them with DataFrame.cam.balance, and keep to rows that could have been complete.",
+            MissingnessWarning,
+        )
+        return
     tested = pvalues[~np.isnan(pvalues)]
-    low = int((tested < MCAR_THRESHOLD).sum())
-    if not low:
-        return
+    low = int((tested < EVIDENT).sum())
     # Among thousands of cells, some fall below the threshold by chance.
-    by_chance = bdtrc(low - 1, tested.size, MCAR_THRESHOLD) > 0.05
-    if by_chance and tested.min() * tested.size > MCAR_THRESHOLD:
+    if not low or (
+        bdtrc(low - 1, tested.size, EVIDENT) > 0.05 and tested.min() * tested.size > EVIDENT
+    ):
         return
-    evidence = f"mcar_pvalue = {tested.min():.1g}"
+    evidence = f"p = {tested.min():.1g}"
     if tested.size > 1:
-        evidence = f"mcar_pvalue < {MCAR_THRESHOLD} for {low} of {tested.size} estimates"
-    explain = _not_mcar if options.response is None else _weights_are_off
-    warn(explain(listing(estimates.at_fault), evidence, estimates, options), MissingnessWarning)
+        evidence = f"p < {EVIDENT} for {low} of {tested.size} estimates"
+    explain = _not_mcar if options.assumes_mcar else _unbalanced
+    warn(explain(columns, evidence, options), MissingnessWarning)
 
 
-def _not_mcar(columns: str, evidence: str, estimates: Estimates, options: Options) -> str:
-    finding = (
-        f"The values of {columns} are not missing completely at random ({evidence}): the "
-        "incomplete rows differ from the complete ones, so dropping them can mislead."
-    )
-    if options.assumes_mcar:
-        given = {
-            f"method={options.method.name!r}": not options.method.augmented,
-            "gamma=": options.gamma is not None,
-        }
-        given["controls="] = options.controls is not None
-        fixed = " and ".join(name for name in given if given[name])
-        return (
-            f"{finding} With {fixed} the estimate assumes that they do not differ, so it may be "
-            f"biased too. Leave out {fixed}, or pass propensity=... to weight the complete rows."
-        )
-    extreme = f" Here {_EXTREME}" if estimates.extreme else ""
+def _not_mcar(columns: str, evidence: str, options: Options) -> str:
+    given = {
+        f"method={options.method.name!r}": not options.method.augmented,
+        "gamma=": options.gamma is not None,
+        "controls=": options.controls is not None,
+    }
+    fixed = " and ".join(name for name in given if given[name])
     return (
-        f"{finding} The estimate allows for that, provided that whether a value is missing depends "
-        "only on observed values of the call's columns (missing at random). Put every column that "
-        f"it may depend on in aux.{extreme}"
+        f"The values of {columns} are not missing completely at random ({evidence}), as {fixed} "
+        "assumes, so the estimate may be biased. Leave that out, or pass propensity=... to weight "
+        "the complete rows."
     )
 
 
-def _weights_are_off(columns: str, evidence: str, estimates: Estimates, options: Options) -> str:
+def _unbalanced(columns: str, evidence: str, options: Options) -> str:
     rests_on = "the outcome model alone" if options.method.augmented else "them, and may be biased"
     remedy = "Pass propensity=... to let the chances depend on every column of the call."
     if options.probability is not None:
@@ -146,19 +144,11 @@ def _weights_are_off(columns: str, evidence: str, estimates: Estimates, options:
     )
 
 
-def wild_notes(
-    wild: dict[Hashable, WildValues], reader: Reader, analysis: list[Hashable], options: Options
-) -> list[str]:
-    if not wild:
-        return []
+def wild_notes(wild: dict[Hashable, WildValues], reader: Reader) -> list[str]:
     parts = [_describe(label, wild[label], reader) for label in list(wild)[:_SHOWN]]
     if more := list(wild)[_SHOWN:]:
-        parts.append(f"The same goes for {listing(more)}.")
-    if not options.guarded or wild.keys() <= set(analysis):
-        parts.append("Such a value can decide the estimate.")
-    else:
-        parts.append("In an auxiliary variable, such a value counts as the nearest of the others.")
-    return [" ".join([*parts, "If it is an error or a code, replace it with NaN."])]
+        parts.append(f"The same goes for {listing(more, limit=3)}.")
+    return [" ".join([*parts, "If it is an error or a code, replace it with NaN."])] * bool(wild)
 
 
 def _describe(label: Hashable, wild: WildValues, reader: Reader) -> str:

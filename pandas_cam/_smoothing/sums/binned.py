@@ -36,7 +36,7 @@ class Binning(NamedTuple):
     side: int
     sources: tuple[tuple[int, ...], ...]
     weights: tuple[int, ...]
-    power: int
+    responses: tuple[int, ...]
 
 
 class Lattice:
@@ -61,7 +61,7 @@ class Lattice:
 
     def binning(self, request: Sum) -> Binning:
         sources = tuple(tuple(sorted(set(sets_used))) for sets_used in self._sets_of(request))
-        return Binning(request.side, sources, request.weights, request.power)
+        return Binning(request.side, sources, request.weights, request.responses)
 
     def _variance(self, column: int, m: int) -> float:
         model = self._model
@@ -88,8 +88,8 @@ class Lattice:
             nodes if sets_used else 1 for nodes, sets_used in zip(self._nodes, sources, strict=True)
         ]
         weights = [
-            coefficients(drawn, Sum(b.side, (), b.weights, b.power))
-            if b.weights or b.power
+            coefficients(drawn, Sum(b.side, (), b.weights, b.responses))
+            if b.weights or b.responses
             else None
             for b in group
         ]

@@ -16,17 +16,17 @@ _GRID_BLOCK_VALUES = 1 << 20
 
 
 class Sum(NamedTuple):
-    """Σ over a side's rows of these terms' kernels × these terms' weights × responseᵖ."""
+    """Σ over a side's rows of these terms' kernels × these terms' weights × these responses."""
 
     side: int
     kernels: tuple[int, ...]
     weights: tuple[int, ...]
-    power: int
+    responses: tuple[int, ...]
 
 
 def coefficients(drawn: Drawn, request: Sum) -> Array:
     parts = [drawn.weights[term] for term in request.weights]
-    parts += [drawn.response] * request.power if drawn.response is not None else []
+    parts += [drawn.responses[term] for term in request.responses]
     return reduce(np.multiply, parts) if parts else np.ones(drawn.size)
 
 

@@ -53,20 +53,20 @@ class _Local:
     def stacked(self, by_set: dict[int, Array]) -> Array:
         return self._points.stacked(list(by_set.values()))
 
-    def sum(self, *atoms: Atom, power: int = 0) -> Array:
-        return self._sums[self.setup.smoother.request(atoms[0]._replace(power=power), *atoms[1:])]
+    def sum(self, *atoms: Atom) -> Array:
+        return self._sums[self.setup.smoother.request(*atoms)]
 
     def mass(self, atom: Atom) -> Array:
         mass = self.sum(atom) / self.setup.weight(atom.side, atom.term)
         return np.where(mass > _NO_WEIGHT, mass, 0.0)
 
     def mean(self, atom: Atom, power: int = 1) -> Array:
-        return divide(self.sum(atom, power=power), self.sum(atom) * (self.mass(atom) > 0))
+        return divide(self.sum(atom._replace(power=power)), self.sum(atom) * (self.mass(atom) > 0))
 
-    def squares(self, level: Array, *atoms: Atom) -> Array:
-        """Σ atoms × (response - level)²."""
-        moments = [self.sum(*atoms, power=power) for power in range(3)]
-        return np.maximum(moments[2] - 2 * level * moments[1] + level**2 * moments[0], 0.0)
+    def product(self, level: Array, first: Atom, second: Atom) -> Array:
+        """Σ of the two atoms, each times its response less the level; but not below zero."""
+        neither, one, other, both = (self.sum(*pair) for pair in _with_responses(first, second))
+        return np.maximum(both - level * (one + other) + level**2 * neither, 0.0)
 
     def multiplier(self, atom: Atom, mass: Array) -> Array:
         return divide(1 / self.setup.weight(atom.side, atom.term), mass)
@@ -87,11 +87,13 @@ class Regression(Curve):
         super().prepare(_with_response(rows), layout, options, cells)
 
     def plan(self, rows: Rows, layout: Layout, options: Options) -> Plan:
-        """Rows without the response give no contrast, but the response model learns from them."""
-        if options.assumes_mcar or (not self._modelled and options.named_propensity):
+        """A row without the response helps if it has all the features and more to predict it."""
+        if not self._modelled and (options.assumes_mcar or options.named_propensity):
             return super().plan(_with_response(rows), layout, options)
         plan = super().plan(rows, layout, options)
-        useful = plan.patterns.observed[..., layout.analysis[-1]]
+        observed, (*features, response) = plan.patterns.observed, layout.analysis
+        predicts = observed[..., features].all(axis=2) & (observed.sum(axis=2) > len(features))
+        useful = observed[..., response] | predicts
         sets = replace(plan.patterns, wanted=plan.patterns.wanted & useful.any(axis=1))
         return replace(plan, patterns=sets).keep(useful)
 
@@ -112,12 +114,11 @@ class Regression(Curve):
             smoother.model.donors = find_donors(smoother.plan, smoother.model, noise)
 
         atoms = smoother.atoms()
-        products = [(atom,) for atom in atoms] + [(_BASELINE, _BASELINE)]
+        pairs = [(_BASELINE, _BASELINE)]
         if self._modelled:
-            products += [(a, b) for b in atoms if not b.side for a in (_BASELINE, b)]
-        requests = [
-            smoother.request(a._replace(power=p), *b) for a, *b in products for p in range(3)
-        ]
+            pairs += [(a, b) for b in atoms if not b.side for a in (_BASELINE, b)]
+        requests = [smoother.request(a._replace(power=p)) for a in atoms for p in range(3)]
+        requests += [smoother.request(*each) for pair in pairs for each in _with_responses(*pair)]
         requests += smoother.variance_requests([a._replace(power=p) for a in atoms for p in (0, 1)])
         sums = smoother.sums(requests, points)
         local = _Local(setup, sums, points)
@@ -154,6 +155,10 @@ class Regression(Curve):
             cc_estimate=baseline + offset,
             cc_se=cc_se + blank,
         )
+
+
+def _with_responses(a: Atom, b: Atom) -> list[tuple[Atom, Atom]]:
+    return [(a._replace(power=p), b._replace(power=q)) for p in (0, 1) for q in (0, 1)]
 
 
 def _with_response(rows: Rows) -> Table:
@@ -198,8 +203,8 @@ def _pooled(local: _Local, noise: float, limits: tuple[float, float]) -> _Fit:
         complete, incomplete = _sides(setup, m)
         if setup.fixed is None:
             prior = _PRIOR_ROWS * noise * square**2
-            agreement = local.squares(baseline, _BASELINE, complete) + prior
-            slope = divide(agreement, local.squares(baseline, complete, complete) + prior)
+            agreement = local.product(baseline, _BASELINE, complete) + prior
+            slope = divide(agreement, local.product(baseline, complete, complete) + prior)
             # Away from the data the wider control outweighs the kernel, and must fade.
             slope = np.minimum(
                 slope, _MAX_SLOPE * divide(baseline_mass, local.mass(complete)).clip(max=1)

@@ -56,7 +56,7 @@ class Filled(NamedTuple):
 def drawn_rows(plan: Plan, held_out: bool) -> Filled:
     """Draws from the outcome model. No complete row has a say in its own, ``held_out`` or not."""
     draws = Draws(plan, _DRAWS)
-    plan, model = fit_outcome_model(plan, draws.targets, ranked=True)
+    plan, model = fit_outcome_model(plan, draws.targets)
     return Filled(plan, draws.whole_rows(plan, model), model.rank * model.complete_share, True)
 
 
@@ -74,7 +74,7 @@ def predicted_rows(plan: Plan, held_out: bool) -> Filled:
     )
     if not numbers:
         return Filled(plan, filled[None], np.zeros(plan.patterns.active.shape), False)
-    plan, fits = fit_regressions(plan, numbers, ranked=True)
+    plan, fits = fit_regressions(plan, numbers)
     predicted = fits.predict(plan.whole)
     predicted = (fits.held_out(plan.whole, predicted) if held_out else fits.tied(predicted))[0]
     for m, target in np.argwhere(~fits.known[0]):

@@ -84,7 +84,7 @@ class Quantile(Statistic):
         if plan.options.controls is not None:
             controls = _GivenControls(plan)
         else:
-            plan, fits = fit_regressions(plan, plan.data.layout.analysis, ranked=True)
+            plan, fits = fit_regressions(plan, plan.data.layout.analysis)
             controls = Copula.fitted(plan, fits, classes, counts)
         parts = plan.data.rows.each(partial(_one_level, plan, sample, controls), self._levels)
         notes = [note for part in parts for note in part.pop("notes")]

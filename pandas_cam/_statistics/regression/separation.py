@@ -24,7 +24,7 @@ class Separation(NotEstimableError):
         self.direction = direction
 
 
-def without_separated(plan: Plan, direction: Array) -> tuple[Rows, int, Array]:
+def without_separated(rows: Rows, plan: Plan, direction: Array) -> tuple[Rows, int, Array]:
     """The rows without those that the direction moves; how many were complete; and its terms."""
     terms = np.array(plan.data.layout.with_role("term"))
     ends = plan.data.complete_range.low[0, terms], plan.data.complete_range.high[0, terms]
@@ -39,5 +39,5 @@ def without_separated(plan: Plan, direction: Array) -> tuple[Rows, int, Array]:
 
     least = _STILL * plan.data.rows.total(lambda chunk: Range.of(of_complete(chunk))).high
     count = plan.data.rows.total(lambda chunk: np.count_nonzero(of_complete(chunk) > least))
-    rest = plan.data.rows.mapped(lambda table: table.blank(moves(table.chunk()) > least))
+    rest = rows.mapped(lambda table: table.blank(moves(table.chunk()) > least))
     return rest, int(count), used

@@ -134,7 +134,7 @@ class LinearModel(Statistic):
             return super().run(rows, layout, options)
         except Separation as error:
             plan = self.plan(rows, layout, options)
-            rest, count, terms = without_separated(plan, error.direction)
+            rest, count, terms = without_separated(rows, plan, error.direction)
             failure = NotEstimableError(
                 f"{error} Look at {listing(self._names[terms[-len(self._names) :]].tolist())}.",
                 error.rows,

@@ -1,0 +1,102 @@
+"""A quick test, without sorting, of whether a search could find anything.
+
+It is Neyman's (1937) smooth test, with products added: the residuals are correlated with the first
+four Legendre polynomials of each predictor's rank. A function of the standardised value stands in
+for the rank. Where a long tail or a wild value rules that out, the search must be made.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from pandas_cam._engine.rows import Chunk
+from pandas_cam._numerics.linalg import apply, cross, divide, inner, zero_filled
+from pandas_cam._search.dictionary import Predictor
+from pandas_cam._typing import Array
+
+# So large a share of the models that lack no term are searched all the same.
+_LEVEL = 0.025
+# For a normal z, tanh(0.85 z) is within 0.02 of 2Φ(z) − 1, and its mean square is about 1/3.
+_LOGISTIC, _LEAST_SQUARE = 0.85, 1 / 4
+# What single precision leaves of a sum of squares that should be zero.
+_ROUNDING = 1e-4
+
+
+class Glance(NamedTuple):
+    # By (cell, function, row): a constant, each value, each rank, and the higher polynomials.
+    functions: Array
+    squares: Array
+    # Each function's predictor; and the predictors (cell, predictor) whose ranks are not seen well.
+    owners: Array
+    obscure: Array
+
+    @classmethod
+    def at(cls, chunk: Chunk, predictors: Sequence[Predictor]) -> "Glance":
+        count, (cells, rows) = len(predictors), chunk.variable(0).shape
+        curved = [i for i, predictor in enumerate(predictors) if not predictor.is_dummy]
+        functions = np.ones((1 + 2 * count + 3 * len(curved), cells, rows), np.float32)
+        obscure, higher = np.zeros((cells, count), bool), iter(functions[1 + 2 * count :])
+        for i, predictor in enumerate(predictors):
+            z, u = functions[1 + i], functions[1 + count + i]
+            z[:], seen = _standardised(predictor.read(chunk))
+            np.tanh(_LOGISTIC * z, out=u) if i in curved else np.copyto(u, z)
+            if i in curved:
+                square = u * u
+                obscure[:, i] = inner(u, u) < _LEAST_SQUARE * inner(z, z)
+                np.multiply(square - 1 / 3, seen, out=next(higher))
+                np.multiply(square - 3 / 5, u, out=next(higher))
+                np.multiply((square - 6 / 7) * square + 3 / 35, seen, out=next(higher))
+        owners = np.concatenate([np.arange(count), np.arange(count), np.repeat(curved, 3)])
+        functions = functions.swapaxes(0, 1)
+        return cls(functions, functions**2, owners.astype(int), obscure)
+
+    def finds(self, target: Array, inside: Array, allowed: Array, linear: Array) -> Array:
+        """Whether each cell's regression of a target on its ``linear`` predictors lacks a term."""
+        count, used = allowed.shape[1], np.append(0, 1 + np.flatnonzero(linear.any(axis=0)))
+        weights, target = inside.astype(np.float32), _standardised(target)[0].astype(np.float32)
+        known = np.concatenate([self.functions[:, used], target[:, None]], axis=1)
+        known *= weights[:, None]
+        known[:, 1:-1] *= linear[:, used[1:] - 1, None]
+        sums = cross(self.functions, known)
+        gram = sums[:, used, :-1] * np.insert(linear, 0, True, axis=1)[:, used, None]
+        ridge = np.eye(len(used)) * (_ROUNDING**2 * sums[:, :1, :1] + 1e-9)
+        inverse = np.linalg.inv(gram + ridge)
+        slopes, fitted = sums[..., :-1] @ inverse, sums[:, None, used, -1] @ inverse
+        residuals = known[:, -1] - (fitted.astype(np.float32) @ known[:, :-1])[:, 0]
+        variance = divide(inner(residuals, residuals), sums[:, 0, 0] - len(used))[:, None]
+
+        total = apply(self.squares, weights)
+        left = total - (slopes * sums[..., :-1]).sum(axis=2)
+        left *= (left > _ROUNDING * total) & np.insert(allowed[:, self.owners], 0, False, axis=1)
+        alone = divide(apply(self.functions, residuals) ** 2, left)
+        trends = slice(1 + count, 1 + 2 * count)
+        ranks, squares = self.functions[:, trends], self.squares[:, trends]
+        pairs = np.triu(allowed[:, None] & allowed[..., None], 1)
+        spreads = cross(squares * weights[:, None], squares) * pairs
+        products = divide(cross(ranks * residuals[:, None], ranks) ** 2, spreads)
+
+        found = np.asarray((self.obscure & allowed).any(axis=1))
+        # Trends, other shapes and products share the level equally.
+        for statistics in (
+            alone[:, trends],
+            np.delete(alone, trends, 1),
+            products[:, *np.triu_indices(count)],
+        ):
+            tests = np.maximum(np.count_nonzero(statistics, axis=1, keepdims=True), 1)
+            found |= (statistics > variance * ndtri(_LEVEL / 6 / tests) ** 2).any(axis=1)
+        return found & (variance[:, 0] > 0)
+
+
+def _standardised(values: Array) -> tuple[Array, Array]:
+    """By (cell, row), with 0 for a missing value; and where there is none."""
+    if values.dtype == bool:
+        return values, values
+    # Measured from a real value, a constant is exactly zero.
+    values, seen = zero_filled(values - np.fmin.reduce(values, axis=1, keepdims=True), True)
+    count = np.count_nonzero(seen, axis=1, keepdims=True)
+    values -= divide(values.sum(axis=1, keepdims=True), count)
+    values *= seen
+    values *= np.sqrt(divide(count, inner(values, values)[:, None]))
+    return values, seen
