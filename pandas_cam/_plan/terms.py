@@ -23,11 +23,13 @@ from pandas_cam._response_model.terms import search_steps, step_models
 from pandas_cam._search.dictionary import Dictionary, Factor, Predictor, Term
 from pandas_cam._search.forward import LEVEL, Finding, Logistic, Model, search
 from pandas_cam._search.glance import Glance
-from pandas_cam._search.sample import on_sample
+from pandas_cam._search.sample import on_sample, sample_size
 from pandas_cam._typing import Array
 
 # With model="flexible", so large a share of linear models gain a term.
 _FLEXIBLE_LEVEL = 0.5
+# So large a share of the models that lack no term are searched all the same.
+_GLANCE_LEVEL = 0.025
 # With constant chances a term buys precision alone, and less of it than this is not worth the time.
 _LEAST_GAIN = 0.01
 
@@ -77,10 +79,15 @@ def find_terms(rows: Rows, missingness: Missingness, options: Options) -> Findin
         for target, columns in helps.items()
     }
 
+    # The smaller a share of the rows the search reads, the more a false alarm costs beside it, and
+    # the more bias a term that it misses can leave.
+    complete, everyone = overlap.complete(inputs.required), overlap.counts.sum(axis=1)
+    share = sample_size(everyone) / everyone.clip(1)
+
     def both(sample: Chunk) -> Findings:
         models = step_models(sample, predictors, missingness)
-        worth = missingness.unseen | flexible
-        worth = worth | _worth_a_search(sample, predictors, models, allowed)
+        worth = _worth_a_search(sample, predictors, models, allowed, _GLANCE_LEVEL * share)
+        worth |= missingness.unseen | flexible
         if worth.mean() < 0.5:
             return nothing._replace(waiting=worth)
         dictionary, searched = Dictionary.of(sample, predictors), worth[:, None]
@@ -88,7 +95,8 @@ def find_terms(rows: Rows, missingness: Missingness, options: Options) -> Findin
         response = search_steps(sample, dictionary, missingness, models)
         outcome: list[dict[str, Term]] = [{} for _ in range(sample.cells)]
         units = sample.design.independent_units(sample.labels)
-        least = _LEAST_GAIN * ~nothing._replace(response=response).any[:, 0] * (not flexible)
+        weighted = nothing._replace(response=response).any[:, 0]
+        least = _LEAST_GAIN * share * ~(weighted | flexible)
         for target in targets:
             features = inputs.layout.available(helps[target])
             features &= [variable.role in FEATURE_ROLES for variable in inputs.layout.variables]
@@ -102,9 +110,7 @@ def find_terms(rows: Rows, missingness: Missingness, options: Options) -> Findin
                 terms |= {each.term.name: each.term for each in found}
         return Findings(predictors, response, [[*terms.values()] for terms in outcome], no_cell)
 
-    complete = overlap.complete(inputs.required)
-    sides = np.array([complete, overlap.counts.sum(axis=1) - complete])
-    return on_sample(rows, inputs.required, sides, both)
+    return on_sample(rows, inputs.required, np.array([complete, everyone - complete]), both)
 
 
 def _targets(missingness: Missingness, options: Options) -> list[int]:
@@ -126,7 +132,11 @@ def _helps(missingness: Missingness, target: int) -> Array:
 
 
 def _worth_a_search(
-    sample: Chunk, predictors: list[Predictor], steps: list[Logistic], targets: dict[int, Array]
+    sample: Chunk,
+    predictors: list[Predictor],
+    steps: list[Logistic],
+    targets: dict[int, Array],
+    level: Array,
 ) -> Array:
     """By cell. A sign of a missing term in either model is a reason to search both."""
     worth = np.zeros(sample.cells, bool)
@@ -136,10 +146,10 @@ def _worth_a_search(
     glance = Glance.at(sample, list(compress(predictors, used)))
     for step in steps:
         allowed = step.allowed[:, used]
-        worth |= glance.finds(step.target, step.inside, allowed, allowed & False)
+        worth |= glance.finds(step.target, step.inside, allowed, allowed & False, level)
     for target, allowed in targets.items():
         values, linear = sample.variable(target), allowed & [bool(p.needs) for p in predictors]
-        worth |= glance.finds(values, values == values, allowed[:, used], linear[:, used])
+        worth |= glance.finds(values, values == values, allowed[:, used], linear[:, used], level)
     return worth
 
 

@@ -16,8 +16,6 @@ from pandas_cam._numerics.linalg import apply, cross, divide, inner, zero_filled
 from pandas_cam._search.dictionary import Predictor
 from pandas_cam._typing import Array
 
-# So large a share of the models that lack no term are searched all the same.
-_LEVEL = 0.025
 # For a normal z, tanh(0.85 z) is within 0.02 of 2Φ(z) − 1, and its mean square is about 1/3.
 _LOGISTIC, _LEAST_SQUARE = 0.85, 1 / 4
 # What single precision leaves of a sum of squares that should be zero.
@@ -52,7 +50,9 @@ class Glance(NamedTuple):
         functions = functions.swapaxes(0, 1)
         return cls(functions, functions**2, owners.astype(int), obscure)
 
-    def finds(self, target: Array, inside: Array, allowed: Array, linear: Array) -> Array:
+    def finds(
+        self, target: Array, inside: Array, allowed: Array, linear: Array, level: Array
+    ) -> Array:
         """Whether each cell's regression of a target on its ``linear`` predictors lacks a term."""
         count, used = allowed.shape[1], np.append(0, 1 + np.flatnonzero(linear.any(axis=0)))
         weights, target = inside.astype(np.float32), _standardised(target)[0].astype(np.float32)
@@ -85,7 +85,7 @@ class Glance(NamedTuple):
             products[:, *np.triu_indices(count)],
         ):
             tests = np.maximum(np.count_nonzero(statistics, axis=1, keepdims=True), 1)
-            found |= (statistics > variance * ndtri(_LEVEL / 6 / tests) ** 2).any(axis=1)
+            found |= (statistics > variance * ndtri(level[:, None] / 6 / tests) ** 2).any(axis=1)
         return found & (variance[:, 0] > 0)
 
 

@@ -20,6 +20,10 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 Found = TypeVar("Found")
 
 
+def sample_size(rows: Array) -> Array:
+    return np.minimum(np.maximum(ALL_ROWS_UP_TO, _PER_ROOT * np.sqrt(rows)), rows).clip(1)
+
+
 def on_sample(
     rows: Rows, required: Sequence[int], sides: Array, search: Callable[[Chunk], Found]
 ) -> Found:
@@ -27,7 +31,7 @@ def on_sample(
 
     Each side gets half of the sample if it can, so that a few complete rows among many all count.
     """
-    size = np.maximum(ALL_ROWS_UP_TO, _PER_ROOT * np.sqrt(sides.sum(axis=0)))
+    size = sample_size(sides.sum(axis=0))
     strides = np.maximum(sides / np.maximum(size / 2, size - sides[::-1]), 1.0)
     design, first_row = rows.design, rows.first_row() if (strides > 1).any() else None
 
