@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pandas_cam._arrays import Array
 from pandas_cam._engine.census import column_names
-from pandas_cam._typing import Array
 
 RESERVED = frozenset(
     {"estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se", "n_complete", "efficiency",

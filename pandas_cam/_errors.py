@@ -1,4 +1,4 @@
-"""The package's errors and warnings."""
+"""The package's errors and warnings, and the sizes beyond which a call is refused."""
 
 import sys
 import warnings
@@ -8,6 +8,12 @@ from types import FrameType
 
 # Puts a warning into the words of the library that the caller is using.
 WORDING = ContextVar[Callable[[str], str]]("wording", default=str)
+# A formula's coefficients, or a call's variables. Their square matrices then take 32 MB each.
+MAX_TERMS = 2000
+# Groups or periods; and the estimates in all of them.
+MAX_CELLS, MAX_ESTIMATES = 5_000_000, 50_000_000
+# The columns of a correlation matrix, each pair of which is an estimate with patterns of its own.
+MAX_MATRIX = 100
 
 
 class CamError(ValueError):
@@ -62,3 +68,10 @@ def listing(items: Iterable[object], limit: int = 8) -> str:
     items = list(items)
     shown = ", ".join(repr(item) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def refuse_beyond(limit: int, count: float, what: str, remedy: str) -> None:
+    """``what`` has {} in the place of the count."""
+    if count > limit:
+        finding = what.replace("{}", f"{count:,.0f}", 1)
+        raise CamError(f"{finding}, and the limit is {limit:,}. {remedy}")

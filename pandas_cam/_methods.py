@@ -1,12 +1,10 @@
 """The two methods, part by part. ``Method`` says what each part is."""
 
-from pandas_cam._cam.gamma import classic_gamma
-from pandas_cam._cam.shrunk_gamma import shrunk_gamma
+from pandas_cam._cam.gamma import classic_gamma, shrunk_gamma
 from pandas_cam._options import Method
-from pandas_cam._plan.sets import frequent_sets, one_set_per_pattern
+from pandas_cam._plan.patterns import frequent_sets, one_set_per_pattern
 from pandas_cam._statistics.custom.black_box import drawn_rows, predicted_rows
-from pandas_cam._statistics.regression.controls import expected_scores
-from pandas_cam._statistics.regression.plug_in import plugged_in_scores
+from pandas_cam._statistics.regression.controls import expected_scores, plugged_in_scores
 
 POOLED = Method(
     "pooled",

@@ -51,7 +51,7 @@ def test_every_method_documents_its_arguments_with_an_example(accessor):
 LAYERS = [
     "_accessors", "_run", "_input", "_methods", "_statistics", "_smoothing", "_results", "_cam",
     "_outcome_model", "_plan", "_response_model", "_search", "_axes", "_engine", "_variance",
-    "_numerics", "_options", "_limits", "_progress", "_errors", "_typing",
+    "_numerics", "_options", "_progress", "_errors", "_arrays",
 ]  # fmt: skip
 PACKAGE = Path(pandas_cam.__file__).parent
 SOURCES = {

@@ -8,11 +8,11 @@ import xarray as xr
 
 from pandas_cam._accessors.docs import documented
 from pandas_cam._accessors.estimators import Estimators
+from pandas_cam._accessors.frame import Groups
 from pandas_cam._accessors.gridded import GriddedSource
-from pandas_cam._accessors.groups import Groups
 from pandas_cam._accessors.source import Source
 from pandas_cam._accessors.wording import for_xarray, worded
-from pandas_cam._input.cells.grid_groups import GridGroups, grid_groups
+from pandas_cam._input.cells.grid import GridGroups, grid_groups
 from pandas_cam._results.comparisons.compare import compare
 from pandas_cam._results.comparisons.wald import wald_test
 from pandas_cam._results.joint import Flat

@@ -1,10 +1,9 @@
-"""What ``help`` shows of a method: the sections that many share, and every keyword."""
+"""What ``help`` shows of a method: the sections that many share, its keywords and its sources."""
 
 import inspect
 from textwrap import fill
 from typing import TypeVar
 
-from pandas_cam._accessors.sources import SOURCES
 from pandas_cam._accessors.wording import worded
 from pandas_cam._options import DEFAULTS
 
@@ -42,10 +41,10 @@ shift_rows : label or boolean Series, optional
 dim : str or list of str, optional
     On a Dataset, the dims that act as rows; by default, all. The others stay in the result.""",
     "{options}": """\
-model : "linear", "flexible", str or learner, default "linear"
-    How the auxiliary variables predict what is missing: least squares on main effects; a blend of
-    fits that bend and respect bounds; a formula's right side such as ``"wgt * sex"``; or a
-    scikit-learn style regressor or classifier, which is cross-fitted.
+model : "auto", "linear", "flexible", str or learner, default "auto"
+    How the auxiliary variables predict what is missing. "linear" has main effects alone. "auto"
+    adds the curves, steps and products that the data call for, and "flexible" does so on less
+    evidence. Or pass a formula's right side, or a scikit-learn style learner to be cross-fitted.
 propensity : label, list of labels, formula or ..., optional
     What missingness depends on; ``...`` means any observed column of the call. Complete rows are
     then always weighted by their estimated chance of being complete, in ``cc_estimate`` too.
@@ -117,6 +116,63 @@ Returns
 xarray.DataArray or xarray.Dataset
     The estimate, with ``se``, ``ci_low``, ``ci_high`` and ``cc_estimate`` as coordinates.
     The intervals are pointwise, and cover the smoothed curve.""",
+}
+_CAM = "Cannings and Fan (2022). The correlation-assisted missing data estimator."
+_AIPW = (
+    "Robins, Rotnitzky and Zhao (1994). Estimation of regression coefficients when some "
+    "regressors are not always observed."
+)
+_WILSON = "Wilson (1927). Probable inference, the law of succession, and statistical inference."
+_MARGINS = "Graubard and Korn (1999). Predictive margins with survey data."
+_SURVEY = "Särndal, Swensson and Wretman (1992). Model Assisted Survey Sampling."
+_QUANTILE = "Woodruff (1952). Confidence intervals for medians and other position measures."
+_HOEFFDING = "Hoeffding (1948). A class of statistics with asymptotically normal distribution."
+
+_OF_ESTIMATORS: dict[str, list[str]] = {
+    "mean": [_WILSON],
+    "describe": [],
+    "models": [],
+    "balance": ["Austin (2009). Balance diagnostics for comparing the distribution of covariates."],
+    "proportions": [_WILSON],
+    "sum": [_SURVEY],
+    "ratio": [_SURVEY],
+    "var": [_HOEFFDING],
+    "std": [_HOEFFDING],
+    "cov": [_HOEFFDING],
+    "corr": [_HOEFFDING],
+    "ustat": [_HOEFFDING],
+    "quantile": [_QUANTILE],
+    "median": [_QUANTILE],
+    "ols": [
+        "MacKinnon and White (1985). Some heteroskedasticity-consistent covariance matrix "
+        "estimators with improved finite sample properties.",
+        _MARGINS,
+    ],
+    "glm": ["Nelder and Wedderburn (1972). Generalized linear models.", _MARGINS],
+    "cox": [
+        "Cox (1972). Regression models and life-tables.",
+        "Efron (1977). The efficiency of Cox's likelihood function for censored data.",
+        "Lin and Wei (1989). The robust inference for the Cox proportional hazards model.",
+        "White and Royston (2009). Imputing missing covariate values for the Cox model.",
+    ],
+    "solve": ["Stefanski and Boos (2002). The calculus of M-estimation."],
+    "estimate": ["Efron (1979). Bootstrap methods: another look at the jackknife."],
+    "density": [
+        "Sheather and Jones (1991). A reliable data-based bandwidth selection method for kernel "
+        "density estimation."
+    ],
+    "regress": ["Nadaraya (1964). On estimating regression."],
+}
+SOURCES = {name: [_CAM, _AIPW, *own] for name, own in _OF_ESTIMATORS.items()} | {
+    "compare": [
+        "Newcombe (1998). Interval estimation for the difference between independent proportions.",
+        "Zou and Donner (2008). Construction of confidence limits about effect measures.",
+    ],
+    "test": [
+        "Wald (1943). Tests of statistical hypotheses concerning several parameters when the "
+        "number of observations is large."
+    ],
+    "transform": ["Oehlert (1992). A note on the delta method."],
 }
 
 

@@ -12,18 +12,16 @@ from pandas_cam._errors import CamError
 from pandas_cam._input.formula.points import parse_points
 from pandas_cam._options import Keywords
 from pandas_cam._results.labelled import curve_result
+from pandas_cam._statistics.cox import Cox
 from pandas_cam._statistics.curves.density import Density
 from pandas_cam._statistics.curves.regress import Regression
 from pandas_cam._statistics.custom.bootstrap import Bootstrapped
 from pandas_cam._statistics.custom.solve import Solve
 from pandas_cam._statistics.custom.ustat import UStatistic
-from pandas_cam._statistics.mean import Mean
+from pandas_cam._statistics.means import Mean, Proportions, Ratio
 from pandas_cam._statistics.moments import SecondMoment
-from pandas_cam._statistics.proportions import Proportions
 from pandas_cam._statistics.quantile.statistic import Median, Quantile
-from pandas_cam._statistics.ratio import Ratio
 from pandas_cam._statistics.regression.statistic import LinearModel
-from pandas_cam._statistics.survival.cox import Cox
 from pandas_cam._statistics.totals import ShiftedMean, Sum
 
 

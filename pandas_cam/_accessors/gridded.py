@@ -12,12 +12,12 @@ import xarray as xr
 
 from pandas_cam._accessors.lazy import Mode, defer, possible_patterns
 from pandas_cam._accessors.source import Call, Source
+from pandas_cam._arrays import Array
 from pandas_cam._axes import RESERVED, Axis
 from pandas_cam._errors import CamError, UnsupportedError, listing
 from pandas_cam._input.auxiliary import wants_all, with_all_as
 from pandas_cam._input.cells.cells import Cells, GroupCells, GroupedGridCells
-from pandas_cam._input.cells.flat import Flattened, Lookups, as_codes
-from pandas_cam._input.cells.grid_groups import GridGroups, aligned
+from pandas_cam._input.cells.grid import Flattened, GridGroups, Lookups, aligned, as_codes
 from pandas_cam._input.columns.clock import Time, time_dim
 from pandas_cam._input.columns.reader import Reader
 from pandas_cam._input.formula.grid_factors import GridFactors
@@ -25,13 +25,12 @@ from pandas_cam._input.request import Request
 from pandas_cam._input.sampling import sampling_columns
 from pandas_cam._options import SAMPLING, Options
 from pandas_cam._results.joint import independent, unmarked
-from pandas_cam._results.units import attach_units
-from pandas_cam._run.patterns import pattern_columns
+from pandas_cam._results.labelled import attach_units
+from pandas_cam._run.cells import pattern_columns
+from pandas_cam._statistics.cox import Cox
 from pandas_cam._statistics.curves.curve import Curve
 from pandas_cam._statistics.curves.density import Density
 from pandas_cam._statistics.regression.statistic import LinearModel
-from pandas_cam._statistics.survival.cox import Cox
-from pandas_cam._typing import Array
 
 # The name under which the groups' codes are broadcast with the variables.
 _GROUP = ("group",)

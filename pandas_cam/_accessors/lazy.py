@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from pandas_cam._accessors.source import Source
+from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis
 from pandas_cam._engine.census import pattern_labels, pattern_order
 from pandas_cam._errors import UnsupportedError
-from pandas_cam._input.cells.flat import MADE_UP_ROWS, made_up
+from pandas_cam._input.cells.grid import MADE_UP_ROWS, made_up
 from pandas_cam._results.joint import MATRICES
-from pandas_cam._typing import Array
 from pandas_cam._variance.spread import MAX_JOINT
 
 # The dim `pattern` must be known in advance, so it lists every pattern that could occur.

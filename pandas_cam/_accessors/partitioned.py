@@ -1,28 +1,35 @@
 """``ddf.cam`` on Dask DataFrames."""
 
+import math
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pandas_cam._accessors.estimators import Estimators
-from pandas_cam._accessors.groups import Groups
+from pandas_cam._accessors.frame import Groups
 from pandas_cam._accessors.source import Call, Source
-from pandas_cam._cam.estimates import Estimates
+from pandas_cam._arrays import Array
+from pandas_cam._cam.estimates import Estimates, merge
 from pandas_cam._engine.census import Census
-from pandas_cam._errors import CamError, UnsupportedError
+from pandas_cam._errors import (
+    CamError,
+    UnsupportedError,
+)
 from pandas_cam._input.auxiliary import wants_all
-from pandas_cam._input.columns.labels import is_label
-from pandas_cam._input.columns.reader import Reader
-from pandas_cam._input.partitions.keys import PartitionGroups
+from pandas_cam._input.cells.cells import batches
+from pandas_cam._input.columns.reader import Reader, is_label
+from pandas_cam._input.partitions.keys import PartitionDesign, PartitionGroups
 from pandas_cam._input.partitions.passes import reduce_partitions
+from pandas_cam._input.partitions.reader import PartitionReader
+from pandas_cam._input.partitions.rows import Partitions, Reading
 from pandas_cam._input.request import Request
 from pandas_cam._progress import reporting
 from pandas_cam._results.labelled import patterns_dataset
-from pandas_cam._run import partitions
-from pandas_cam._run.cells import Collect
-from pandas_cam._run.patterns import census_by_cell, pattern_columns
+from pandas_cam._run.cells import Collect, census_by_cell, pattern_columns, run_or_blank
 from pandas_cam._statistics.curves.curve import Curve
 from pandas_cam._statistics.regression.statistic import LinearModel
 
@@ -88,9 +95,7 @@ class _PartitionedSource(Source):
         return super().apply(call)
 
     def compute(self, request: Request, lenient: bool, collect: Collect) -> Estimates:
-        return partitions.estimate(
-            self._frame, self.reader, request, self._groups, collect, self._several
-        )
+        return _estimate(self._frame, self.reader, request, self._groups, collect, self._several)
 
 
 class DaskAccessor(Estimators):
@@ -169,3 +174,46 @@ class DaskGroups(Groups):
         source = _PartitionedSource(self._frame, self._groups)
         source.reader.notes += self._notes
         return source
+
+
+def _estimate(
+    frame: Any,
+    reader: Reader,
+    request: Request,
+    groups: PartitionGroups | None,
+    collect: Collect,
+    several: bool,
+) -> Estimates:
+    """All groups share their passes.
+
+    If the call has ``several`` statistics, each group goes alone, so that their parts match.
+    """
+    statistic, options = request.statistic, request.options
+    read, design = PartitionReader(frame, request, reader), None
+    everyone = Partitions(frame, groups, Reading(read))
+    request.prepare(everyone, read.layout, read.example(), groups.cells.count if groups else 1)
+    if options.dependence or (groups and statistic.is_total):
+        design = PartitionDesign(frame, request, read, groups, reader)
+
+    def run(places: Array) -> Estimates:
+        rows = replace(everyone, reading=Reading(read, design), places=places)
+        if design is not None:
+            rows.design = design.designs.get(places[0], rows.design)
+        estimates = run_or_blank(request, rows, read.layout, lenient=groups is not None)
+        collect(estimates, places, None)
+        return estimates
+
+    if groups is None:
+        return run(np.zeros(1, int))
+    batched = statistic.batch_rows == math.inf and not options.cell_by_cell
+    filled, sizes = np.flatnonzero(groups.cells.sizes), groups.most_rows
+    most_rows = math.inf if batched and not several else 0
+    parts: list[Estimates] = []
+    waiting, places = filled, list[Array]()
+    while len(waiting):
+        wave = list(batches(waiting, sizes, len(read.layout.variables), most_rows))
+        done = everyone.each(run, wave)
+        parts, places = parts + done, places + wave
+        both = zip(wave, done, strict=True)
+        waiting = np.concatenate([cells[np.flatnonzero(part.postponed)] for cells, part in both])
+    return merge(parts, places, groups.cells.count, request.labels)

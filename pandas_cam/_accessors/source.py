@@ -9,26 +9,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis, coordinate
 from pandas_cam._cam.estimates import IMBALANCE, Estimates
-from pandas_cam._errors import CamError, listing, warn
+from pandas_cam._errors import MAX_MATRIX, CamError, listing, refuse_beyond, warn
 from pandas_cam._input.auxiliary import check_targets, left_out_note, usable_columns
 from pandas_cam._input.cells.cells import Cells, GroupCells
 from pandas_cam._input.columns.encoding import present
-from pandas_cam._input.columns.labels import as_labels, is_label
-from pandas_cam._input.columns.reader import Reader
+from pandas_cam._input.columns.reader import Reader, as_labels, is_label
 from pandas_cam._input.formula.expression import is_data
 from pandas_cam._input.options import parse_options
 from pandas_cam._input.request import Request
 from pandas_cam._input.sampling import sampling_columns
-from pandas_cam._limits import MAX_MATRIX, refuse_beyond
 from pandas_cam._options import Options
 from pandas_cam._progress import reporting, steps
 from pandas_cam._results.joint import independent, with_covariance, with_id
 from pandas_cam._results.labelled import estimates_dataset, joined, patterns_dataset, terms_attrs
 from pandas_cam._results.summary import FORMAT_VERSION
-from pandas_cam._run.cells import Collect, estimate
-from pandas_cam._run.checks.long_form import long_form_notes
+from pandas_cam._run.cells import Collect, census_by_cell, estimate, pattern_columns
+from pandas_cam._run.checks.dependence import long_form_notes
 from pandas_cam._run.checks.warnings import (
     check_cells,
     check_single,
@@ -37,18 +36,19 @@ from pandas_cam._run.checks.warnings import (
     wild_notes,
 )
 from pandas_cam._run.joint import Joint
-from pandas_cam._run.matrix import MAX_MATRIX_JOINT, Matrix, indefinite_note
-from pandas_cam._run.patterns import census_by_cell, pattern_columns
-from pandas_cam._run.variables import side_by_side, variable_names
-from pandas_cam._statistics.balance import Completeness, balance
+from pandas_cam._run.variables import (
+    MAX_MATRIX_JOINT,
+    Matrix,
+    indefinite_note,
+    side_by_side,
+    variable_names,
+)
 from pandas_cam._statistics.base import Statistic
 from pandas_cam._statistics.curves.curve import Curve
 from pandas_cam._statistics.custom.bootstrap import Bootstrapped
-from pandas_cam._statistics.mean import Mean
-from pandas_cam._statistics.models import fit_models
+from pandas_cam._statistics.inspection import Completeness, balance, fit_models
+from pandas_cam._statistics.means import Mean, Proportions
 from pandas_cam._statistics.moments import MatrixEntry, SecondMoment
-from pandas_cam._statistics.proportions import Proportions
-from pandas_cam._typing import Array
 from pandas_cam._variance.spread import MAX_JOINT
 
 

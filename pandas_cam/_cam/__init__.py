@@ -1,5 +1,5 @@
 """The estimator θ̂ = θ̂₀ − γ′c.
 
-Start with ``estimator.py``. A statistic gives it a ``baseline.py`` and ``controls.py``. Then
-``moments.py`` gives c, Ω and Λ, and ``gamma.py`` or ``shrunk_gamma.py`` gives γ.
+Start with ``estimator.py``. A statistic gives it a ``baseline.py``. Then ``contrasts.py`` gives c,
+Ω and Λ, and ``gamma.py`` gives γ.
 """

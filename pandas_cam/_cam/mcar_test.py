@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from pandas_cam._cam.controls import Controls, linear_controls
-from pandas_cam._cam.moments import Moments, tally
-from pandas_cam._cam.uncertainty.through_weights import ThroughWeights, through_weights
-from pandas_cam._numerics.linalg import (
+from pandas_cam._arrays import (
+    Array,
     apply,
     diagonal,
     divide,
@@ -21,12 +19,13 @@ from pandas_cam._numerics.linalg import (
     positive_part,
     rank_of,
 )
+from pandas_cam._cam.baseline import Controls, linear_controls
+from pandas_cam._cam.contrasts import Moments, tally
+from pandas_cam._cam.uncertainty.through_weights import ThroughWeights, through_weights
 from pandas_cam._outcome_model.conditional import fit_outcome_model
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
-from pandas_cam._typing import Array
-from pandas_cam._variance.design import Design
-from pandas_cam._variance.scores import Scores
+from pandas_cam._variance.design import Design, Scores
 
 # Balancing leaves a contrast almost no variance. An imbalance that is small beside this share of
 # its variance before that cannot move the estimate, so it must not fail the test.

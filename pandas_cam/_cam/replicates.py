@@ -4,24 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pandas_cam._arrays import Array, cross, diagonal, divide, drop_constants, inner, rank_of
 from pandas_cam._cam.contrasts import given_gamma
-from pandas_cam._cam.correction import Correction
-from pandas_cam._cam.estimates import Estimates
+from pandas_cam._cam.estimates import Correction, Estimates
 from pandas_cam._cam.estimator import corrected
-from pandas_cam._cam.gamma import least_variance
+from pandas_cam._cam.gamma import least_variance, shrinkage, toward_the_model
 from pandas_cam._cam.mcar_test import centred_pvalue
-from pandas_cam._cam.shrunk_gamma import shrinkage, toward_the_model
-from pandas_cam._cam.uncertainty.degrees import degrees_of_freedom
-from pandas_cam._cam.uncertainty.measure import Uncertainty
+from pandas_cam._cam.uncertainty.measure import Uncertainty, degrees_of_freedom
 from pandas_cam._engine.census import pattern_labels
 from pandas_cam._errors import NotEstimableError, listing
-from pandas_cam._numerics.linalg import cross, diagonal, divide, drop_constants, inner, rank_of
 from pandas_cam._plan.plan import Plan
-from pandas_cam._typing import Array
-from pandas_cam._variance.design import Design
-from pandas_cam._variance.replicates import Replicates
-from pandas_cam._variance.resampling import deviations, variance_factor
-from pandas_cam._variance.scores import Scores
+from pandas_cam._variance.design import Design, Scores
+from pandas_cam._variance.replicates import Replicates, deviations, variance_factor
 from pandas_cam._variance.spread import Spread
 
 # The resamples that fail are the extreme ones, so beyond this share the rest would mislead.

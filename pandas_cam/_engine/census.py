@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from pandas_cam._typing import Array
+from pandas_cam._arrays import Array
 
 COMPLETE = "complete"
 # Columns packed into an id before the ids are renumbered, which keeps them within 64 bits.

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandas_cam._engine.layout import Layout, Variable
-from pandas_cam._engine.rows import INDEPENDENT, Chunk, Prepare, Rows, Total
+from pandas_cam._arrays import Array
+from pandas_cam._engine.rows import INDEPENDENT, Chunk, Layout, Prepare, Rows, Total, Variable
 from pandas_cam._numerics.summaries import Summary, add
 from pandas_cam._progress import count_pass
-from pandas_cam._typing import Array
 from pandas_cam._variance.design import Design
 
 # Values in a chunk: enough to hide Python's overhead, few enough to stay in cache. Between

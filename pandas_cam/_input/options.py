@@ -59,28 +59,19 @@ def parse_options(given: Mapping[str, Any]) -> Options:
             f"serial must be True or False, not {serial!r}. Sort the rows by time, or make the "
             "time the index."
         )
-    options = Options(
-        model=model,
-        controls=controls,
-        method=CLASSIC if classic else POOLED,
-        gamma=_gamma(given["gamma"]),
-        min_count=max(int(min_count), 1),
-        integrate=not classic or bool(integrate),
-        shrink=not classic and (shrink is None or bool(shrink)),
-        propensity=given["propensity"],
-        probability=given["probability"],
-        weights=given["weights"],
-        cluster=given["cluster"],
-        strata=given["strata"],
-        fpc=given["fpc"],
-        lonely=given["lonely"],
-        replicates=given["replicates"],
-        replicate_scale=given["replicate_scale"],
-        calibrated=given["calibrated"],
-        serial=bool(serial),
-        level=float(level),
-        seed=None if seed is None else int(seed),
-    )
+    checked = {
+        "model": model,
+        "controls": controls,
+        "method": CLASSIC if classic else POOLED,
+        "gamma": _gamma(given["gamma"]),
+        "min_count": max(int(min_count), 1),
+        "integrate": not classic or bool(integrate),
+        "shrink": not classic and (shrink is None or bool(shrink)),
+        "serial": bool(serial),
+        "level": float(level),
+        "seed": None if seed is None else int(seed),
+    }
+    options = Options(**{name: given[name] for name in given if name != "dim"} | checked)
     if options.propensity is not None and options.probability is not None:
         raise CamError(
             "probability= gives each row's chance of being complete, and propensity= estimates it. "

@@ -6,30 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._engine.layout import Layout, Variable
-from pandas_cam._engine.rows import Rows
+from pandas_cam._arrays import Array
+from pandas_cam._engine.rows import Layout, Rows, Variable
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError
-from pandas_cam._input.auxiliary import choices_for, usable_columns
-from pandas_cam._input.columns.encoding import present, require_numeric
-from pandas_cam._input.columns.indicators import indicators, main_effects
-from pandas_cam._input.columns.labels import as_labels
-from pandas_cam._input.columns.reader import Reader
-from pandas_cam._input.covariates import Covariates, covariate_columns, read_covariates
-from pandas_cam._input.formula.counts import read_offset
+from pandas_cam._input.auxiliary import choices_for, narrowed, usable_columns
+from pandas_cam._input.columns.encoding import indicators, main_effects, present, require_numeric
+from pandas_cam._input.columns.reader import Reader, as_labels
 from pandas_cam._input.formula.formula import Formula
 from pandas_cam._input.formula.points import point_axis, point_frame
-from pandas_cam._input.formula.regression import with_columns, with_margins, with_regression
+from pandas_cam._input.formula.regression import (
+    read_offset,
+    with_columns,
+    with_margins,
+    with_regression,
+)
 from pandas_cam._input.sampling import read_sampling, sampling_columns
-from pandas_cam._input.wide import narrowed
+from pandas_cam._input.weighting import Covariates, covariate_columns, read_covariates
 from pandas_cam._options import Options
-from pandas_cam._plan.diagnostics import WildValues
+from pandas_cam._plan.data import WildValues
 from pandas_cam._statistics.base import Statistic
+from pandas_cam._statistics.cox import Cox
 from pandas_cam._statistics.curves.regress import Regression
-from pandas_cam._statistics.proportions import Proportions
+from pandas_cam._statistics.means import Proportions
 from pandas_cam._statistics.regression.statistic import LinearModel
-from pandas_cam._statistics.survival.cox import Cox
-from pandas_cam._typing import Array
 
 
 class Request:

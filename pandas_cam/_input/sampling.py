@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pandas_cam._arrays import Array
 from pandas_cam._errors import CamError, listing
 from pandas_cam._input.columns import text
 from pandas_cam._input.columns.clock import as_times
 from pandas_cam._input.columns.encoding import present
-from pandas_cam._input.columns.labels import as_labels
-from pandas_cam._input.columns.reader import Reader
+from pandas_cam._input.columns.reader import Reader, as_labels
 from pandas_cam._input.weighting import (
     calibration_columns,
     read_numbers,
@@ -21,7 +21,6 @@ from pandas_cam._input.weighting import (
     refuse_missing,
 )
 from pandas_cam._options import SAMPLING, Options
-from pandas_cam._typing import Array
 from pandas_cam._variance.calibration import Calibrated
 from pandas_cam._variance.design import Design
 from pandas_cam._variance.serial import Serial

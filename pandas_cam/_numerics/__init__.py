@@ -1,4 +1,4 @@
 """Numerical tools that know nothing of missing data.
 
-Start with ``linalg.py``, whose functions work on stacks of matrices.
+Start with ``summaries.py``, whose sums let every step run on a part of the rows at a time.
 """

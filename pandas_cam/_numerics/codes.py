@@ -5,7 +5,7 @@ A table of all the numbers is quicker than a sort, unless it is much longer than
 
 import numpy as np
 
-from pandas_cam._typing import Array
+from pandas_cam._arrays import Array
 
 
 def _is_sparse(codes: Array, count: int) -> bool:

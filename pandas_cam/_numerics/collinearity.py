@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._numerics.linalg import apply, diagonal, divide, inverse_root, outer, rank_of
-from pandas_cam._typing import Array
+from pandas_cam._arrays import Array, apply, diagonal, divide, inverse_root, outer, rank_of
 
 # A variable is left out if e passes this, and also this share of the complete rows.
 _MIN_RATIO, _MAX_COST = 10, 0.1

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pandas_cam._numerics.linalg import apply, inner, inverse_or_nan
-from pandas_cam._typing import Array
+from pandas_cam._arrays import Array, apply, inner, inverse_or_nan
 
 _MAX_STEPS, _HALVINGS = 100, 30
 # The last step is taken too, which squares this.

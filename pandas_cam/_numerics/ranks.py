@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._numerics.linalg import divide
-from pandas_cam._typing import Array
+from pandas_cam._arrays import Array, divide
 
 MAX_EXACT_ROWS = 16_384
 # Classes for each unit of asinh, and on either side of the centre.

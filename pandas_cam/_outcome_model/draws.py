@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pandas_cam._numerics.linalg import correlation, diagonal, symmetric_power
+from pandas_cam._arrays import Array, correlation, diagonal, symmetric_power
 from pandas_cam._outcome_model.conditional import Conditional, OutcomeModel
 from pandas_cam._plan.plan import Plan
-from pandas_cam._typing import Array
 
 # A column with more distinct values than this is taken to be a measurement.
 _FEW_VALUES = 20

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._engine.layout import Layout
+from pandas_cam._arrays import Array, divide, outer, zero_filled
+from pandas_cam._engine.rows import Layout
 from pandas_cam._engine.table import Table
-from pandas_cam._numerics.linalg import divide, outer, zero_filled
-from pandas_cam._outcome_model.crossfit import FOLDS
-from pandas_cam._search.screen import Screen
-from pandas_cam._typing import Array
+from pandas_cam._outcome_model.learners import FOLDS
+from pandas_cam._search.glance import Screen
 
 # With more auxiliary variables that have missing values, a call takes over a second for every 10⁵
 # rows.

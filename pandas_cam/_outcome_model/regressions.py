@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._engine.layout import FEATURE_ROLES, FOUND
-from pandas_cam._errors import listing
-from pandas_cam._numerics.collinearity import Sides, rows_to_fit, suspects, unsupported
-from pandas_cam._numerics.linalg import (
+from pandas_cam._arrays import (
     ALONE,
+    Array,
     apply,
     cross,
     diagonal,
@@ -22,11 +20,13 @@ from pandas_cam._numerics.linalg import (
     outer,
     rank_of,
 )
-from pandas_cam._outcome_model.crossfit import cross_fit
+from pandas_cam._engine.rows import FEATURE_ROLES, FOUND
+from pandas_cam._errors import listing
+from pandas_cam._numerics.collinearity import Sides, rows_to_fit, suspects, unsupported
+from pandas_cam._outcome_model.learners import cross_fit
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.patterns import observes
 from pandas_cam._plan.plan import Plan
-from pandas_cam._typing import Array
 
 
 class SideMeans(NamedTuple):

@@ -1,16 +1,15 @@
-"""The rows of one estimate, and what the first passes found out about their variables."""
+"""The rows of one estimate, what the first passes found out, and what the caller should hear."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pandas_cam._engine.layout import Layout, Variable
-from pandas_cam._engine.rows import Chunk, Rows
+from pandas_cam._arrays import Array
+from pandas_cam._engine.rows import Chunk, Layout, Rows, Variable
 from pandas_cam._engine.table import Table
-from pandas_cam._numerics.ranges import Range, Scatter
-from pandas_cam._typing import Array
+from pandas_cam._numerics.summaries import Range, Scatter
 from pandas_cam._variance.design import Counts
 
 
@@ -66,3 +65,28 @@ class Data:
             unsupported = np.pad(unsupported, ((0, 0), (0, 0), (0, len(variables))))
         layout = self.layout.extend(variables)
         return replace(self, rows=rows, layout=layout, unsupported=unsupported)
+
+
+class WildValues(NamedTuple):
+    """A column's furthest wild value on either side, how many it has, and the others' range."""
+
+    extremes: list[float]
+    number: int
+    low: float
+    high: float
+
+
+class Diagnostics(NamedTuple):
+    # The cells that get no estimate, because their complete rows are too few.
+    too_few: Array
+    # The cells of a batch that need another response model than the rest, and so wait for one.
+    postponed: Array
+    wild: dict[Hashable, WildValues]
+    # The names of the terms that the search added to each model, once for every cell.
+    terms: dict[str, list[str]]
+    # The search's test (cell) that the chances are constant, where it found them not to be.
+    pvalue: Array
+    # The texts of warnings.
+    notes: tuple[str, ...] = ()
+    # Why the incomplete rows cannot be used, if it is not just their number.
+    reason: str = ""

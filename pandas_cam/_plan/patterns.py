@@ -14,10 +14,22 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pandas_cam._engine.census import distinct_in_order
-from pandas_cam._numerics.linalg import count_shared, divide
+from pandas_cam._arrays import Array, count_shared, divide, sum_by
+from pandas_cam._engine.census import distinct, distinct_in_order, pattern_order
+from pandas_cam._engine.rows import FEATURE_ROLES, FOUND, Layout
+from pandas_cam._errors import CamError, listing
+from pandas_cam._numerics.collinearity import rows_to_fit
+from pandas_cam._options import Options
 from pandas_cam._response_model.order import Overlap
-from pandas_cam._typing import Array
+from pandas_cam._response_model.weights import ResponseModel
+
+FREQUENT_SETS = 8
+# Single auxiliary variables join each of so many commonest patterns of the analysis variables.
+_FREQUENT_ANCHORS = 3
+MAX_CLASSIC_PATTERNS = 200
+# Each complete row is looked at under every pooled pattern. So the commonest patterns are kept
+# until patterns × rows reaches this budget, and between these limits.
+_BUDGET, _FEWEST_PATTERNS, _MOST_PATTERNS = 2**22, 64, 1024
 
 
 class Pool(NamedTuple):
@@ -109,3 +121,175 @@ class Patterns:
 def observes(sets: Array, patterns: Array) -> Array:
     """Whether each pattern (the last axis of the result) has every column of each set."""
     return count_shared(sets, ~patterns.T) == 0
+
+
+class Tally(NamedTuple):
+    """The columns (pattern, column) that the rows observe, and such rows by (cell, pattern)."""
+
+    observed: Array
+    complete: Array
+    incomplete: Array
+
+
+class Wanted(NamedTuple):
+    """What the statistic and the response model ask of the sets."""
+
+    # The rows that make up one term of the statistic, and whether its controls can be pooled.
+    order: int
+    pools: bool
+    # The columns that have a step in the response model, and those that a control may read.
+    steps: Array
+    usable: Array
+    response: ResponseModel | None
+
+
+def choose_patterns(
+    overlap: Overlap, counts: Array, layout: Layout, options: Options, wanted: Wanted
+) -> Patterns:
+    """``counts`` (cell, pattern) includes the rows that observe nothing; the overlap does not."""
+    observed, required = overlap.patterns, layout.mask(layout.required)
+    is_complete = (observed >= required).all(axis=1)
+    tally = Tally(observed, overlap.counts * is_complete, overlap.counts * ~is_complete)
+    if options.controls is None:
+        sets, chosen = options.method.candidate_sets(tally, layout, options, wanted)
+    else:
+        sets = _sets_of_controls(layout, options, wanted.usable)
+        chosen = np.ones((len(counts), len(sets)), bool)
+    used = np.flatnonzero(chosen.any(axis=0))
+    used = used[pattern_order(sets[used])]
+    sets, chosen = sets[used], chosen[:, used]
+
+    # Which patterns (set, pattern) can lie on the complete side, and on the incomplete one.
+    members = others = observes(sets, observed)
+    exact = np.zeros(len(sets), bool)
+    if not options.integrate and wanted.response is None:
+        same = members & (sets.sum(axis=1)[:, None] == observed.sum(axis=1))
+        exact = same.any(axis=1)
+        others = np.where(exact[:, None], same, members)
+    n_complete_side = tally.complete @ members.T.astype(float)
+    n_incomplete_side = tally.incomplete @ others.T.astype(float)
+
+    pool = None
+    if wanted.pools or (wanted.response is not None and wanted.response.augmented):
+        modelled = counts * ~is_complete if options.response else tally.incomplete
+        pool = _pool(tally, modelled, others, wanted, options)
+    # A pooled column that no row lacks belongs to every set.
+    never_missing = (wanted.steps | required) & wanted.pools & ~overlap.incomplete
+    columns = sets | (never_missing & wanted.usable)[:, None]
+    informed = columns.any(axis=2)
+    if pool is not None:
+        sees_any = (pool.columns & ~pool.lacking).any(axis=1) & wanted.pools
+        pool = pool._replace(n=pool.n * (informed[..., None] | sees_any))
+        n_incomplete_side, informed = pool.n.sum(axis=2), pool.n.any(axis=2)
+    chosen = chosen & informed & (n_incomplete_side >= max(wanted.order, options.min_count))
+    has_incomplete = chosen.any(axis=1)
+    chosen &= n_complete_side > wanted.order
+
+    # Each cell's own sets come first.
+    order = np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(axis=1).max()]
+    at = np.arange(len(counts))[:, None], order
+    return Patterns(
+        columns[at], chosen[at], exact[order], n_complete_side[at], n_incomplete_side[at],
+        tally.complete.sum(axis=1), tally.incomplete.sum(axis=1), has_incomplete, overlap,
+        pool and pool._replace(n=pool.n[at]),
+    )  # fmt: skip
+
+
+def one_set_per_pattern(
+    tally: Tally, layout: Layout, options: Options, wanted: Wanted
+) -> tuple[Array, Array]:
+    """The paper's sets (set, column), and which of them each cell may use (cell, set)."""
+    if wanted.response is not None:
+        return wanted.usable[None], np.full((1, 1), wanted.usable.any())
+    chosen = tally.incomplete >= (1 if options.integrate else options.min_count)
+    if (count := np.count_nonzero(chosen.any(axis=0))) > MAX_CLASSIC_PATTERNS:
+        raise CamError(
+            f"method='classic' would weigh {count} patterns, and the limit is "
+            f"{MAX_CLASSIC_PATTERNS}. Use method='pooled', or fewer auxiliary variables."
+        )
+    return tally.observed, chosen
+
+
+def frequent_sets(
+    tally: Tally, layout: Layout, options: Options, wanted: Wanted
+) -> tuple[Array, Array]:
+    """The most frequent patterns, and single auxiliary variables where patterns are too rare."""
+    analysis = layout.mask(layout.analysis)
+    pooled = (wanted.steps | analysis) & wanted.pools
+    patterns, ids = distinct((tally.observed & wanted.usable & ~pooled).T)
+    both = np.array([tally.complete, tally.incomplete])
+    complete, incomplete = sum_by(ids.astype(np.intp), len(patterns), both)
+    frequent, present = _most_frequent(incomplete, FREQUENT_SETS), complete + incomplete > 0
+    auxiliary = (present @ patterns) & ~analysis
+    partly_missing = auxiliary & (present @ ~patterns)
+    own = ~layout.from_source(*FOUND)[layout.with_role(*FEATURE_ROLES)]
+    crowded = complete.sum(axis=1) < rows_to_fit(own.sum())
+    if not (partly_missing.any() or crowded.any()):
+        return patterns, frequent
+
+    # An anchor is a pattern of the analysis variables, to which auxiliary variables are added.
+    anchors, ids = distinct(patterns[:, analysis].T)
+    by_anchor = incomplete @ (ids[:, None] == np.arange(len(anchors))).astype(float)
+    anchored = _most_frequent(by_anchor, _FREQUENT_ANCHORS)
+    anchored &= (partly_missing.any(axis=1) | crowded)[:, None]
+    singles = np.where(crowded[:, None], auxiliary, partly_missing)
+    cells, which = frequent.nonzero()
+    owners, sets = [cells], [patterns[which]]
+    for position in np.flatnonzero(anchored.any(axis=0)):
+        anchor = np.zeros(len(analysis), bool)
+        anchor[analysis] = anchors[position]
+        cells = anchored[:, position].nonzero()[0]
+        owners.append(cells)
+        sets.append(anchor | (auxiliary & ~partly_missing)[cells])
+        cells, which = (singles & anchored[:, position, None]).nonzero()
+        owners.append(cells)
+        sets.append(anchor | np.eye(len(analysis), dtype=bool)[which])
+    candidates, ids = distinct(np.concatenate(sets).T)
+    chosen = np.zeros((len(incomplete), len(candidates)), bool)
+    chosen[np.concatenate(owners), ids] = True
+    return candidates, chosen
+
+
+def _pool(
+    tally: Tally, modelled: Array, members: Array, wanted: Wanted, options: Options
+) -> Pool | None:
+    """``modelled`` are the incomplete rows (cell, pattern) that the response model counts."""
+    columns = wanted.steps & wanted.usable
+    lacking = ~tally.observed & columns
+    if (lacking[present := modelled.any(axis=0)] == lacking[present.argmax()]).all():
+        return None
+    kinds, ids = distinct(lacking.T)
+    ids = ids.astype(np.intp)
+    limit = np.clip(_BUDGET // modelled.sum(axis=1).max(), _FEWEST_PATTERNS, _MOST_PATTERNS)
+    kept = _most_frequent(sum_by(ids, len(kinds), tally.incomplete), limit)
+    n = sum_by(ids, len(kinds), tally.incomplete[:, None] * members) * kept[:, None]
+    n *= n >= (options.min_count if wanted.pools else 1)
+    used = n.any(axis=(0, 1))
+    return Pool(columns, kinds[used], n[..., used], wanted.pools)
+
+
+def _sets_of_controls(layout: Layout, options: Options, usable: Array) -> Array:
+    """The columns that each of the caller's controls reads."""
+    keys = list(options.controls or ())
+    sets = np.array([[label in key for label in layout.labels] for key in keys])
+    for key, columns in zip(keys, sets, strict=True):
+        if not key or columns[list(layout.required)].all():
+            raise CamError(
+                f"The controls key {key!r} describes no incomplete row. "
+                "Name the columns that such rows do observe."
+            )
+        if (sets == columns).all(axis=1).sum() > 1:
+            raise CamError(f"Two controls keys name the columns {key!r}. Keep one of them.")
+    if (unusable := np.flatnonzero(sets.any(axis=0) & ~usable)).size:
+        raise CamError(
+            f"With {options.response}=, controls can read only columns without missing values, and "
+            f"{listing(layout.labels[i] for i in unusable)} has some. Use model= instead."
+        )
+    return sets
+
+
+def _most_frequent(counts: Array, limit: int) -> Array:
+    """Ties at the cut are all left out, so that no order of rows or columns can matter."""
+    if counts.shape[1] <= limit:
+        return counts > 0
+    return counts > -np.partition(-counts, limit, axis=1)[:, limit, None]

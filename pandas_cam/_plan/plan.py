@@ -7,19 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._engine.quartic import quartic_rows
+from pandas_cam._arrays import Array, apply, cross, divide, inner
 from pandas_cam._engine.rows import Rows, Total
-from pandas_cam._engine.sufficient import sufficient_rows
-from pandas_cam._numerics.linalg import apply, cross, divide, inner
+from pandas_cam._engine.sufficient import quartic_rows, sufficient_rows
 from pandas_cam._numerics.summaries import add
 from pandas_cam._options import Options
-from pandas_cam._plan.blocker import Blocker
-from pandas_cam._plan.blocks import Block
-from pandas_cam._plan.data import Data
-from pandas_cam._plan.diagnostics import Diagnostics
+from pandas_cam._plan.blocks import Block, Blocker
+from pandas_cam._plan.data import Data, Diagnostics
 from pandas_cam._plan.patterns import Patterns
 from pandas_cam._response_model.weights import ResponseModel
-from pandas_cam._typing import Array
 from pandas_cam._variance.design import Design
 
 

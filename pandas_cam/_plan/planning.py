@@ -5,25 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from pandas_cam._arrays import Array, apply, cross, divide, zero_filled
 from pandas_cam._engine.census import Census, distinct
-from pandas_cam._engine.layout import Layout
-from pandas_cam._engine.rows import Chunk, Rows
+from pandas_cam._engine.rows import Chunk, Layout, Rows
 from pandas_cam._engine.sufficient import sufficient_rows
 from pandas_cam._errors import NotEstimableError, listing
-from pandas_cam._numerics.linalg import apply, cross, divide, zero_filled
 from pandas_cam._options import Options
 from pandas_cam._plan.blocks import Block
-from pandas_cam._plan.data import Data
-from pandas_cam._plan.diagnostics import Diagnostics, WildValues
+from pandas_cam._plan.data import Data, Diagnostics, WildValues
+from pandas_cam._plan.guards import winsorise
+from pandas_cam._plan.patterns import Wanted, choose_patterns
 from pandas_cam._plan.plan import Plan
-from pandas_cam._plan.sets import Wanted, choose_patterns
 from pandas_cam._plan.terms import Added, Findings, find_terms
-from pandas_cam._plan.winsorising import winsorise
 from pandas_cam._response_model.choice import Missingness, choose_response
-from pandas_cam._response_model.inputs import Inputs
 from pandas_cam._response_model.order import Overlap
-from pandas_cam._response_model.weights import ResponseModel
-from pandas_cam._typing import Array
+from pandas_cam._response_model.weights import Inputs, ResponseModel
 from pandas_cam._variance.design import Counts
 
 

@@ -14,17 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._engine.layout import FEATURE_ROLES, FOUND, Layout, Variable
-from pandas_cam._engine.rows import Chunk, Rows
-from pandas_cam._numerics.linalg import ROUNDING, divide, zero_filled
+from pandas_cam._arrays import ROUNDING, Array, divide, zero_filled
+from pandas_cam._engine.rows import FEATURE_ROLES, FOUND, Chunk, Layout, Rows, Variable
 from pandas_cam._options import Options
-from pandas_cam._response_model.choice import Missingness
-from pandas_cam._response_model.terms import search_steps, step_models
+from pandas_cam._response_model.choice import Missingness, search_steps, step_models
 from pandas_cam._search.dictionary import Dictionary, Factor, Predictor, Term
 from pandas_cam._search.forward import LEVEL, Finding, Logistic, Model, search
 from pandas_cam._search.glance import Glance
 from pandas_cam._search.sample import on_sample, sample_size
-from pandas_cam._typing import Array
 
 # With model="flexible", so large a share of linear models gain a term.
 _FLEXIBLE_LEVEL = 0.5

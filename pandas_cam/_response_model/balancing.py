@@ -16,24 +16,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pandas_cam._arrays import NEGLIGIBLE, ROUNDING, Array, apply, cross, divide, expit, inner
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
-from pandas_cam._numerics.linalg import NEGLIGIBLE, ROUNDING, apply, cross, divide, expit, inner
 from pandas_cam._numerics.newton import newton
-from pandas_cam._numerics.ranges import Range, Scatter
+from pandas_cam._numerics.summaries import Range, Scatter
 from pandas_cam._options import Options
 from pandas_cam._response_model.features import Features, Prior, learn_features
-from pandas_cam._response_model.inputs import Inputs, Pick, every_row
-from pandas_cam._response_model.logistic import SEPARATED
 from pandas_cam._response_model.order import Overlap, Step
+from pandas_cam._response_model.specified import SEPARATED
 from pandas_cam._response_model.weights import (
     EXTREME_WEIGHT,
+    Inputs,
     Passage,
     PatternOdds,
+    Pick,
     ResponseModel,
+    every_row,
     gradient_of_weights,
 )
-from pandas_cam._typing import Array
 
 # So many rows on either side do not fall apart by chance.
 _ROWS_TO_SEPARATE = 10

@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from pandas_cam._arrays import ROUNDING, Array, cross, divide, inner, sum_by, zero_filled
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._engine.sufficient import unweighted
-from pandas_cam._numerics.linalg import ROUNDING, cross, divide, inner, sum_by, zero_filled
-from pandas_cam._numerics.ranges import Scatter
 from pandas_cam._numerics.ranks import MAX_EXACT_ROWS
-from pandas_cam._response_model.inputs import Inputs
+from pandas_cam._numerics.summaries import Scatter
 from pandas_cam._response_model.order import Overlap
-from pandas_cam._typing import Array
+from pandas_cam._response_model.weights import Inputs
 
 # Under MCAR, so large a share of data sets get fitted weights, which then barely vary.
 LEVEL = 0.05

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._numerics.linalg import diagonal, divide
-from pandas_cam._typing import Array
+from pandas_cam._arrays import Array, diagonal, divide
 
 # A column is nested in another if it is observed under a tenth as often where that one is missing.
 _NESTED = 0.1

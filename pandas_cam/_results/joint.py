@@ -12,12 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pandas_cam._arrays import Array, diagonal, divide, outer
 from pandas_cam._axes import Axis
 from pandas_cam._errors import CamError, warn
-from pandas_cam._numerics.linalg import diagonal, divide, outer
-from pandas_cam._results.integrity import LARGEST_ID, rounding_of
-from pandas_cam._results.summary import as_dataset, is_patterns, summarise
-from pandas_cam._typing import Array
+from pandas_cam._results.summary import LARGEST_ID, as_dataset, is_patterns, rounding_of, summarise
 from pandas_cam._variance.spread import MAX_JOINT
 
 MATRICES = ("estimate_cov", "cc_estimate_cov")

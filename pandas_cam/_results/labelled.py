@@ -1,21 +1,22 @@
-"""Put labels on estimates."""
+"""Put labels and units on estimates."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis, coordinate, dimension_names
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._engine.census import COMPLETE, column_names, pattern_labels, pattern_order
 from pandas_cam._errors import CamError, listing
-from pandas_cam._typing import Array
 
 CURVE_COORDINATES = ["se", "ci_low", "ci_high", "cc_estimate"]
 _MOST_TERMS = 32
+_MEASURED = ("estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se")
 
 
 def estimates_dataset(
@@ -131,3 +132,24 @@ def terms_attrs(terms: dict[str, list[str]]) -> dict[str, str]:
 
 def joined(labels: Sequence[Hashable]) -> str:
     return ", ".join(column_names(labels))
+
+
+def attach_units(
+    result: xr.Dataset,
+    unit_of: Callable[[list[str]], str],
+    attrs: Mapping[Hashable, Mapping[Any, Any]],
+) -> xr.Dataset:
+    """``attrs`` has those of the statistic's own variables, in the order they were named."""
+    units = [str(each.get("units", "")) for each in attrs.values()]
+    for name, unit in zip(dimension_names(list(attrs)), units, strict=True):
+        if unit and name in result.coords and result[name].attrs.get("role") == "feature":
+            result[name].attrs["units"] = unit
+    if "variable" in result.dims:
+        derived = [unit_of([unit]) for unit in units]
+        if len(set(derived)) > 1:
+            return result.assign_coords(units=("variable", derived))
+        units = units[:1]
+    if unit := unit_of(units):
+        for name in _MEASURED:
+            result[name].attrs["units"] = unit
+    return result

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pandas_cam._arrays import ROUNDING, divide
 from pandas_cam._errors import CamError, listing, warn
-from pandas_cam._numerics.linalg import ROUNDING, divide
 from pandas_cam._results.joint import Flat
 
 # The options under which cc_se² does not fall in proportion to 1/n.

@@ -1,5 +1,4 @@
 """Takes a statistic through the groups or grid cells of a call.
 
-Start with ``cells.py``; ``partitions.py`` does the same on Dask. ``joint.py`` then works out the
-covariance between the cells.
+Start with ``cells.py``. ``joint.py`` then works out the covariance between the cells.
 """

@@ -1,24 +1,23 @@
-"""Take one statistic through the cells, in batches where it can."""
+"""Take one statistic through the cells, in batches where it can; or count their patterns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from pandas_cam._arrays import Array
 from pandas_cam._cam.estimates import Estimates, blank, merge
-from pandas_cam._engine.batches import batches
-from pandas_cam._engine.layout import Layout
-from pandas_cam._engine.rows import Rows
-from pandas_cam._errors import NotEstimableError
-from pandas_cam._input.cells.cells import Cells
-from pandas_cam._input.columns.reader import Reader
+from pandas_cam._engine.census import Census, distinct
+from pandas_cam._engine.rows import Layout, Rows
+from pandas_cam._errors import MAX_ESTIMATES, NotEstimableError, refuse_beyond
+from pandas_cam._input.cells.cells import Cells, batches
+from pandas_cam._input.columns.reader import Reader, as_labels
 from pandas_cam._input.request import Request
-from pandas_cam._limits import MAX_ESTIMATES, refuse_beyond
 from pandas_cam._progress import steps
-from pandas_cam._run.checks.serial import PanelWatch, SerialWatch
+from pandas_cam._run.checks.dependence import PanelWatch, SerialWatch
 from pandas_cam._run.checks.support import SupportWatch
 from pandas_cam._statistics.curves.curve import Curve
-from pandas_cam._typing import Array
 
 # Takes each part as it is made: its estimates, its cells, and names for its rows (cell, row).
 Collect = Callable[[Estimates, Array, Array | None], None]
@@ -99,3 +98,30 @@ def run_or_blank(request: Request, rows: Rows, layout: Layout, lenient: bool) ->
         estimates.fields |= {name: estimates.fields["se"].copy() for name in statistic.more_fields}
         estimates.reason = str(error)
         return estimates
+
+
+def census_by_cell(reader: Reader, positions: Sequence[int], cells: Cells | None) -> Census:
+    observed = np.array([reader.observed(position) for position in positions], bool)
+    observed = observed.reshape(len(positions), len(reader.frame))
+    if cells is None:
+        return Census.of(observed[None])
+    codes = cells.codes
+    inside = codes >= 0
+    patterns, ids = distinct(observed[:, inside])
+    size = len(patterns)
+    counts = np.bincount(codes[inside] * size + ids, minlength=cells.count * size)
+    counts = counts.reshape(cells.count, size)
+    seen = counts.any(axis=0)
+    return Census([(patterns[seen], counts[:, seen])])
+
+
+def pattern_columns(
+    reader: Reader, columns: Any, keys: Sequence[Hashable]
+) -> tuple[list[int], list[int]]:
+    """Positions in the frame's order, which labels follow, and the order that was asked for."""
+    everything = reader.frame.columns
+    if columns is None or columns is ...:
+        columns = [label for label in everything if label not in keys]
+    asked = list(dict.fromkeys(map(reader.position, as_labels(columns, everything))))
+    positions = sorted(asked)
+    return positions, [positions.index(position) for position in asked]

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pandas_cam._arrays import Array, correlation, outer, symmetric_power
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.uncertainty.row_influences import Influences
-from pandas_cam._numerics.linalg import correlation, outer, symmetric_power
-from pandas_cam._typing import Array
-from pandas_cam._variance.scores import Scores
+from pandas_cam._variance.design import Scores
 from pandas_cam._variance.serial import Serial
 
 

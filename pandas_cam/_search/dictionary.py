@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from pandas_cam._arrays import Array, divide, inner, zero_filled
 from pandas_cam._engine.rows import Chunk
-from pandas_cam._numerics.linalg import divide, inner, zero_filled
-from pandas_cam._typing import Array
 
 VALUE, RANK, SCORE, STEP = range(4)
 # A factor is a line between at most so many of its values. An even number treats both ends alike.

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from pandas_cam._numerics.linalg import (
+from pandas_cam._arrays import (
     ROUNDING,
+    Array,
     apply,
     cross,
     divide,
@@ -26,7 +27,6 @@ from pandas_cam._numerics.linalg import (
 )
 from pandas_cam._numerics.newton import newton
 from pandas_cam._search.dictionary import RANK, SCORE, STEP, VALUE, Dictionary, Term
-from pandas_cam._typing import Array
 
 # A model that lacks no term gains one with a chance below this.
 LEVEL = 0.1

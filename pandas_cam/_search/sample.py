@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pandas_cam._arrays import Array
 from pandas_cam._engine.rows import Chunk, Rows
-from pandas_cam._typing import Array
 
 ALL_ROWS_UP_TO, _PER_ROOT = 16_384, 64
 # Multiples of the golden ratio fall in line with no period of the rows.

@@ -1,4 +1,4 @@
 """The kernel sums behind the curves.
 
-Start with ``assembly.py``, which sets up a ``smoother.py`` for the kernel terms of ``terms.py``.
+Start with ``smoother.py``, which adds up the kernel terms of ``terms.py``.
 """

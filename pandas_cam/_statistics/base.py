@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis
-from pandas_cam._cam.complete_cases import estimate_and_compare
+from pandas_cam._cam.complete_cases import Weigh, estimate_and_compare, refit_replicates
 from pandas_cam._cam.estimates import Estimates
-from pandas_cam._cam.uncertainty.refitted import Weigh, refit_replicates
-from pandas_cam._engine.layout import Layout
-from pandas_cam._engine.rows import Chunk, Rows
+from pandas_cam._engine.rows import Chunk, Layout, Rows
 from pandas_cam._errors import CamError
 from pandas_cam._options import Options
 from pandas_cam._plan.plan import Plan
 from pandas_cam._plan.planning import make_plan
-from pandas_cam._typing import Array
 
 
 class Statistic(ABC):

@@ -13,20 +13,17 @@ from itertools import compress
 import numpy as np
 from scipy.special import ndtri
 
-from pandas_cam._cam.baseline import Baseline
-from pandas_cam._cam.controls import Controls, expected_controls, linear_controls
-from pandas_cam._cam.correction import Correction
-from pandas_cam._cam.estimates import Estimates
+from pandas_cam._arrays import Array, diagonal, divide, drop_constants, outer
+from pandas_cam._cam.baseline import Baseline, Controls, expected_controls, linear_controls
+from pandas_cam._cam.complete_cases import Weigh, replicated_means
+from pandas_cam._cam.contrasts import SideSums, tally
+from pandas_cam._cam.estimates import Correction, Estimates
 from pandas_cam._cam.estimator import correct
-from pandas_cam._cam.moments import SideSums, tally
-from pandas_cam._cam.uncertainty.refitted import Weigh, replicated_means
-from pandas_cam._numerics.linalg import diagonal, divide, drop_constants, outer
 from pandas_cam._outcome_model.conditional import Conditional, OutcomeModel
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
 from pandas_cam._statistics.base import Statistic, unit_product
 from pandas_cam._statistics.custom.user_controls import choose_controls
-from pandas_cam._typing import Array
 
 
 class SecondMoment(Statistic):

@@ -7,20 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from pandas_cam._arrays import ROUNDING, Array, divide, zero_filled
+from pandas_cam._cam.complete_cases import Weigh
 from pandas_cam._cam.estimates import Estimates, efficiency
-from pandas_cam._cam.uncertainty.refitted import Weigh
 from pandas_cam._cam.uncertainty.row_influences import Influences
-from pandas_cam._engine.layout import Layout
-from pandas_cam._engine.rows import Chunk, Rows
+from pandas_cam._engine.rows import Chunk, Layout, Rows
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import listing
-from pandas_cam._numerics.linalg import ROUNDING, divide, zero_filled
 from pandas_cam._options import Options
 from pandas_cam._plan.plan import Plan
 from pandas_cam._statistics.base import read_shifts, rows_to_shift
-from pandas_cam._statistics.mean import Mean, is_binary
-from pandas_cam._typing import Array
-from pandas_cam._variance.scores import Scores
+from pandas_cam._statistics.means import Mean, is_binary
+from pandas_cam._variance.design import Scores
 from pandas_cam._variance.spread import Spread
 
 

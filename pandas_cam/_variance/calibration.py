@@ -11,11 +11,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pandas_cam._numerics.linalg import inverse_root, sum_by
-from pandas_cam._typing import Array
-from pandas_cam._variance.design import Counts, DesignColumn, Fit, RowByRow
+from pandas_cam._arrays import Array, inverse_root, sum_by
+from pandas_cam._variance.design import Counts, DesignColumn, Fit, RowByRow, Scores
 from pandas_cam._variance.few_units import FitSums
-from pandas_cam._variance.scores import Scores
 from pandas_cam._variance.survey import Survey
 
 

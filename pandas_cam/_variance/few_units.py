@@ -1,4 +1,4 @@
-"""What few or unequal units do to a sum of squared totals.
+"""What few or unequal units, long tails and rare levels do to an interval.
 
 Each total has had the fit taken out, so the sum is too small, and a few units may make up most
 of it. Under a working model of the errors it is a quadratic form with a matrix M. Then tr(M)
@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from pandas_cam._numerics.linalg import ALONE, cross, divide, inner, sum_by
+from pandas_cam._arrays import ALONE, Array, cross, diagonal, divide, inner, sum_by
 from pandas_cam._numerics.summaries import add
-from pandas_cam._typing import Array
 from pandas_cam._variance.design import Fit
 
 # Below this share of the true variance, the totals hold nothing but rounding.
@@ -25,6 +24,8 @@ NOTHING_LEFT = 1e-9
 _EXACT_DF, _EXACT_UNITS = 8, 300
 # With fewer degrees of freedom, or a larger factor, estimate ± 2 se covers about 90% or less.
 FEW_DF, _LARGE_SCALE = 6.5, 1.2
+# How far a unit of skewness moves the 95% points of a t statistic, as a share: (2z² + 1)/6z.
+_PER_SKEWNESS = 0.738
 
 
 @dataclass(frozen=True)
@@ -265,3 +266,76 @@ def _correlation(totals: _ByUnit, squares: Array, total: Array) -> Array:
     noise = divide(by_row.sum(axis=-1), squares.sum(axis=-1))
     slope = divide(inner(observed, expected), inner(expected, expected) * noise)
     return np.clip(slope, 0.0, 1.0)[..., None]
+
+
+def higher_sums(sides: tuple[Array, ...], scale: Array) -> Array:
+    """From the influences of a ``BySide``, times a ``scale`` that keeps powers finite."""
+    if not scale.any():
+        return np.zeros((3, *scale.shape))
+    # A side that a block lacks is a broadcast zero, of which one value will do.
+    complete, incomplete, baseline = (
+        (side if side.strides[-1] else side[..., :1]) * scale[..., None] for side in sides
+    )
+    square, baseline = complete * complete, baseline * baseline
+    third = inner(square, complete) + inner(incomplete * incomplete, incomplete)
+    return np.array([third, inner(square, square), inner(baseline, baseline)])
+
+
+class Tails(NamedTuple):
+    """What long tails in the influences u do, by (cell, output). An output may not heed them.
+
+    The estimate has the skewness Σ u³ / (Σ u²)^1.5. The variance Σ u² of n rows has a relative
+    variance of Σ u⁴ / (Σ u²)² − 1/n, which is that of a χ² with 2 over that many degrees of
+    freedom.
+    """
+
+    skewness: Array
+    # One over the degrees of freedom of the complete rows' sum of squares.
+    unsteadiness: Array
+    # The factor on a mean's standard error.
+    widening: Array
+
+    @classmethod
+    def of(
+        cls, higher: Array, products: tuple[Array, ...], heeded: Array, scale: Array, rows: Array
+    ) -> "Tails":
+        """For a mean, ``heeded`` is the share of the baseline's variance claimed as gain."""
+        complete, incomplete, baseline = (
+            (np.sqrt(diagonal(each)) * scale) ** 2 for each in products
+        )
+        skewness = divide(higher[0], (complete + incomplete) ** 1.5)
+        excess = np.maximum(divide(higher[1], complete**2) - divide(1.0, rows), 0.0)
+        # A row with a share s of the variance has about that leverage on a control that follows
+        # it, so s² of the gain is the row fitting itself. Gaussian rows give s = 3/n.
+        share = np.maximum(divide(higher[2], baseline**2) - divide(3.0, rows), 0.0)
+        restored = np.sqrt(1 + divide(heeded * baseline * share**2, complete + incomplete))
+        return cls(
+            skewness,
+            heeded * excess / 2,
+            restored * (1 + heeded * np.abs(skewness) * _PER_SKEWNESS),
+        )
+
+
+def row_sums(fit: Fit) -> Array:
+    """Sums (kind, cell, output) that add up over blocks, for ``rare_level_correction``."""
+    leverage = np.einsum("gpn,gpn->gn", fit.terms, fit.terms) * fit.weights
+    alone, left = leverage > ALONE, 1 - leverage
+    variance = fit.loadings @ fit.terms
+    variance *= fit.weights[:, None]
+    variance *= variance
+    seen = variance * (left * ~alone)[:, None]
+    borrowed = (variance * alone[:, None]).sum(axis=-1) if alone.any() else np.zeros(seen.shape[:2])
+    return np.array([variance.sum(axis=-1), seen.sum(axis=-1), borrowed, inner(variance, seen)])
+
+
+def rare_level_correction(sums: Array) -> tuple[Array, Array, Array]:
+    """Degrees of freedom, a factor for the standard error, and which outputs rest on one row.
+
+    If the errors have variance 1, a row adds v to the coefficient's variance, and v (1 − h) to the
+    expected sandwich, for its leverage h. So the error is too small by √(Σ v / Σ v (1 − h)), with
+    about (Σ v (1 − h))² / Σ v² (1 − h) degrees of freedom. That takes rows that share leverage to
+    weigh alike, which is exact for the mean of a level.
+    """
+    truth, seen, borrowed, square = sums
+    df = divide((seen + borrowed) ** 2, square, fill=np.inf)
+    return df, np.sqrt(divide(truth, seen + borrowed, fill=1.0)), borrowed > NOTHING_LEFT * truth

@@ -9,12 +9,10 @@ from typing import Self
 
 import numpy as np
 
+from pandas_cam._arrays import Array, divide, inner, sum_by
 from pandas_cam._errors import NotEstimableError
-from pandas_cam._numerics.linalg import divide, inner, sum_by
-from pandas_cam._typing import Array
-from pandas_cam._variance.design import Counts, Design, Fit
+from pandas_cam._variance.design import Counts, Design, Fit, Scores
 from pandas_cam._variance.few_units import FitSums, Units, fit_sums, small_sample_correction
-from pandas_cam._variance.scores import Scores
 
 # A lag-one correlation above this makes a standard error a tenth too small, or worse.
 _HARMFUL = 0.1

@@ -9,13 +9,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from pandas_cam._arrays import ROUNDING, Array, cross, divide, sum_by
 from pandas_cam._errors import CamError, NotEstimableError, listing
 from pandas_cam._numerics.codes import places, present
-from pandas_cam._numerics.linalg import ROUNDING, cross, divide, sum_by
-from pandas_cam._typing import Array
-from pandas_cam._variance.design import SMALLEST_LEVEL, Counts, Design, DesignColumn, Fit
+from pandas_cam._variance.design import (
+    SMALLEST_LEVEL,
+    Counts,
+    Design,
+    DesignColumn,
+    Fit,
+    Scores,
+    WithinStrata,
+)
 from pandas_cam._variance.few_units import FitSums, Units, fit_sums, small_sample_correction
-from pandas_cam._variance.scores import Scores, WithinStrata
 
 # A stratum with so many units has the multiplier 1 and the mean 0, as lonely="adjust" asks.
 _ENDLESS = 10**12

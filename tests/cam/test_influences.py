@@ -5,9 +5,9 @@ import pytest
 from scipy.special import expit
 from support import CALLS, assert_same, gaussian, scattered
 
-from pandas_cam._cam.uncertainty.refit import Refit
+from pandas_cam._cam.uncertainty.influence import Refit
 from pandas_cam._cam.uncertainty.row_influences import Influences
-from pandas_cam._response_model import terms
+from pandas_cam._response_model import choice
 from pandas_cam._run.joint import Joint
 from pandas_cam._statistics.moments import SecondMoment
 
@@ -85,7 +85,7 @@ def test_influences_are_the_derivative(name, monkeypatch):
 )
 def test_they_include_the_fitted_models_when_the_sides_differ(name, monkeypatch):
     # Only the one term that is needed passes this level, in every part.
-    monkeypatch.setattr(terms, "LEVEL", 1e-8)
+    monkeypatch.setattr(choice, "LEVEL", 1e-8)
     assert error(name, at_random(), monkeypatch) < 0.2
 
 

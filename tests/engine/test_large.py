@@ -11,11 +11,11 @@ import xarray as xr
 from support import CALLS, FIELDS, approx, assert_same, gaussian
 
 from pandas_cam import CamWarning
-from pandas_cam._cam.uncertainty import influence, refit
-from pandas_cam._engine import quartic, table
+from pandas_cam._cam.uncertainty import influence
+from pandas_cam._engine import sufficient, table
 from pandas_cam._numerics import ranks
 from pandas_cam._response_model import balancing as balancing_weights
-from pandas_cam._smoothing.variance import by_unit
+from pandas_cam._smoothing import variance
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 
@@ -24,7 +24,7 @@ def plain(monkeypatch):
     """All rows in one block, and no large-sample shortcut."""
     for name in ("MIN_BLOCK_VALUES", "BLOCK_VALUES"):
         monkeypatch.setattr(table, name, 10**12)
-    for module in (balancing_weights, refit, influence):
+    for module in (balancing_weights, influence):
         monkeypatch.setattr(module, "NEGLIGIBLE", 0.0)
 
 
@@ -70,7 +70,7 @@ def test_a_curves_units_may_lie_in_several_parts(options, monkeypatch):
     frame = gaussian(900, y=0.4).assign(c=lambda f: f.index % 60, w=lambda f: f.index % 7, size=2e3)
     frame["few"] = frame["c"] % 4
     at_once = CALLS["density"](frame.cam, **options)
-    monkeypatch.setattr(by_unit, "_ROWS_AT_ONCE", 100)
+    monkeypatch.setattr(variance, "_ROWS_AT_ONCE", 100)
     assert_same(CALLS["density"](frame.cam, **options), at_once, 1e-9)
 
 
@@ -83,7 +83,7 @@ def test_fourth_moments_stand_in_for_skewed_and_tied_rows(name, at_random, monke
     frame["x"] += 1e6
     options = {"gamma": 0.5} if not at_random else {}
     fast = CALLS[name](frame.cam, **options)
-    monkeypatch.setattr(quartic, "_MAX_VARIABLES", -1)
+    monkeypatch.setattr(sufficient, "_MAX_VARIABLES", -1)
     assert_same(fast, CALLS[name](frame.cam, **options), 1e-9, [*FIELDS, "gamma", "contrast"])
 
 

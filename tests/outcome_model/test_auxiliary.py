@@ -11,12 +11,12 @@ from support import CALLS, approx, assert_identity, assert_same, gaussian, scatt
 
 import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError, CamWarning
-from pandas_cam._cam import estimator, shrunk_gamma
+from pandas_cam._cam import estimator, gamma
 from pandas_cam._engine.rows import Chunk
-from pandas_cam._numerics.ranges import Scatter
+from pandas_cam._numerics.summaries import Scatter
 from pandas_cam._outcome_model import regressions
-from pandas_cam._plan import winsorising
-from pandas_cam._plan.wild import find_wild
+from pandas_cam._plan import guards
+from pandas_cam._plan.guards import find_wild
 
 IGNORE_WILD = pytest.mark.filterwarnings("ignore:.*where the others lie")
 
@@ -202,7 +202,7 @@ def test_the_line_still_reaches_rows_that_differ_systematically(monkeypatch, con
     frame = gaussian(5000, rho=0.9).assign(y=lambda f: f["y"].where(f["a"] > 1))
     expected = filled_in(frame, "y ~ a")
     assert frame.cam.mean("y", aux="a").estimate == approx(expected, abs=0.005)
-    monkeypatch.setattr(winsorising, "_TAIL_ROWS", np.inf)
+    monkeypatch.setattr(guards, "_TAIL_ROWS", np.inf)
     assert frame.cam.mean("y", aux="a").estimate > expected + 0.1
 
 
@@ -264,7 +264,7 @@ def test_a_variances_weight_is_restrained_under_long_tails(monkeypatch):
     frame["assets"] = frame["assets"].where(frame.index % 1000 < 100)
     runs, truth = frame.assign(run=frame.index // 1000).cam.groupby("run"), firms["assets"].var()
     restrained = error_ratio(runs.var("assets", aux=helpers), truth)
-    monkeypatch.setattr(shrunk_gamma, "_restrained", lambda values, *_: values)
+    monkeypatch.setattr(gamma, "_restrained", lambda values, *_: values)
     # Without that restraint, the corrections that do harm are still dropped.
     assert error_ratio(runs.var("assets", aux=helpers), truth) < 1.15
     monkeypatch.setattr(estimator, "_is_harmful", lambda found: np.zeros(1, bool))
@@ -284,7 +284,7 @@ def test_a_products_weight_falls_with_the_root_of_its_variance(monkeypatch, cons
     frame.loc[590:, "a"] = 4.4  # Just inside the fence.
     near, far = (((side - side.mean()) ** 2).var() for side in (frame["a"][:200], frame["a"][200:]))
     found = frame.cam.var("y", aux="a").gamma.item()
-    monkeypatch.setattr(shrunk_gamma, "_MAX_VARIANCE_RATIO", 1e9)
+    monkeypatch.setattr(gamma, "_MAX_VARIANCE_RATIO", 1e9)
     assert found / frame.cam.var("y", aux="a").gamma.item() == approx(
         np.sqrt(3 * near / far), rel=0.02
     )

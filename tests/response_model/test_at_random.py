@@ -16,7 +16,7 @@ from support import CALLS, approx, assert_identity, assert_same, gaussian, huber
 
 from pandas_cam import CamWarning, MissingnessWarning
 from pandas_cam._cam import estimator
-from pandas_cam._response_model import terms
+from pandas_cam._response_model import choice
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pandas_cam.MissingnessWarning", "ignore:.*is missing seems to depend"
@@ -134,7 +134,7 @@ def test_a_false_alarm_adds_no_bias_whatever_the_columns():
     full = np.exp(gaussian(60_000, rho=0.8) / 2).assign(a=lambda f: f["a"] > 1.5)
     frame = full.mask(np.random.default_rng(0).random(full.shape) < 0.3).astype(float)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(terms, "LEVEL", 100.0)
+        patch.setattr(choice, "LEVEL", 100.0)
         for name in ("mean", "var", "corr", "ols", "quantile"):
             found = WITH_ALL[name](frame.cam, model="flexible")
             assert "response_terms" in found.attrs

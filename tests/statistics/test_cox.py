@@ -8,7 +8,7 @@ from scipy.special import expit
 from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamError, CamWarning
-from pandas_cam._statistics.survival.cox import CoxScore
+from pandas_cam._statistics.cox import CoxScore
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 

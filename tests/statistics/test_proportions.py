@@ -9,7 +9,7 @@ from statsmodels.stats.proportion import proportion_confint
 from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamError
-from pandas_cam._cam.uncertainty import unseen
+from pandas_cam._cam import estimator
 
 LEVELS = ["low", "mid", "high"]
 CUTS = [-np.inf, -0.3, 1, np.inf]
@@ -63,7 +63,7 @@ def test_a_nearly_perfect_judge_is_covered(error, rate):
 
 
 def test_without_pseudo_counts_it_is_not(monkeypatch):
-    monkeypatch.setattr(unseen, "_misjudged", lambda rows, *_: 0 * rows)
+    monkeypatch.setattr(estimator, "_misjudged", lambda rows, *_: 0 * rows)
     assert covered(judged(0.02, 0.8, 50), 0.8) < 0.9
 
 

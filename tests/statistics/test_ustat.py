@@ -7,7 +7,7 @@ from scipy import stats
 from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamError
-from pandas_cam._statistics.custom import tuples
+from pandas_cam._statistics.custom import user_controls
 
 
 def spread(*rows):
@@ -59,8 +59,8 @@ def test_sampled_tuples_are_seeded_close_and_small():
 
 
 def test_the_standard_error_covers_the_noise_of_sampling_tuples(monkeypatch):
-    monkeypatch.setattr(tuples, "MAX_COMPLETE_TUPLES", 0)
-    monkeypatch.setattr(tuples, "SAMPLED_TUPLES", 0)
+    monkeypatch.setattr(user_controls, "MAX_COMPLETE_TUPLES", 0)
+    monkeypatch.setattr(user_controls, "SAMPLED_TUPLES", 0)
 
     # The projection of this kernel is zero, so nearly all of the error is from sampling.
     def run(seed):

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pandas_cam._arrays import Array
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._engine.table import Table
-from pandas_cam._typing import Array
-from pandas_cam._variance.design import Design
-from pandas_cam._variance.scores import Scores
+from pandas_cam._variance.design import Design, Scores
 
 
 class Part(NamedTuple):

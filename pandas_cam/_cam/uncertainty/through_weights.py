@@ -9,16 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pandas_cam._numerics.linalg import cross, divide
-from pandas_cam._plan.blocker import Blocker
-from pandas_cam._plan.blocks import Block
+from pandas_cam._arrays import Array, cross, divide
+from pandas_cam._plan.blocks import Block, Blocker
 from pandas_cam._plan.plan import Plan
 from pandas_cam._response_model.weights import (
     ResponseModel,
     failing_log_slope,
     gradient_of_weights,
 )
-from pandas_cam._typing import Array
 
 # Gives a block's influences (cell, output, row) of the complete and the incomplete rows. Then the
 # part of the first that has the factor P(pattern | row), by (cell, output, pattern, row).

@@ -1,16 +1,20 @@
 """Rows split into cells: the groups of a frame, or the grid cells of a Dataset."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis
 from pandas_cam._engine.table import Table
-from pandas_cam._typing import Array
 from pandas_cam._variance.design import Design
+
+# Rows in a batch, padding included, times the variables. Between these limits a batch is a
+# sixteenth of all the cells, so that work arrays stay smaller than the data.
+MIN_BATCH_VALUES, BATCH_VALUES = 131_072, 400_000
 
 
 class Cells(ABC):
@@ -129,3 +133,17 @@ class GroupedGridCells(GroupCells):
         sample = table.take(self._grid.rows(np.array([cell // self._groups]))[0])
         design = sample.design.for_domains(sample.sample_size)
         return replace(sample, design=design).take(self.units(rows))
+
+
+def batches(
+    cells: Array, sizes: Array, variables: int, most_rows: float, work: int = 1
+) -> Iterator[Array]:
+    """Some ``cells``, given the sizes of all. One with over ``most_rows`` goes alone."""
+    cells, start = cells[np.argsort(-sizes[cells], kind="stable")], 0
+    room = np.clip(sizes.sum() * variables // 16, MIN_BATCH_VALUES, BATCH_VALUES) // work
+    while start < len(cells):
+        # Each cell also holds square matrices, which outweigh a handful of rows.
+        length = max(sizes[cells[start]], 8 * variables)
+        count = max(room // (length * variables), 1) if sizes[cells[start]] <= most_rows else 1
+        yield cells[start : start + count]
+        start += count

@@ -8,15 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis, dimension_names, zoned_coordinate
-from pandas_cam._errors import CamError, listing
+from pandas_cam._errors import MAX_CELLS, CamError, listing, refuse_beyond
 from pandas_cam._input.cells.cells import GroupCells
-from pandas_cam._input.columns.encoding import restore_dtype
-from pandas_cam._input.columns.labels import is_label
-from pandas_cam._input.columns.reader import Reader
-from pandas_cam._input.columns.times import is_time, numpy_times, seconds
-from pandas_cam._limits import MAX_CELLS, refuse_beyond
-from pandas_cam._typing import Array
+from pandas_cam._input.columns.encoding import is_time, numpy_times, restore_dtype, seconds
+from pandas_cam._input.columns.reader import Reader, is_label
 
 _ARRAYS = pd.Series | pd.Index | np.ndarray | pd.api.extensions.ExtensionArray | xr.DataArray
 

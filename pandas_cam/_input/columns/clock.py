@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pandas_cam._arrays import Array
 from pandas_cam._axes import is_calendar_date
 from pandas_cam._errors import CamError, listing
-from pandas_cam._input.columns.encoding import restore_dtype
-from pandas_cam._input.columns.times import is_time, seconds
-from pandas_cam._typing import Array
+from pandas_cam._input.columns.encoding import is_time, restore_dtype, seconds
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d")
 

@@ -1,4 +1,4 @@
-"""Turn one column of any dtype into floats, with NaN for every kind of missing value."""
+"""Turn a column of any dtype into floats or dummies, with NaN for every kind of missing value."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -8,17 +8,64 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from pandas.api import types
 
-from pandas_cam._errors import CamError, ColumnTypeError
+from pandas_cam._arrays import Array
+from pandas_cam._axes import is_calendar_date
+from pandas_cam._engine.census import column_names
+from pandas_cam._engine.rows import Variable
+from pandas_cam._errors import (
+    MAX_TERMS,
+    CamError,
+    ColumnTypeError,
+    NotEstimableError,
+    refuse_beyond,
+)
 from pandas_cam._input.columns import text
-from pandas_cam._input.columns.times import is_time, seconds
-from pandas_cam._typing import Array
 
 MAX_LEVELS = 100
 _SCAN_ROWS = 1 << 18
 # What pandas reads for 0 in a SAS transport file: the smallest of IBM's floats.
 _SAS_ZERO = 16.0**-65
+
+
+def is_calendar(series: pd.Series) -> bool:
+    """Whether it holds cftime's dates, as objects or as categories."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return any(map(is_calendar_date, series.dtype.categories[:1]))
+    if series.dtype != object:
+        return False
+    values = (value for value in series.to_numpy() if pd.isna(value) is not True)
+    return is_calendar_date(next(values, None))
+
+
+def is_time(series: pd.Series) -> bool:
+    dtype = series.dtype
+    return dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype) or is_calendar(series)
+
+
+def numpy_times(series: pd.Series) -> pd.Series:
+    """Arrow's dates and durations in pandas' own dtypes, and anything else as it is."""
+    if not isinstance(series.dtype, pd.ArrowDtype) or series.dtype.kind not in "mM":
+        return series
+    objects = series.astype(object).where(series.notna(), None)
+    return pd.to_timedelta(objects) if series.dtype.kind == "m" else pd.to_datetime(objects)
+
+
+def seconds(series: pd.Series) -> Array:
+    """A duration's length, or the time since the start of 1970 in the date's own calendar."""
+    if is_calendar(series):
+        codes, dates = pd.factorize(series)
+        return np.append(xr.CFTimeIndex(np.asarray(dates)).asi8 / 1e6, np.nan)[codes]
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    if series.dtype.kind == "m":
+        return series.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+    series = numpy_times(series)
+    if series.dt.tz is not None:
+        series = series.dt.tz_convert(None)
+    return (series.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 
 @dataclass
@@ -207,3 +254,57 @@ def require_numeric(column: Column, use: str) -> None:
 
 def present(column: Column) -> Array:
     return ~np.isnan(column.values[:])
+
+
+def main_effects(columns: list[Column], role: str) -> tuple[list[Variable], list[Any]]:
+    """The columns, then a dummy for every level: no level is special, so names cannot matter."""
+    refuse_beyond(
+        MAX_TERMS,
+        sum(len(column.levels) or 1 for column in columns),
+        "The call uses {} columns and levels",
+        "Name fewer in aux=, or combine them into a few scores first.",
+    )
+    names = column_names([column.label for column in columns])
+    variables = [
+        Variable(name, (i,), "" if column.kind == "category" else role)
+        for i, (name, column) in enumerate(zip(names, columns, strict=True))
+    ]
+    arrays = [column.values for column in columns]
+    for i, column in enumerate(columns):
+        for code, level in enumerate(column.levels):
+            variables.append(Variable(f"{names[i]}[T.{level}]", (i,), role, True))
+            arrays.append(column.values.indicator(code))
+    return variables, arrays
+
+
+def indicators(series: pd.Series, column: Column) -> tuple[list[Any], list[Any]]:
+    """The levels, and for each an array of zeros and ones with the column's missing values."""
+    if column.kind == "category":
+        levels = column.levels
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            # As in value_counts, a declared category counts even if no row has it.
+            declared = [level for level in series.dtype.categories if not text.is_blank(level)]
+            levels = declared if len(declared) <= MAX_LEVELS else levels
+        coded = column if levels == column.levels else encode(series, levels)
+    else:
+        values = np.asarray(column.values[:], float)
+        distinct = np.array([0.0, 1.0]) if column.kind == "boolean" else _codes(column, values)
+        coded = encode(pd.Series(values), distinct.tolist())
+        whole = (distinct == distinct.round()).all() and np.abs(distinct).max(initial=0) < 2**53
+        levels = distinct.astype(
+            bool if column.kind == "boolean" else int if whole else float
+        ).tolist()
+    if not levels:
+        raise NotEstimableError(f"Column {column.label!r} is empty, so it has no categories.")
+    return levels, [coded.values.indicator(code) for code in range(len(levels))]
+
+
+def _codes(column: Column, values: Array) -> Array:
+    distinct = np.unique(values[~np.isnan(values)])
+    if column.kind == "time" or len(distinct) > MAX_LEVELS:
+        held = "times" if column.kind == "time" else f"over {MAX_LEVELS} different numbers"
+        raise ColumnTypeError(
+            f"Column {column.label!r} holds {held}, and proportions needs categories. "
+            "Group its values first, as pd.cut does."
+        )
+    return distinct

@@ -9,8 +9,7 @@ from pandas_cam._errors import CamError, UnsupportedError
 from pandas_cam._input.columns.encoding import MAX_LEVELS
 from pandas_cam._input.columns.reader import Reader
 from pandas_cam._input.formula.evaluation import Evaluation
-from pandas_cam._input.formula.expression import Expression, is_data
-from pandas_cam._input.formula.factor_values import Values
+from pandas_cam._input.formula.expression import Expression, Values, is_data
 
 
 class Factor:

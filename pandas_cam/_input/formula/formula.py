@@ -1,5 +1,6 @@
 """The caller's formula: its factors, each evaluated once, and its terms, coded together."""
 
+import math
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -8,13 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pandas_cam._errors import CamError, ColumnNotFoundError, caller, listing
+from pandas_cam._arrays import Array
+from pandas_cam._errors import (
+    MAX_TERMS,
+    CamError,
+    ColumnNotFoundError,
+    caller,
+    listing,
+    refuse_beyond,
+)
 from pandas_cam._input.columns.reader import Reader
-from pandas_cam._input.formula.expression import Expression
-from pandas_cam._input.formula.factor_values import Values
+from pandas_cam._input.formula.expression import Expression, Values
 from pandas_cam._input.formula.factors import Factor
-from pandas_cam._input.formula.size import check_columns, check_terms
-from pandas_cam._typing import Array
+
+_REMEDY = "Leave out any identifier, merge rare levels, or use fewer interactions."
 
 
 class DesignColumn(NamedTuple):
@@ -272,3 +280,36 @@ def _added(factor: Factor, values: Values, reader: Reader) -> Hashable:
             data = pd.Categorical.from_codes(values.codes, range(len(values.levels)))
         reader.added[label] = pd.Series(data, reader.frame.index, name=label)
     return label
+
+
+def check_terms(code: str) -> None:
+    """patsy would take for ever over the 2ⁿ terms of a long product."""
+    from patsy.parse_formula import parse_formula
+
+    def most(node: Any) -> int:
+        if node.type not in ("~", "+", "-", "*", ":", "/", "**"):
+            return 1
+        left, right = most(node.args[0]), most(node.args[-1])
+        if node.type == "**":
+            written = str(getattr(node.args[1].token, "extra", ""))
+            power = int(written) if written.isdigit() else 1
+            return sum(math.comb(left, size) for size in range(1, min(power, left) + 1))
+        products = {"*": left + right + left * right, ":": left * right, "-": left, "~": right}
+        return products.get(node.type, left + right)
+
+    if "*" in code or ":" in code:
+        count = min(most(parse_formula(code)), 10**18)
+        # The count includes repeats, which patsy drops.
+        refuse_beyond(10 * MAX_TERMS, count, f"{code!r} spells out {{}} products", _REMEDY)
+
+
+def check_columns(terms: Sequence[tuple[str, ...]], values: Mapping[str, Values]) -> None:
+    """Each term has at least the product of its factors' columns, less a reference level."""
+
+    def width(factor: Values) -> int:
+        return factor.numbers.shape[1] if factor.levels is None else max(len(factor.levels) - 1, 1)
+
+    widths = {":".join(term): math.prod(width(values[code]) for code in term) for term in terms}
+    widest = max(widths, key=widths.__getitem__, default="")
+    finding = f"The formula has {{}} coefficients or more, above all for {widest!r}"
+    refuse_beyond(MAX_TERMS, sum(widths.values()), finding, _REMEDY)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pandas_cam._arrays import Array
 from pandas_cam._errors import CamError, UnsupportedError
-from pandas_cam._input.cells.flat import MADE_UP_ROWS, Lookups, decoded, made_up
+from pandas_cam._input.cells.grid import MADE_UP_ROWS, Lookups, decoded, made_up
 from pandas_cam._input.columns.reader import Reader
 from pandas_cam._input.formula.evaluation import Evaluation
-from pandas_cam._input.formula.factor_values import Values
+from pandas_cam._input.formula.expression import Values
 from pandas_cam._input.formula.factors import Factor
-from pandas_cam._typing import Array
 
 _REMEDY = "ds.assign(...)"
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis, coordinate, dimension_names, zoned_coordinate
 from pandas_cam._errors import CamError, listing
 from pandas_cam._input.columns.encoding import require_numeric
 from pandas_cam._input.columns.reader import Reader
 from pandas_cam._smoothing.points import check_size
 from pandas_cam._statistics.curves.curve import DEFAULT_GRID, Where
-from pandas_cam._typing import Array
 
 # More predictions than this along one number are drawn as a curve.
 _FEW_POINTS = 5

@@ -1,4 +1,4 @@
-"""Add a regression's variables to a table: its outcome, its terms, and those of its margins."""
+"""Add a regression's variables to a table: its outcome, terms, offsets, trials and margins."""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -8,20 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis, dimension_names, zoned_coordinate
-from pandas_cam._engine.layout import Variable
+from pandas_cam._engine.rows import Variable
 from pandas_cam._engine.table import Table
-from pandas_cam._errors import CamError, listing
+from pandas_cam._errors import MAX_TERMS, CamError, listing, refuse_beyond
 from pandas_cam._input.columns.encoding import present, require_numeric, restore_dtype
-from pandas_cam._input.columns.labels import as_labels
-from pandas_cam._input.columns.reader import Reader
-from pandas_cam._input.formula.counts import read_offset, share_and_trials
+from pandas_cam._input.columns.reader import Reader, as_labels
 from pandas_cam._input.formula.formula import DesignColumn, Formula
 from pandas_cam._input.formula.points import is_curve
-from pandas_cam._limits import MAX_TERMS, refuse_beyond
+from pandas_cam._statistics.cox import Cox
 from pandas_cam._statistics.regression.statistic import LinearModel
-from pandas_cam._statistics.survival.cox import Cox
-from pandas_cam._typing import Array
 
 # A numeric column with more values than this has no levels to take margins at.
 _MOST_VALUES = 20
@@ -126,3 +123,37 @@ def _values(label: Hashable, given: Any, formula: Formula, reader: Reader) -> li
     if not len(values) or values.isna().any() or not values.is_unique:
         raise CamError(f"margins= needs distinct values of {label!r}, none missing, not {given!r}.")
     return values.tolist()
+
+
+def read_offset(reader: Reader, given: Mapping[str, Hashable], optional: bool = False) -> Array:
+    """The offset plus the logarithm of the exposure. If ``optional``, an absent one is neutral."""
+    total = np.zeros(len(reader.frame))
+    for option, label in given.items():
+        if optional and label not in reader.frame.columns:
+            continue
+        column = reader.column(label)
+        require_numeric(column, f"the {option}")
+        values = np.asarray(column.values[:], float)
+        if option == "exposure" and (wrong := values <= 0).any():
+            raise CamError(
+                f"The exposure column {label!r} must be positive, but {wrong.sum()} row(s) have "
+                f"values such as {values[wrong][0]:g}. Drop the rows that were never at risk."
+            )
+        total += np.log(values) if option == "exposure" else values
+    return total
+
+
+def share_and_trials(
+    successes: DesignColumn, failures: DesignColumn
+) -> tuple[DesignColumn, DesignColumn]:
+    for name, _, values in (successes, failures):
+        if (values < 0).any():
+            raise CamError(
+                f"The count {name!r} has negative values. Write a binomial outcome as "
+                "'successes + failures', such as 'good + I(total - good)'."
+            )
+    trials = successes.values + failures.values
+    needs = list(dict.fromkeys(successes.needs + failures.needs))
+    # A row without trials has no weight, so its share may be anything.
+    share = successes.values / np.where(trials == 0, 1.0, trials)
+    return DesignColumn(successes.name, needs, share), DesignColumn("trials", needs, trials)

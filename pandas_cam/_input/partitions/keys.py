@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from pandas_cam._arrays import Array
 from pandas_cam._engine.table import Table
 from pandas_cam._input.cells.cells import GroupCells
 from pandas_cam._input.cells.groups import group_cells
@@ -19,7 +20,6 @@ from pandas_cam._input.partitions.passes import reduce_partitions
 from pandas_cam._input.partitions.reader import PartitionReader
 from pandas_cam._input.request import Request
 from pandas_cam._input.sampling import read_sampling
-from pandas_cam._typing import Array
 from pandas_cam._variance.design import Design
 from pandas_cam._variance.survey import Survey
 

@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pandas_cam._arrays import Array
 from pandas_cam._engine.rows import INDEPENDENT, Chunk, Rows
-from pandas_cam._engine.shared_passes import ask, together
 from pandas_cam._engine.table import Table
 from pandas_cam._input.cells.cells import GroupCells
 from pandas_cam._input.partitions.keys import PartitionDesign, PartitionGroups
-from pandas_cam._input.partitions.passes import partition_number, reduce_partitions
+from pandas_cam._input.partitions.passes import ask, partition_number, reduce_partitions, together
 from pandas_cam._input.partitions.reader import PartitionReader
 from pandas_cam._numerics.summaries import Summary
-from pandas_cam._typing import Array
 from pandas_cam._variance.design import Design
 
 

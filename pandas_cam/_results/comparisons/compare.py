@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pandas_cam._arrays import Array
 from pandas_cam._errors import CamError, listing
-from pandas_cam._results.comparisons.equality import with_pairs
 from pandas_cam._results.comparisons.lopsided import with_arms
-from pandas_cam._results.derived import derive
+from pandas_cam._results.comparisons.wald import with_pairs
 from pandas_cam._results.joint import Flat
-from pandas_cam._typing import Array
+from pandas_cam._results.transform import derive
 from pandas_cam._variance.spread import Spread
 
 MAX_COMPARISONS = 1_000_000

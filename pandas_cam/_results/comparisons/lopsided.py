@@ -10,12 +10,10 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
+from pandas_cam._arrays import ROUNDING, Array, divide
 from pandas_cam._errors import warn
-from pandas_cam._numerics.linalg import ROUNDING, divide
 from pandas_cam._results.joint import Flat
-from pandas_cam._typing import Array
-from pandas_cam._variance.arms import Arms
-from pandas_cam._variance.spread import Spread
+from pandas_cam._variance.spread import Arms, Spread
 
 # An arm that differs from the symmetric one by less than this share of it is that arm, rounded.
 _SAME = 1e-5

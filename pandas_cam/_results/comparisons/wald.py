@@ -1,20 +1,31 @@
-"""The joint Wald test of some estimates."""
+"""The joint Wald test of some estimates, named by labels, a formula's terms, or a contrast.
 
+Where comparisons are too many for a covariance, each keeps the numbers of its two estimates. The
+result keeps the covariance of those: a matrix, or the variances alone if they are independent.
+"""
+
+import re
+from collections.abc import Hashable
+from itertools import permutations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import chdtrc, chdtri, fdtrc
 
+from pandas_cam._arrays import ROUNDING, Array, apply, diagonal, divide, inverse_root, rank_of
 from pandas_cam._cam.mcar_test import wald_pvalue
-from pandas_cam._errors import listing, warn
-from pandas_cam._numerics.linalg import apply, diagonal, divide, inverse_root, rank_of
-from pandas_cam._results.comparisons.equality import PAIRED, as_few
+from pandas_cam._errors import CamError, listing, warn
 from pandas_cam._results.comparisons.lopsided import is_lopsided
-from pandas_cam._results.comparisons.terms import choose
 from pandas_cam._results.joint import Flat
-from pandas_cam._typing import Array
 
+# What follows a factor's name in a coefficient's: a level, a column of a spline, or a polynomial.
+LEVEL = r"\[(?:(?!\]:).)*\]"
+_SUFFIX = rf"({LEVEL}|\.(Constant|Linear|Quadratic|Cubic)|\^\d+)?"
+_BRACKETED = re.compile(r"""(?<=[\w\]])\([^()]*\)|\[[^\[\]]*\]|'[^']*'|"[^"]*\"""")
+# A sign, an equation or a number, none of which a list of terms has. A power of terms may.
+_ARITHMETIC = re.compile(r"[-=~,]|(?<![\w.^])\.?\d")
 # An arm differs from the symmetric one by this share for about 40 events. With fewer, Wald's test
 # of ten groups rejects too often.
 _LOPSIDED = 0.125
@@ -23,6 +34,95 @@ _CANCELLED = 1e-6
 # A regression with collinear terms keeps one solution, its covariance, and the projection on the
 # directions that the data cannot see. The last two have the further dim `aliased_term`.
 ALIASED = "aliased_estimate", "aliased_cov", "aliased_null", "aliased_term"
+PAIRED = "cov_plus", "cov_minus", "compared_cov"
+
+
+def choose(estimate: xr.DataArray, which: Any) -> tuple[Hashable, Array]:
+    """The dim that a test runs along, and the positions or else a contrast (row, label + 1).
+
+    A contrast's last column is what its rows should equal.
+    """
+    single = isinstance(which, str) or not np.iterable(which)
+    wanted = [str(each) for each in ([which] if single else np.asarray(which, object))]
+    matched = {}
+    for dim in reversed(estimate.dims):
+        labels = [str(label) for label in estimate.get_index(dim)]
+        chosen = [_positions(labels, each, dim == "term") for each in wanted]
+        if wanted and all(chosen):
+            matched[dim] = np.unique(np.concatenate(chosen))
+        elif dim == "term" and any(map(_is_arithmetic, wanted)):
+            matched[dim] = _contrast(labels, wanted, chosen)
+    if len(matched) == 1 or "term" in matched:
+        dim = "term" if "term" in matched else next(iter(matched))
+        return dim, matched[dim]
+    if matched:
+        raise CamError(f"{which!r} names labels of each of {listing(matched)}. Use .sel() first.")
+    if isinstance(which, str) and which in estimate.dims:
+        raise CamError(
+            f"test() asks whether estimates are zero. To ask whether those along {which!r} are "
+            f"equal, use .cam.compare({which!r}).cam.test()."
+        )
+    offered = "; ".join(
+        f"{dim!r} has {listing(estimate.get_index(dim).tolist(), 12)}" for dim in estimate.dims
+    )
+    raise CamError(
+        f"test() needs a formula term, or labels of one dim, not {which!r}. "
+        f"{offered or 'This result has one estimate, which test() tests without an argument'}."
+    )
+
+
+def _plain(code: str) -> str:
+    """Without the spaces and the kind of quotes, which patsy may have changed."""
+    parts = re.split(r"""('[^']*'|\[[^\]]*\])""", code.replace('"', "'"))
+    return "".join(part if odd % 2 else "".join(part.split()) for odd, part in enumerate(parts))
+
+
+def _is_arithmetic(text: str) -> bool:
+    while (shorter := _BRACKETED.sub("_", text)) != text:
+        text = shorter
+    return bool(_ARITHMETIC.search(re.sub(r"\)\s*\*\*\s*\d+", ")", text)))
+
+
+def _positions(labels: list[str], wanted: str, are_terms: bool) -> list[int]:
+    """Where a label is, or else the coefficients of a formula's terms."""
+    if wanted in labels or not are_terms:
+        return [position for position, label in enumerate(labels) if label == wanted]
+    import patsy
+
+    labels = list(map(_plain, labels))
+    if _plain(wanted) in labels or _is_arithmetic(wanted):
+        return [position for position, label in enumerate(labels) if label == _plain(wanted)]
+    try:
+        terms = [t for t in patsy.ModelDesc.from_formula(wanted).rhs_termlist if t.factors]
+    except patsy.PatsyError:
+        return []
+    matches = []
+    for term in terms:
+        orders = permutations(re.escape(_plain(factor.code)) + _SUFFIX for factor in term.factors)
+        pattern = re.compile("|".join(map(":".join, orders)), re.DOTALL)
+        matches.append([place for place, label in enumerate(labels) if pattern.fullmatch(label)])
+    return [position for each in matches for position in each] if all(matches) else []
+
+
+def _contrast(labels: list[str], wanted: list[str], chosen: list[list[int]]) -> Array:
+    """As statsmodels' ``wald_test`` reads it. Those of ``wanted`` that were ``chosen`` are zero."""
+    import patsy
+
+    rows = []
+    for text, positions in zip(wanted, chosen, strict=True):
+        if positions:
+            rows.append(np.eye(len(labels), len(labels) + 1)[positions])
+            continue
+        try:
+            constraint = patsy.DesignInfo(labels).linear_constraint(text)
+        except (patsy.PatsyError, ValueError) as error:
+            raise CamError(
+                f"test() cannot read {text!r} as a term or as a contrast of single coefficients, "
+                f"such as 'a - b' or 'a + b = 1': {str(error).splitlines()[0]}. The coefficients "
+                f"are {listing(labels, 12)}."
+            ) from None
+        rows.append(np.hstack([constraint.coefs, constraint.constants]))
+    return np.vstack(rows)
 
 
 def wald_test(result: xr.Dataset | xr.DataArray, which: Any) -> xr.Dataset:
@@ -155,3 +255,64 @@ def _pvalue(source: Flat, known: Array, statistic: float, rank: int) -> float:
         joint_df = min(1.5 * (rank + 1) / (rank + 2) / inverse_df, most)
         return float(wald_pvalue(np.array(adjusted), np.array(rank), joint_df))
     return float(fdtrc(rank, 1 / inverse_df, adjusted / rank))
+
+
+def with_pairs(differences: xr.Dataset, pairs: Array, covariance: Any) -> xr.Dataset:
+    """``pairs`` is (comparison, 2), and ``covariance`` is the compared estimates' sparse one."""
+    like, variances = differences["estimate"], covariance.diagonal()
+    stored: tuple[Any, Array] = "compared", variances
+    if covariance.count_nonzero() > np.count_nonzero(variances):
+        stored = ("compared", "compared_with"), covariance.toarray()
+    plus, minus = ((like.dims, side.astype(np.int32).reshape(like.shape)) for side in pairs.T)
+    return differences.assign(cov_plus=plus, cov_minus=minus, compared_cov=stored)
+
+
+def as_few(source: Flat, known: Array) -> tuple[Array, Array] | None:
+    """Values and their covariance, or variances, whose Wald statistic is that of the comparisons.
+
+    None if the result has no pairs, or they no longer fit it.
+    """
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+    result = source.result
+    if any(name not in result for name in PAIRED) or len(np.unique(source.origin[known])) > 1:
+        return None
+    covariance = result["compared_cov"].values
+    plus, minus = (source.field(name)[known].astype(np.int32) for name in PAIRED[:2])
+    variances = covariance if covariance.ndim == 1 else covariance.diagonal()
+    shared = 0.0 if covariance.ndim == 1 else covariance[plus, minus]
+    implied = variances[plus] + variances[minus] - 2 * shared
+    if not np.allclose(implied, source.field("se")[known] ** 2, 1e-3, ROUNDING * variances.max()):
+        return None
+
+    # A spanning forest of the pairs implies all the others.
+    numbered = np.unique(plus.astype(np.int64) * len(variances) + minus, return_index=True)[1]
+    graph = csr_array((numbered + 1.0, (plus[numbered], minus[numbered])), (len(variances),) * 2)
+    edges = minimum_spanning_tree(graph).data.astype(int) - 1
+    places = np.tile(np.arange(len(edges)), 2), np.append(plus[edges], minus[edges])
+    contrast = csr_array((np.repeat([1.0, -1.0], len(edges)), places), (len(edges), len(variances)))
+    differences = source.field("estimate")[known][edges]
+    if covariance.ndim == 2:
+        return differences, contrast @ (contrast @ covariance).T
+    return _helmert(contrast, differences, variances, connected_components(graph, False)[1])
+
+
+def _helmert(contrast: Any, differences: Array, variances: Array, family: Array) -> Any:
+    """Each estimate less the weighted mean of those before it. These are independent."""
+    from scipy.sparse.linalg import spsolve
+
+    free = pd.Series(family).duplicated().to_numpy()
+    estimates = np.zeros(len(family))
+    system = contrast.tocsc()[:, np.flatnonzero(free)]
+    # SciPy 1.11 solves only with 32-bit indices.
+    system.indices, system.indptr = system.indices.astype(np.intc), system.indptr.astype(np.intc)
+    estimates[free] = spsolve(system, differences)
+    # A constant counts as known almost exactly.
+    weights = 1 / np.maximum(variances, ROUNDING**2 * variances.max() or 1.0)
+    sums = pd.DataFrame({"weight": weights, "total": weights * estimates}).groupby(family).cumsum()
+    weight, total = sums.groupby(family).shift().to_numpy()[free].T
+    spread = (1 / weights[free] + 1 / weight) * (variances.max() > 0)
+    constant = spread < ROUNDING * variances.max()
+    left = estimates[free] - total / weight
+    return left * (np.abs(left) > np.sqrt(ROUNDING) * np.ptp(estimates)), spread * ~constant

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from pandas_cam._errors import CamError, listing
-from pandas_cam._results.plots import balance, canvas, intervals, lines, maps, patterns, scales
+from pandas_cam._results.plots import canvas, intervals, lines, maps, missingness
 from pandas_cam._results.summary import as_dataset, is_balance, is_patterns
 
 if TYPE_CHECKING:
@@ -22,9 +22,9 @@ MATRIX = ["variable", "other"]
 def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None", reference: float | None) -> "Axes":
     result = as_dataset(result)
     if is_patterns(result):
-        return patterns.draw(result, ax)
+        return missingness.patterns(result, ax)
     if is_balance(result):
-        return balance.draw(result, ax)
+        return missingness.balance(result, ax)
     dims = [str(dim) for dim in result["estimate"].dims]
     features = [
         str(n) for n, c in result.coords.items() if c.attrs.get("role") == "feature" and c.ndim
@@ -51,13 +51,13 @@ def _separate_estimates(result: xr.Dataset, ax: "Axes | None") -> "Axes":
     if result["estimate"].size <= MAX_INTERVALS:
         return intervals.draw(result, layout([], MAX_INTERVALS) or [], ax)
     # The dims with positions come first, and of those the longest.
-    named = [dim for dim in dims if dim in scales.DIMS or canvas.positions(result[dim]) is None]
+    named = [dim for dim in dims if dim in canvas.DIMS or canvas.positions(result[dim]) is None]
     varying = [dim for dim in dims if result.sizes[dim] > 1]
-    varying.sort(key=lambda dim: (dim in scales.DIMS, dim in named, -result.sizes[dim]))
+    varying.sort(key=lambda dim: (dim in canvas.DIMS, dim in named, -result.sizes[dim]))
     if len(set(varying) - set(named)) < 2 and (facets := layout([], MAX_INTERVALS // 2)):
         return intervals.draw(result, facets, ax)
     if (
-        set(varying[1:]) <= set(scales.DIMS)
+        set(varying[1:]) <= set(canvas.DIMS)
         and (facets := layout(varying[:1], MAX_CURVES)) is not None
     ):
         return lines.draw(result, varying[0], facets, ax, None)
@@ -79,11 +79,11 @@ def _facets(result: xr.Dataset, allowed: bool, along: list[str], most: int) -> l
     size = math.prod(result.sizes[dim] for dim in others)
     fitting = [
         dim
-        for dim in sorted(others, key=lambda dim: (dim not in scales.DIMS, result.sizes[dim]))
+        for dim in sorted(others, key=lambda dim: (dim not in canvas.DIMS, result.sizes[dim]))
         if allowed and result.sizes[dim] <= MAX_PANELS and size <= most * result.sizes[dim]
     ]
     crowded = size > most or len(others) + len(along) > 2
-    if fitting and (crowded or scales.differ(result, fitting[0])):
+    if fitting and (crowded or canvas.differ(result, fitting[0])):
         return fitting[:1]
     return [] if size <= most else None
 

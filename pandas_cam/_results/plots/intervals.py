@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pandas_cam._results.joint import Flat
-from pandas_cam._results.plots import canvas, scales
+from pandas_cam._results.plots import canvas
 from pandas_cam._results.plots.canvas import TEXT
 from pandas_cam._results.summary import summarise
 from pandas_cam._variance.spread import Spread
@@ -20,15 +20,15 @@ _ROW, _STACKED = 0.3, 12
 
 def draw(result: xr.Dataset, facets: list[str], ax: "Axes | None") -> "Axes":
     dims = [str(dim) for dim in result["estimate"].dims if result.sizes[dim] > 1]
-    if ax is None and len(dims) == 1 and scales.differ(result, dims[0]):
-        parts = [result.isel({dims[0]: places}) for places in scales.sharing(result, dims[0])]
+    if ax is None and len(dims) == 1 and canvas.differ(result, dims[0]):
+        parts = [result.isel({dims[0]: places}) for places in canvas.sharing(result, dims[0])]
         heights = [_ROW * (part["estimate"].size + 0.3) for part in parts]
         axes = canvas.panels(heights, 1 + (len(parts) - 1) // _STACKED, 5.0)
     elif facets:
         (dim,), count = facets, result.sizes[facets[0]]
         height = _ROW * (result["estimate"].size // count + 0.5)
         columns = min(canvas.columns_for(count), 3)
-        share = {"sharex": not scales.differ(result, dim), "sharey": True}
+        share = {"sharex": not canvas.differ(result, dim), "sharey": True}
         parts, axes = canvas.facets(result, dim, height, columns, 3.0, **share)
     else:
         parts, axes = [result], [canvas.one_axes(ax, result["estimate"].size)]
@@ -36,7 +36,7 @@ def draw(result: xr.Dataset, facets: list[str], ax: "Axes | None") -> "Axes":
         handles = _pairs(part, panel, len(axes) == 1)
     for panel in axes if canvas.is_ratio(result) else ():
         canvas.use_log_scale(panel, "x")
-    shown = [dim for dim in parts[0]["estimate"].dims if len(axes) == 1 or dim not in scales.DIMS]
+    shown = [dim for dim in parts[0]["estimate"].dims if len(axes) == 1 or dim not in canvas.DIMS]
     canvas.label_axis(axes, "y", ", ".join(canvas.name(result[dim]) for dim in shown))
     text = f"{canvas.quantity(result)}, with {100 * canvas.level(result):g}% intervals"
     canvas.label_axis(axes, "x", text)
@@ -65,7 +65,7 @@ def _pairs(result: xr.Dataset, ax: "Axes", alone: bool) -> list[Any]:
         ax.axvline(null, color="0.8", lw=0.8, zorder=0)
     dims = result["estimate"].dims
     labels = list(map(canvas.text_of, table.index))
-    if len(dims) == 1 and dims[0] in scales.DIMS:
+    if len(dims) == 1 and dims[0] in canvas.DIMS:
         labels = [canvas.title(result, str(dims[0]), place) for place in range(len(rows))]
     ax.set_yticks(rows, labels, **TEXT)
     ax.set_ylim(len(table) - 0.5, -0.5)

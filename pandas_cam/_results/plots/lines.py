@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pandas_cam._results.plots import canvas, scales
+from pandas_cam._results.plots import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,7 @@ def draw(
     if facets:
         (dim,), count = facets, result.sizes[facets[0]]
         columns = 1 if count <= 4 and canvas.is_dated(result[along]) else canvas.columns_for(count)
-        share = {"sharex": True, "sharey": not scales.differ(result, dim)}
+        share = {"sharex": True, "sharey": not canvas.differ(result, dim)}
         parts, axes = canvas.facets(
             result, dim, 1.6 if columns == 1 else 2.2, columns, 3.4, **share
         )

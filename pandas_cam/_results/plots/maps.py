@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from pandas_cam._results.plots import canvas, scales
+from pandas_cam._results.plots import canvas
 from pandas_cam._results.plots.canvas import BASELINE, CAM, TEXT
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def fields(result: xr.Dataset, plane: list[str], facets: list[str], ax: "Axes | 
     # Time runs across.
     plane = sorted(plane, key=lambda dim: canvas.is_dated(result[dim]))
     parts, axes = _panels(result, plane, facets, ax)
-    apart = bool(facets) and scales.differ(result, facets[0])
+    apart = bool(facets) and canvas.differ(result, facets[0])
     for part, panel in zip(parts, axes, strict=True):
         y, x = (canvas.places(part[dim]) for dim in plane)
         colours = _colours(part if apart else result)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pandas_cam._arrays import Array
 from pandas_cam._cam.estimates import IMBALANCE, Estimates
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import listing
 from pandas_cam._input.cells.cells import Cells
 from pandas_cam._input.columns.reader import Reader
 from pandas_cam._options import Options
-from pandas_cam._typing import Array
 
 # Some rows always lie beyond the complete ones. They count if they are a large share of all rows,
 # or a smaller one that ends abruptly; and if luck, in any column or cell, has under this chance.

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtrc
 
+from pandas_cam._arrays import Array
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._errors import MissingnessWarning, NotEstimableError, listing, warn
 from pandas_cam._input.columns.encoding import restore_dtype
 from pandas_cam._input.columns.reader import Reader
 from pandas_cam._options import Options
-from pandas_cam._plan.diagnostics import WildValues
+from pandas_cam._plan.data import WildValues
 from pandas_cam._response_model.dependence import EVIDENT
 from pandas_cam._response_model.weights import EXTREME_WEIGHT
-from pandas_cam._typing import Array
 from pandas_cam._variance.few_units import FEW_DF, too_few
 
 # The fewest complete rows on which a model with one auxiliary variable can be fitted.

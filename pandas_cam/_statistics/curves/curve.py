@@ -8,23 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandas_cam._arrays import Array
 from pandas_cam._axes import dimension_names
 from pandas_cam._cam.complete_cases import estimate_and_compare
 from pandas_cam._cam.estimates import Estimates, gather
-from pandas_cam._engine.layout import Layout
-from pandas_cam._engine.rows import Rows
+from pandas_cam._engine.rows import Layout, Rows
 from pandas_cam._engine.sufficient import scatter_of
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError, NotEstimableError, listing
-from pandas_cam._numerics.ranges import Range
+from pandas_cam._numerics.summaries import Range
 from pandas_cam._options import Options
 from pandas_cam._plan.plan import Plan
-from pandas_cam._smoothing.assembly import Setup, set_up
-from pandas_cam._smoothing.extent import Extent
-from pandas_cam._smoothing.kernels import kernel_named
-from pandas_cam._smoothing.points import Points, check_size
+from pandas_cam._smoothing.points import Extent, Points, check_size
+from pandas_cam._smoothing.smoother import Setup, set_up
+from pandas_cam._smoothing.terms import kernel_named
 from pandas_cam._statistics.base import Statistic
-from pandas_cam._typing import Array
 
 # Points times groups.
 MAX_RESULT_POINTS = 2**25

@@ -10,25 +10,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pandas_cam._arrays import Array, divide
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.estimator import corrected
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError, NotEstimableError, listing
-from pandas_cam._numerics.linalg import divide
-from pandas_cam._numerics.ranges import Range
+from pandas_cam._numerics.summaries import Range
 from pandas_cam._options import Options
 from pandas_cam._plan.plan import Plan
-from pandas_cam._smoothing.assembly import Setup
-from pandas_cam._smoothing.bandwidth.plugin import plugin_bandwidth
-from pandas_cam._smoothing.bandwidth.resolution import LONGEST_STEP, MOST_POINTS, Need, resolving
-from pandas_cam._smoothing.extent import Extent
-from pandas_cam._smoothing.normaliser import quadrature
-from pandas_cam._smoothing.points import MAX_GRID_POINTS, Points
-from pandas_cam._smoothing.smoother import Atom
-from pandas_cam._smoothing.sums.exact import Sum
+from pandas_cam._smoothing.bandwidth import (
+    LONGEST_STEP,
+    MOST_POINTS,
+    Need,
+    plugin_bandwidth,
+    resolving,
+)
+from pandas_cam._smoothing.points import MAX_GRID_POINTS, Extent, Points, quadrature
+from pandas_cam._smoothing.smoother import Atom, Setup
+from pandas_cam._smoothing.sums import Sum
 from pandas_cam._statistics.base import unit_product
 from pandas_cam._statistics.curves.curve import MAX_RESULT_POINTS, Curve, Where
-from pandas_cam._typing import Array
 
 # Rows' worth of trust in the working model where the baseline is thin.
 _PRIOR_ROWS = 0.25

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pandas_cam._arrays import Array
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError
 from pandas_cam._outcome_model.conditional import fit_outcome_model
 from pandas_cam._outcome_model.draws import Draws
 from pandas_cam._outcome_model.regressions import fit_regressions
 from pandas_cam._plan.plan import Plan
-from pandas_cam._typing import Array
 
 # Draws of each row's missing values, for a statistic that reads several rows at once.
 _DRAWS = 8

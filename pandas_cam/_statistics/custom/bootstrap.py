@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pandas_cam._arrays import Array, divide
 from pandas_cam._axes import Axis, coordinate
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.mcar_test import predictions_pvalue
 from pandas_cam._cam.replicates import Replicated, correct_by_replicates
-from pandas_cam._engine.layout import Layout
-from pandas_cam._engine.rows import Rows, canonical_order
+from pandas_cam._engine.rows import Layout, Rows, canonical_order
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError, NotEstimableError, listing
-from pandas_cam._numerics.linalg import divide
 from pandas_cam._options import Options
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
@@ -34,10 +33,15 @@ from pandas_cam._statistics.custom.black_box import (
     hushed,
 )
 from pandas_cam._statistics.custom.user_controls import functions_by_set
-from pandas_cam._typing import Array
 from pandas_cam._variance.design import Design
-from pandas_cam._variance.replicates import Replicates
-from pandas_cam._variance.resampling import Draw, as_survey, resamples, survey_of, unit_pool
+from pandas_cam._variance.replicates import (
+    Draw,
+    Replicates,
+    as_survey,
+    resamples,
+    survey_of,
+    unit_pool,
+)
 from pandas_cam._variance.survey import Survey
 
 MIN_REPLICATES = 50

@@ -9,23 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandas_cam._arrays import Array, apply, divide, inverse_or_nan
 from pandas_cam._axes import Axis, coordinate
-from pandas_cam._cam.baseline import Baseline
-from pandas_cam._cam.controls import Expected
+from pandas_cam._cam.baseline import Baseline, Expected
 from pandas_cam._cam.estimates import Estimates
-from pandas_cam._cam.estimating import EstimatingFunction, Root, linearised
-from pandas_cam._cam.estimator import correct
+from pandas_cam._cam.estimator import EstimatingFunction, Root, correct, linearised
 from pandas_cam._errors import CamError, NotEstimableError, listing
-from pandas_cam._numerics.linalg import apply, divide, inverse_or_nan
 from pandas_cam._outcome_model.conditional import Conditional, fit_outcome_model
 from pandas_cam._outcome_model.draws import Draws
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
 from pandas_cam._statistics.base import Statistic, as_numbers
 from pandas_cam._statistics.custom.black_box import decoder
-from pandas_cam._statistics.custom.tuples import Row
-from pandas_cam._statistics.custom.user_controls import user_controls
-from pandas_cam._typing import Array
+from pandas_cam._statistics.custom.user_controls import Row, user_controls
 
 _DRAWS = 16
 # The first differences' step, as a share of a parameter. It then becomes a share of its error.

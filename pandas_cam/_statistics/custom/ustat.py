@@ -9,21 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from pandas_cam._cam.baseline import Baseline
-from pandas_cam._cam.controls import Controls
+from pandas_cam._arrays import Array
+from pandas_cam._cam.baseline import Baseline, Controls
 from pandas_cam._cam.estimates import Estimates
 from pandas_cam._cam.estimator import correct
 from pandas_cam._errors import CamError
 from pandas_cam._plan.plan import Plan
 from pandas_cam._statistics.base import Statistic
-from pandas_cam._statistics.custom.tuples import Kernel, Row
 from pandas_cam._statistics.custom.user_controls import (
+    Kernel,
     Projector,
+    Row,
     Sources,
     kernel_controls,
     user_controls,
 )
-from pandas_cam._typing import Array
 
 
 def _kendall(a: Row, b: Row) -> Array:

@@ -12,16 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pandas_cam._cam.controls import Controls
-from pandas_cam._numerics.linalg import ROUNDING, divide, inner
+from pandas_cam._arrays import ROUNDING, Array, divide, inner
+from pandas_cam._cam.baseline import Controls
 from pandas_cam._numerics.ranks import MAX_EXACT_ROWS, Sizes, exact_classes, middle_ranks, rank
 from pandas_cam._numerics.summaries import add
 from pandas_cam._outcome_model.regressions import Regressions
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
-from pandas_cam._smoothing.kernels import normal_density
+from pandas_cam._smoothing.terms import normal_density
 from pandas_cam._statistics.quantile.sample import ranks_at_once
-from pandas_cam._typing import Array
 
 _MAX_CORRELATION = 0.998
 # A step of Halley's method leaves an error of about its cube. This one is in units of the noise.

@@ -12,15 +12,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from pandas_cam._arrays import Array, divide, inner
 from pandas_cam._axes import Axis
-from pandas_cam._cam.baseline import Baseline
-from pandas_cam._cam.controls import Controls
-from pandas_cam._cam.correction import stretched
-from pandas_cam._cam.estimates import Estimates, gather
+from pandas_cam._cam.baseline import Baseline, Controls
+from pandas_cam._cam.estimates import Estimates, gather, stretched
 from pandas_cam._cam.estimator import correct
 from pandas_cam._cam.uncertainty.row_influences import Influences
 from pandas_cam._errors import CamError
-from pandas_cam._numerics.linalg import divide, inner
 from pandas_cam._numerics.ranks import MAX_EXACT_ROWS
 from pandas_cam._outcome_model.regressions import fit_regressions
 from pandas_cam._plan.plan import Plan
@@ -28,7 +26,6 @@ from pandas_cam._statistics.base import Statistic, as_numbers
 from pandas_cam._statistics.custom.user_controls import user_controls
 from pandas_cam._statistics.quantile.copula import Copula
 from pandas_cam._statistics.quantile.sample import Sample, baseline_sample
-from pandas_cam._typing import Array
 
 # Few rows lie complete one quantile, so γ and the variance are averaged over its neighbours,
 # this incomplete away in normal scores.

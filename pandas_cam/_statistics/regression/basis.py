@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pandas_cam._numerics.linalg import (
+from pandas_cam._arrays import (
+    Array,
     apply,
     correlation,
     diagonal,
@@ -14,7 +15,6 @@ from pandas_cam._numerics.linalg import (
 )
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
-from pandas_cam._typing import Array
 
 _COLLINEAR = 1e-9
 # Cross-products lose no digit that matters if their correlations' eigenvalues are above this.

@@ -7,24 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._cam.baseline import Regressors
-from pandas_cam._cam.estimating import Root
-from pandas_cam._cam.uncertainty.refitted import Weigh
-from pandas_cam._numerics.linalg import (
+from pandas_cam._arrays import (
     COLLINEAR,
+    Array,
     apply,
     diagonal,
     inner,
     inverse_or_nan,
     inverse_root,
 )
-from pandas_cam._numerics.ranges import Range
+from pandas_cam._cam.baseline import Regressors
+from pandas_cam._cam.complete_cases import Weigh
+from pandas_cam._cam.estimator import Root
+from pandas_cam._numerics.summaries import Range
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
 from pandas_cam._statistics.regression.basis import Basis, least_squares
-from pandas_cam._statistics.regression.families import has_unbounded_weights, working_values
-from pandas_cam._statistics.regression.likelihood import Outcome, maximum_likelihood
-from pandas_cam._typing import Array
+from pandas_cam._statistics.regression.likelihood import (
+    Outcome,
+    has_unbounded_weights,
+    maximum_likelihood,
+    working_values,
+)
 
 # A replicate's fit stops at a step of this share of the replicates' spread, or else fails.
 _CLOSE, _MAX_STEPS = 0.01, 12

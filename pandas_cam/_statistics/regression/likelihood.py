@@ -9,23 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._engine.rows import Total
+from pandas_cam._arrays import Array, cross, divide
+from pandas_cam._engine.rows import Chunk, Rows, Total
 from pandas_cam._errors import CamError, NotEstimableError
-from pandas_cam._numerics.linalg import cross, divide
-from pandas_cam._numerics.ranges import Range
+from pandas_cam._numerics.summaries import Range
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
 from pandas_cam._statistics.regression.basis import Basis
-from pandas_cam._statistics.regression.families import (
-    curvature,
-    has_unbounded_weights,
-    has_valid_means,
-    is_binomial,
-    working_values,
-)
-from pandas_cam._statistics.regression.separation import Separation
-from pandas_cam._typing import Array
 
+_NEAR_BOUND = 1e-12
 # A fit has converged once its slopes move by less than this part of the linear predictor.
 _TOLERANCE, _MAX_STEPS = 1e-8, 100
 # Under some links Fisher scoring crawls or circles, so Newton's method takes over after so many.
@@ -34,6 +26,105 @@ _FISHER_STEPS = 25
 _FLAT = 1e-7
 # A fit lies on the edge of the family's range if this share of the predictors' would cross it.
 _EDGE = 1e-6
+# Beside the largest move of a linear predictor, a smaller share than this is no move.
+_STILL = 1e-3
+
+
+def resolve_family(family: Any) -> Any:
+    from statsmodels.genmod import families
+
+    named = {
+        "binomial": families.Binomial,
+        "logistic": families.Binomial,
+        "poisson": families.Poisson,
+        "gaussian": families.Gaussian,
+    }
+    if isinstance(family, str):
+        family = named.get(family.lower(), family)
+    if isinstance(family, type) and issubclass(family, families.Family):
+        family = family()
+    if not isinstance(family, families.Family):
+        raise CamError(
+            f"family must be one of {', '.join(map(repr, named))} or a statsmodels family, "
+            f"not {family!r}."
+        )
+    return family
+
+
+def is_binomial(family: Any) -> bool:
+    from statsmodels.genmod import families
+
+    return isinstance(family, families.Binomial)
+
+
+def has_log_link(family: Any) -> bool:
+    from statsmodels.genmod import families
+
+    return isinstance(family.link, families.links.Log)
+
+
+def has_unbounded_weights(family: Any) -> bool:
+    from statsmodels.genmod import families
+
+    return not isinstance(family, families.Binomial | families.Gaussian)
+
+
+def outcome_range(family: Any) -> tuple[float, float]:
+    return (
+        (0, 1) if is_binomial(family) else (0 if has_unbounded_weights(family) else -np.inf, np.inf)
+    )
+
+
+def link_values(family: Any, predictor: Array) -> tuple[Array, Array, Array]:
+    """The mean μ, the factor μ′/V(μ) on a residual in the score, and the weight μ′²/V(μ)."""
+    with np.errstate(all="ignore"):
+        mean, slope = family.link.inverse(predictor), family.link.inverse_deriv(predictor)
+    if (lost := np.isnan(slope)).any():
+        # Far out on a link's flat tail the slope can come out as inf/inf, where it is zero.
+        slope = np.where(lost & ~np.isnan(predictor), 0.0, slope)
+    ratio = slope / family.variance(mean)
+    return mean, ratio, slope * ratio
+
+
+def working_values(family: Any, predictor: Array, response: Array) -> tuple[Array, Array]:
+    """The residual by which a row's terms are multiplied in the score, and its weight."""
+    mean, ratio, weight = link_values(family, predictor)
+    return (response - mean) * ratio, weight
+
+
+def curvature(family: Any, predictor: Array, response: Array) -> Array:
+    """Each row's weight in the observed Hessian, which differs from the expected by the link."""
+    link, variance = family.link, family.variance
+    with np.errstate(all="ignore"):
+        mean = link.inverse(predictor)
+        bend = link.deriv2(mean) / link.deriv(mean) + variance.deriv(mean) / variance(mean)
+        # statsmodels clips a mean near its bound in some of those, which then do not cancel.
+        clipped = (np.abs(mean) < _NEAR_BOUND) | (is_binomial(family) & (1 - mean < _NEAR_BOUND))
+        factor = np.where(clipped, 1.0, 1 + (response - mean) * bend)
+        observed = working_values(family, predictor, response)[1] * factor
+    return np.where(np.isfinite(observed), observed, 0.0)
+
+
+def has_valid_means(family: Any, linear: Range) -> bool:
+    """Whether these linear predictors give means that the family allows."""
+    with np.errstate(all="ignore"):
+        means = family.link.inverse(np.array([linear.low, linear.high]))
+    lowest, highest = outcome_range(family)
+    return bool(((means >= lowest) & (means <= highest) & np.isfinite(means)).all())
+
+
+def safe_range(family: Any, fitted: Range) -> Range:
+    """The linear predictors to trust, given those of the complete rows.
+
+    That is half their range beyond either end, unless the link has no valid mean out there.
+    """
+    wider = fitted.widened()
+    with np.errstate(all="ignore"):
+        means = family.link.inverse(np.array([wider.low, fitted.low, fitted.high, wider.high]))
+        ordered = abs(np.sign(np.diff(means)).sum()) == np.count_nonzero(np.diff(means))
+    lowest, highest = outcome_range(family)
+    valid = (means > lowest) & (means <= highest) & np.isfinite(means)
+    return wider if ordered and valid.all() else fitted
 
 
 class Outcome(NamedTuple):
@@ -185,3 +276,34 @@ def _last(family: Any, slopes: Array, *rows: Array) -> tuple[Any, ...]:
         squares = weights @ divide(residual**2, weight)
     misfits = np.count_nonzero(missed | (response * (1 - response) != 0))
     return information, hessian, squares, Range.of(linear), misfits
+
+
+class Separation(NotEstimableError):
+    """Some terms predict the outcome of some rows perfectly, as in a level without any events.
+
+    The likelihood then grows without end along one direction of the coefficients. In the limit
+    those rows say nothing about the other directions, so the model is fitted without them.
+    """
+
+    def __init__(self, message: str, rows: int, direction: Array) -> None:
+        super().__init__(message, rows)
+        self.direction = direction
+
+
+def without_separated(rows: Rows, plan: Plan, direction: Array) -> tuple[Rows, int, Array]:
+    """The rows without those that the direction moves; how many were complete; and its terms."""
+    terms = np.array(plan.data.layout.with_role("term"))
+    ends = plan.data.complete_range.low[0, terms], plan.data.complete_range.high[0, terms]
+    reach = np.abs(direction) * np.abs(ends).max(axis=0)
+    used, analysis = reach > _STILL**2 * reach.max(), plan.data.layout.required
+
+    def moves(chunk: Chunk) -> Array:
+        return np.abs(direction[used] @ np.vstack([chunk.variable(i) for i in terms[used]]))
+
+    def of_complete(chunk: Chunk) -> Array:
+        return moves(chunk)[chunk.weights_with(analysis)[0] > 0]
+
+    least = _STILL * plan.data.rows.total(lambda chunk: Range.of(of_complete(chunk))).high
+    count = plan.data.rows.total(lambda chunk: np.count_nonzero(of_complete(chunk) > least))
+    rest = rows.mapped(lambda table: table.blank(moves(table.chunk()) > least))
+    return rest, int(count), used

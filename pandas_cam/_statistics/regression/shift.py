@@ -14,24 +14,23 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from pandas_cam._arrays import ROUNDING, Array, cross, diagonal, divide, inverse_or_nan
 from pandas_cam._errors import NotEstimableError, listing
-from pandas_cam._numerics.linalg import ROUNDING, cross, diagonal, divide, inverse_or_nan
 from pandas_cam._numerics.newton import newton
-from pandas_cam._numerics.ranges import Range
-from pandas_cam._outcome_model.gaussian import expected_values
+from pandas_cam._numerics.summaries import Range
+from pandas_cam._outcome_model.conditional import expected_values
 from pandas_cam._plan.plan import Plan
 from pandas_cam._statistics.base import rows_to_shift
 from pandas_cam._statistics.regression.basis import Basis
 from pandas_cam._statistics.regression.complete_fit import Fitted
-from pandas_cam._statistics.regression.families import (
+from pandas_cam._statistics.regression.likelihood import (
+    Outcome,
     link_values,
     outcome_range,
     safe_range,
     working_values,
 )
-from pandas_cam._statistics.regression.likelihood import Outcome
 from pandas_cam._statistics.regression.predictions import Scenarios
-from pandas_cam._typing import Array
 
 
 class _AllRows(NamedTuple):

@@ -10,22 +10,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from pandas_cam._arrays import Array, apply, cross
 from pandas_cam._axes import Axis
-from pandas_cam._cam.baseline import Baseline
-from pandas_cam._cam.complete_cases import blank_baseline, take_baseline
-from pandas_cam._cam.controls import Controls
-from pandas_cam._cam.correction import Correction, Transform
-from pandas_cam._cam.estimates import Estimates
+from pandas_cam._cam.baseline import Baseline, Controls
+from pandas_cam._cam.complete_cases import Weigh, blank_baseline, take_baseline
+from pandas_cam._cam.estimates import Correction, Estimates, Transform
 from pandas_cam._cam.estimator import correct
-from pandas_cam._cam.uncertainty.refitted import Weigh
-from pandas_cam._engine.layout import Layout
-from pandas_cam._engine.rows import Rows
-from pandas_cam._errors import CamError, NotEstimableError, listing
-from pandas_cam._limits import MAX_TERMS, refuse_beyond
-from pandas_cam._numerics.linalg import apply, cross
+from pandas_cam._engine.rows import Layout, Rows
+from pandas_cam._errors import MAX_TERMS, CamError, NotEstimableError, listing, refuse_beyond
 from pandas_cam._options import Options
 from pandas_cam._plan.plan import Plan
-from pandas_cam._response_model.priors import ROWS_PER_COEFFICIENT
+from pandas_cam._response_model.features import ROWS_PER_COEFFICIENT
 from pandas_cam._results.comparisons.wald import ALIASED
 from pandas_cam._statistics.base import Statistic, read_shifts
 from pandas_cam._statistics.custom.user_controls import user_controls
@@ -37,17 +32,21 @@ from pandas_cam._statistics.regression.complete_fit import (
     regressors,
     replicated_steps,
 )
-from pandas_cam._statistics.regression.families import (
+from pandas_cam._statistics.regression.likelihood import (
+    Separation,
     has_log_link,
     has_unbounded_weights,
     is_binomial,
     resolve_family,
+    without_separated,
 )
-from pandas_cam._statistics.regression.margins import average_predictions
-from pandas_cam._statistics.regression.predictions import Scenarios, predict, predicted_means
-from pandas_cam._statistics.regression.separation import Separation, without_separated
+from pandas_cam._statistics.regression.predictions import (
+    Scenarios,
+    average_predictions,
+    predict,
+    predicted_means,
+)
 from pandas_cam._statistics.regression.shift import shift_coefficients
-from pandas_cam._typing import Array
 from pandas_cam._variance.few_units import FEW_DF
 from pandas_cam._variance.spread import MAX_JOINT
 
