@@ -14,7 +14,7 @@ from real_columns import AUXILIARY, chosen
 from scipy.stats import gmean, t
 
 ROWS, COMPLETE = 1000, 100
-MODELS = {"default": "linear", "flexible": "flexible"}
+MODELS = {"default": "auto", "flexible": "flexible"}
 # Each statistic's call, its value in a population, and its share of the repeats.
 STATISTICS: dict[str, tuple[Callable[..., xr.Dataset], Callable[[pd.DataFrame], float], float]] = {
     "mean": (lambda cam, **o: cam.mean("y", **o), lambda p: p["y"].mean(), 1),
