@@ -82,7 +82,7 @@ def main() -> None:
     rows = {
         f"{data[1]} {column}, {label}": shares(data, model, count)
         for data, (column, _) in CATEGORIES.items()
-        for label, model in {"default": "linear", "flexible": "flexible"}.items()
+        for label, model in {"default": "auto", "flexible": "flexible"}.items()
     }
     show("shares of", rows)
 
