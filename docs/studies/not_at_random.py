@@ -23,7 +23,7 @@ def run(curved_outcome: bool, missing: str, options: dict[str, Any], rng: Rng) -
 
 
 def main() -> None:
-    weighted = {"propensity": "a"}
+    weighted = {"propensity": "a", "model": "linear"}
     cases = {
         "both models right": (False, "linear", weighted),
         "only the propensity model right": (True, "linear", weighted),
@@ -33,8 +33,8 @@ def main() -> None:
             "linear",
             weighted | {"method": "classic"},
         ),
-        "wrong outcome model, default": (True, "linear", {}),
         "both models wrong": (True, "step", weighted),
+        "the same data, by default": (True, "step", {}),
         "not at random: missingness depends on y": (False, "own value", weighted),
     }
     rows = {}
