@@ -225,7 +225,8 @@ class Sample:
     """The baseline rows, in an order that does not depend on the frame's."""
 
     def __init__(self, plan: Plan, features: list[int], response: int) -> None:
-        values, weights = baseline_rows(plan.whole, [*features, response])
+        parts = plan.complete_total(lambda block: [baseline_rows(block, [*features, response])])
+        values, weights = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
         order = canonical_order(np.vstack([values, weights]))
         self._x, self._y, self._weights = values[:-1, order], values[-1, order], weights[order]
         # Rows of a cluster resemble each other, so they are left out together.
