@@ -279,4 +279,6 @@ class Chunk(Rows):
 
 def canonical_order(keys: Array) -> Array:
     """An order of rows that depends on their values alone, for draws that ignore row order."""
-    return np.lexsort(keys[::-1])
+    order = keys[0].argsort()
+    # Without ties the first key settles it, several times more quickly.
+    return order if (np.diff(keys[0][order]) > 0).all() else np.lexsort(keys[::-1])
