@@ -241,6 +241,17 @@ def test_the_number_of_passes_is_small_and_fixed(name, options, limit):
     assert 0 < few == many <= limit
 
 
+def test_the_samples_of_many_groups_take_turns(monkeypatch):
+    def call(cam):
+        return results.append(cam.groupby("k").mean(["y", "x"], aux="a"))
+
+    results = []
+    at_once = count_passes(call, 2)
+    monkeypatch.setattr("pandas_cam._input.partitions.rows._MAX_SAMPLED", 1)
+    assert count_passes(call, 2) > at_once
+    assert results[0].identical(results[1])
+
+
 def test_groups_and_levels_share_their_passes():
     levels = np.linspace(0.2, 0.8, 4)
     assert count_passes(lambda cam: cam.groupby(["k", "w"]).quantile("y", levels), 2) <= 12

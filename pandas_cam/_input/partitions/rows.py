@@ -16,7 +16,11 @@ from pandas_cam._input.partitions.keys import PartitionDesign, PartitionGroups
 from pandas_cam._input.partitions.passes import ask, partition_number, reduce_partitions, together
 from pandas_cam._input.partitions.reader import PartitionReader
 from pandas_cam._numerics.summaries import Summary
+from pandas_cam._search.sample import sample_size
 from pandas_cam._variance.design import Design
+
+# The most sampled rows that one pass collects. Those of further groups wait for another.
+_MAX_SAMPLED = 2**21
 
 
 class Reading(NamedTuple):
@@ -86,6 +90,10 @@ class Partitions(Rows):
         return together(self._serve, task, items)
 
     def _serve(self, requests: list[_Request]) -> Sequence[Any]:
+        sizes = np.zeros(1) if self.groups is None else sample_size(self.groups.cells.sizes)
+        sampled = sum(sizes[each.cells].sum() for each in requests if each.conclude)
+        if sampled > _MAX_SAMPLED and (half := len(requests) // 2):
+            return [*self._serve(requests[:half]), *self._serve(requests[half:])]
         used: dict[Hashable, None] = dict.fromkeys(self.groups.columns if self.groups else ())
         for read in {reading.read: None for each in requests for reading in each.readings}:
             used |= dict.fromkeys(read.columns)
