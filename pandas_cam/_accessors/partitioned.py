@@ -15,10 +15,7 @@ from pandas_cam._accessors.source import Call, Source
 from pandas_cam._arrays import Array
 from pandas_cam._cam.estimates import Estimates, merge
 from pandas_cam._engine.census import Census
-from pandas_cam._errors import (
-    CamError,
-    UnsupportedError,
-)
+from pandas_cam._errors import CamError, UnsupportedError
 from pandas_cam._input.auxiliary import wants_all
 from pandas_cam._input.cells.cells import batches
 from pandas_cam._input.columns.reader import Reader, is_label

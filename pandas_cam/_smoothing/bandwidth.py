@@ -230,8 +230,10 @@ class Sample:
         order = canonical_order(np.vstack([values, weights]))
         self._x, self._y, self._weights = values[:-1, order], values[-1, order], weights[order]
         # Rows of a cluster resemble each other, so they are left out together.
-        clusters = plan.data.table.design.clusters
-        self._units = order if clusters is None else clusters[plan.whole.baseline[0] > 0][order]
+        self._units = order
+        if (clusters := plan.data.table.design.clusters) is not None:
+            parts = plan.complete_total(lambda b: [b.among_all(clusters)[b.baseline[0] > 0]])
+            self._units = np.concatenate(parts)[order]
         if np.ptp(self._units) == 0:
             self._units = order
 

@@ -90,10 +90,10 @@ class Partitions(Rows):
         return together(self._serve, task, items)
 
     def _serve(self, requests: list[_Request]) -> Sequence[Any]:
-        sizes = np.zeros(1) if self.groups is None else sample_size(self.groups.cells.sizes)
-        sampled = sum(sizes[each.cells].sum() for each in requests if each.conclude)
-        if sampled > _MAX_SAMPLED and (half := len(requests) // 2):
-            return [*self._serve(requests[:half]), *self._serve(requests[half:])]
+        if self.groups is not None and (half := len(requests) // 2):
+            sampled = (self.groups.cells.sizes[each.cells] for each in requests if each.conclude)
+            if sum(sample_size(sizes).sum() for sizes in sampled) > _MAX_SAMPLED:
+                return [*self._serve(requests[:half]), *self._serve(requests[half:])]
         used: dict[Hashable, None] = dict.fromkeys(self.groups.columns if self.groups else ())
         for read in {reading.read: None for each in requests for reading in each.readings}:
             used |= dict.fromkeys(read.columns)

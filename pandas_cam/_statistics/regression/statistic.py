@@ -20,8 +20,8 @@ from pandas_cam._engine.rows import Layout, Rows
 from pandas_cam._errors import MAX_TERMS, CamError, NotEstimableError, listing, refuse_beyond
 from pandas_cam._options import Options
 from pandas_cam._plan.plan import Plan
-from pandas_cam._response_model.features import ROWS_PER_COEFFICIENT
 from pandas_cam._results.comparisons.wald import ALIASED
+from pandas_cam._search.forward import ROWS_PER_COEFFICIENT
 from pandas_cam._statistics.base import Statistic, read_shifts
 from pandas_cam._statistics.custom.user_controls import user_controls
 from pandas_cam._statistics.regression.basis import Basis, make_basis
