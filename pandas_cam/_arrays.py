@@ -1,6 +1,7 @@
-"""Small tools for arrays and matrices. They work on stacks, and ignore the columns' units."""
+"""Tools for stacks of arrays and matrices, and Newton's method. They ignore the columns' units."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ MAX_LEVERAGE = 0.8
 NEGLIGIBLE = 1e-3
 # The most entries in a product of thin matrices, and multiplications in OpenBLAS's small kernel.
 _THIN, _SMALL = 1024, 10**6
+_MAX_STEPS, _HALVINGS = 100, 30
+# The last step is taken too, which squares this.
+_TOLERANCE = 1e-6
 
 
 def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
@@ -30,12 +34,11 @@ def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
     return np.where(valid, top / np.where(valid, bottom, 1.0), fill)
 
 
-def zero_filled(values: Array, overwrite: bool = False) -> tuple[Array, Array]:
+def zero_filled(values: Array) -> tuple[Array, Array]:
     """Zeros in place of NaN, and where there was none."""
     seen = values == values
     # Multiplying the bits by 0 or 1 has no branch, so it is far faster than np.where.
-    bits = values.view(np.int64)
-    return np.multiply(bits, seen, out=bits if overwrite else None).view(np.float64), seen
+    return (values.view(np.int64) * seen).view(np.float64), seen
 
 
 def diagonal(matrix: Array) -> Array:
@@ -158,9 +161,47 @@ def sum_by(labels: Array, count: int, values: Array) -> Array:
     return sums[:, :count].reshape(*values.shape[:-1], count)
 
 
-def expit(values: Array) -> Array:
-    """The logistic function, several times quicker than SciPy's."""
-    with np.errstate(over="ignore"):
-        odds = np.exp(-values)
-    odds += 1
-    return 1 / odds
+def standardised(values: Array) -> tuple[Array, Array]:
+    """With mean 0 and variance 1 along the last axis, and 0 for NaN; and where there was none."""
+    # Measured from a real value, a constant is exactly zero.
+    lowest = np.fmin.reduce(values, axis=-1, keepdims=True, initial=np.nan)
+    values, seen = zero_filled(values - lowest)
+    count = np.count_nonzero(seen, axis=-1, keepdims=True)
+    values -= divide(values.sum(axis=-1, keepdims=True), count)
+    values *= seen
+    values *= np.sqrt(divide(count, inner(values, values)[..., None]))
+    return values, seen
+
+
+def newton(
+    equations: Callable[[Array], tuple[Array, Array]], start: Array, enough: float = -np.inf
+) -> Array:
+    """The zeros (..., unknown) of some equations, which give their values and minus their Jacobian.
+
+    They are NaN where there is none. A likelihood's may stop once a step gains only ``enough``.
+    SciPy's solvers either ignore the Jacobian after one step, or cannot back off from an overflow.
+    """
+    point, (left, slope) = start, equations(start)
+    root, live = np.full(start.shape, np.nan), np.ones((*start.shape[:-1], 1), bool)
+    for _ in range(_MAX_STEPS):
+        inverse = inverse_or_nan(slope)
+        step, size = _step(inverse, left)
+        done = live & ((size <= _TOLERANCE) | (inner(step, left)[..., None] <= enough))
+        root, live = np.where(done, point + step, root), live & ~done & np.isfinite(size)
+        if not live.any():
+            break
+        step = np.where(live, step, 0.0)
+        for _ in range(_HALVINGS):
+            left, slope = equations(point + step)
+            # Deuflhard's test, which no scaling of the equations can change.
+            if not (worse := live & ~(_step(inverse, left)[1] < size)).any():
+                break
+            step = np.where(worse, step / 2, step)
+        point, live = point + step, live & ~worse
+    return root
+
+
+def _step(inverse: Array, left: Array) -> tuple[Array, Array]:
+    with np.errstate(all="ignore"):
+        step = apply(inverse, left)
+        return step, np.linalg.norm(step, axis=-1, keepdims=True)

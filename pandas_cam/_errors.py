@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 # Puts a warning into the words of the library that the caller is using.
 WORDING = ContextVar[Callable[[str], str]]("wording", default=str)
@@ -75,3 +76,16 @@ def refuse_beyond(limit: int, count: float, what: str, remedy: str) -> None:
     if count > limit:
         finding = what.replace("{}", f"{count:,.0f}", 1)
         raise CamError(f"{finding}, and the limit is {limit:,}. {remedy}")
+
+
+class Separation(NotEstimableError):
+    """Some terms predict the outcome of some rows perfectly, as in a level without any events.
+
+    The likelihood then grows without end along one ``direction`` of the coefficients. In the limit,
+    the rows whose linear predictor that moves away from a ``constant`` say nothing about the other
+    directions. So the model is fitted without them.
+    """
+
+    def __init__(self, message: str, rows: int, direction: Any, constant: float = 0.0) -> None:
+        super().__init__(message, rows)
+        self.direction, self.constant = direction, constant

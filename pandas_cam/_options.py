@@ -1,12 +1,23 @@
-"""The options that all estimators share."""
+"""The options that all estimators share: their defaults, their checks, and the methods."""
 
+import difflib
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple, TypedDict
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pandas_cam._arrays import Array
+from pandas_cam._errors import CamError, listing
 
 MODELS = ("auto", "linear", "flexible")
 # The options that name columns about how the rows were sampled.
 SAMPLING = ("weights", "probability", "strata", "cluster", "fpc", "replicates", "calibrated")
+CLASSIC_MIN_COUNT = 20
+LONELY = "error", "adjust", "certainty"
 
 
 class Keywords(TypedDict, total=False):
@@ -46,18 +57,14 @@ DEFAULTS: dict[str, Any] = {
 
 
 class Method(NamedTuple):
-    """The parts in which the default and the paper's estimator differ. See ``_methods.py``."""
+    """The ways in which the default differs from Cannings and Fan's estimator."""
 
     name: str
-    # Which sets of columns get a contrast, and the weights γ on those contrasts.
-    candidate_sets: Callable[..., Any]
-    gamma: Callable[..., Any]
-    # A regression's controls; and the rows on which a statistic without ψ is its own control.
-    regression_controls: Callable[..., Any]
-    filled_rows: Callable[..., Any]
-    # Whether a complete row must observe the auxiliary variables too.
-    requires_auxiliary: bool
-    # Whether an outcome model may pool patterns, move the linearisation, and serve a curve.
+    # Whether a row is complete without the auxiliary variables, and rare patterns share a set.
+    frequent_sets: bool
+    # Whether γ has the default's safeguards, in place of being the paper's Λ⁻¹Ω.
+    steady_gamma: bool
+    # Whether the controls are expectations under an outcome model, and not plugged-in predictions.
     outcome_model: bool
     # Whether weights set in unasked, and make the complete side stand for the incomplete one.
     augmented: bool
@@ -65,6 +72,10 @@ class Method(NamedTuple):
     small_sample: bool
     # Whether a quantile counts a row of weight 3 as three rows.
     weights_are_copies: bool
+
+
+POOLED = Method("pooled", True, True, True, True, True, True)
+CLASSIC = Method("classic", False, False, False, False, False, False)
 
 
 @dataclass(frozen=True)
@@ -144,6 +155,12 @@ class Options:
         }
         return [name for name in given if given[name]]
 
+    def refuse_controls(self, statistic: str) -> None:
+        if self.controls is not None:
+            raise CamError(
+                f"{statistic} does not take controls=. Shape its predictions with model=."
+            )
+
     @property
     def cell_by_cell(self) -> set[str]:
         """The options under which cells cannot be estimated in batches."""
@@ -156,3 +173,147 @@ class Options:
         designs = "cluster", "strata", "fpc", "replicates", "calibrated"
         names = [f"{name}=" for name in designs if vars(self)[name] is not None]
         return names + ["serial="] * self.serial
+
+
+def parse_options(given: Mapping[str, Any]) -> Options:
+    if unknown := sorted(given.keys() - DEFAULTS.keys()):
+        close = difflib.get_close_matches(unknown[0], ["aux", *DEFAULTS], n=1)
+        hint = f"Did you mean {close[0]!r}? " if close else ""
+        raise TypeError(
+            f"Unexpected keyword {listing(unknown)}. {hint}"
+            f"The shared options are {', '.join(DEFAULTS)}."
+        )
+    given = DEFAULTS | dict(given)
+    method = given["method"]
+    if method not in ("pooled", "classic"):
+        raise CamError(f"method must be 'pooled' or 'classic', not {method!r}.")
+    classic = method == "classic"
+    shrink, integrate = given["shrink"], given["integrate"]
+    if classic and shrink:
+        raise CamError("shrink=True belongs to method='pooled'; the classic method never shrinks.")
+    if not classic and integrate is not None and not integrate:
+        raise CamError("integrate=False needs method='classic'; pooled patterns are integrated.")
+    min_count = given["min_count"]
+    if min_count is None:
+        min_count = CLASSIC_MIN_COUNT if classic else 1
+    if not isinstance(min_count, Integral) or int(min_count) < 0:
+        raise CamError(f"min_count must be a number of rows, not {min_count!r}.")
+    level = given["level"]
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise CamError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    seed = given["seed"]
+    if seed is not None and (not isinstance(seed, Integral) or int(seed) < 0):
+        raise CamError(f"seed must be a non-negative integer or None, not {seed!r}.")
+    model, controls = _model(given["model"]), _controls(given["controls"])
+    if isinstance(model, str) and model == "auto" and (classic or controls is not None):
+        model = "linear"
+    if controls is not None and not (isinstance(model, str) and model == "linear"):
+        raise CamError(
+            "model and controls both say how to predict what is missing. Pass only one of them."
+        )
+    serial = given["serial"]
+    if not isinstance(serial, bool | np.bool_ | None):
+        raise CamError(
+            f"serial must be True or False, not {serial!r}. Sort the rows by time, or make the "
+            "time the index."
+        )
+    checked = {
+        "model": model,
+        "controls": controls,
+        "method": CLASSIC if classic else POOLED,
+        "gamma": _gamma(given["gamma"]),
+        "min_count": max(int(min_count), 1),
+        "integrate": not classic or bool(integrate),
+        "shrink": not classic and (shrink is None or bool(shrink)),
+        "serial": bool(serial),
+        "level": float(level),
+        "seed": None if seed is None else int(seed),
+    }
+    options = Options(**{name: given[name] for name in given if name != "dim"} | checked)
+    if options.propensity is not None and options.probability is not None:
+        raise CamError(
+            "probability= gives each row's chance of being complete, and propensity= estimates it. "
+            "Pass one of them."
+        )
+    _check_design(options)
+    return options
+
+
+def _check_design(options: Options) -> None:
+    if not isinstance(options.lonely, str) or options.lonely not in LONELY:
+        raise CamError(f"lonely must be one of {listing(LONELY)}, not {options.lonely!r}.")
+    if options.serial and len(options.dependence) > 1:
+        raise CamError(
+            f"serial=True and {options.dependence[0]} both say how the rows depend on each other. "
+            "Pass one of them; clusters already allow for any correlation within them."
+        )
+    if (options.replicates is None) != (options.replicate_scale is None):
+        raise CamError(
+            "replicates= and replicate_scale= go together. The scale is the factor on the sum of "
+            "the R replicates' squared deviations, which the survey's guide states: (R - 1)/R for "
+            "a simple jackknife, 1/R for BRR, 1/(R (1 - k)²) for Fay's, and 4/R for successive "
+            "differences."
+        )
+    if options.replicates is not None and len(options.dependence) > 1:
+        others = " and ".join(name for name in options.dependence if name != "replicates=")
+        raise CamError(f"replicates= already holds the whole design. Leave out {others}.")
+    for option in ("replicates", "calibrated"):
+        if getattr(options, option) is not None and options.weights is None:
+            raise CamError(f"{option}= needs the sampling weights too. Pass weights=.")
+    if isinstance(options.fpc, list):
+        raise CamError(
+            f"fpc={options.fpc!r} names several columns, but only the first stage of sampling "
+            "counts here. Pass that stage's column as fpc= and as cluster=, with weights= for all "
+            "the stages."
+        )
+
+
+def _model(model: Any) -> Any:
+    if model is None:
+        return "auto"
+    if isinstance(model, str) or (
+        hasattr(model, "fit") and hasattr(model, "predict") and not isinstance(model, type)
+    ):
+        return model
+    raise CamError(
+        "model must be 'auto', 'linear', 'flexible', the right side of a formula, or a learner "
+        f"instance with fit and predict methods, not {model!r}."
+    )
+
+
+def _controls(controls: Any) -> dict[tuple[Hashable, ...], Callable[..., Any]] | None:
+    if controls is None:
+        return None
+    if not (isinstance(controls, Mapping) and controls and all(map(callable, controls.values()))):
+        raise CamError(
+            "controls must map tuples of columns to functions, such as "
+            "{('wgt',): lambda a: a['wgt']}."
+        )
+    return {key if isinstance(key, tuple) else (key,): f for key, f in controls.items()}
+
+
+def _gamma(gamma: Any) -> float | dict[str, float] | list[float] | None:
+    if gamma is None:
+        return None
+    if isinstance(gamma, xr.DataArray) and gamma.dims == ("pattern",):
+        gamma = gamma.to_series()
+    if isinstance(gamma, pd.Series):
+        gamma = gamma.to_dict()
+    values = as_numbers(list(gamma.values()) if isinstance(gamma, Mapping) else gamma, fewest=0)
+    if not np.isfinite(values).all():
+        raise CamError(
+            "gamma must be a finite number, a list with one number per pattern, or "
+            f"{{pattern label: number}}, not {gamma!r}."
+        )
+    if isinstance(gamma, Mapping):
+        return dict(zip(map(str, gamma), values.tolist(), strict=True))
+    return values.tolist()
+
+
+def as_numbers(given: Any, fewest: int = 1) -> Array:
+    """An argument that is a number or a list of them; NaN if it is neither, or is too short."""
+    try:
+        values = np.asarray(given, float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
+    return values if values.ndim <= 1 and values.size >= fewest else np.array(np.nan)

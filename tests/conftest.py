@@ -1,3 +1,10 @@
+import os
+
+# Test workers already fill the cores, and more threads only fight over them.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+
 import pytest
 
 from pandas_cam._plan import terms

@@ -1,5 +1,6 @@
 """Frames and comparisons that several test files use."""
 
+import copy
 import os
 import warnings
 from pathlib import Path
@@ -69,12 +70,28 @@ def huber(rows, theta):
     return [residual, residual * rows["x"]]
 
 
+def with_derived(cam):
+    """Any accessor, on its data with y in three levels, and with an event where b is positive."""
+    cam = copy.copy(cam)
+    name = next(name for name in ("_frame", "_dataset", "_data") if hasattr(cam, name))
+    data = getattr(cam, name)
+    derived = {
+        "third": np.sign(data["y"]) + np.sign(data["y"] - 1),
+        "event": np.sign(data["b"] + 0.5).clip(0),
+    }
+    setattr(cam, name, data.assign(**derived))
+    return cam
+
+
 GRID = {"y": np.linspace(-2, 2, 5), "x": np.linspace(-1, 1, 4)}
 
 # One call of every estimator, on a frame like scattered()'s.
 CALLS = {
     "mean": lambda cam, **o: cam.mean("y", aux=["a", "b"], **o),
     "means": lambda cam, **o: cam.mean(["y", "x"], aux=["a", "b"], **o),
+    "describe": lambda cam, **o: cam.describe(["y", "x"], aux=["a", "b"], **o),
+    "shift": lambda cam, **o: cam.mean("y", aux="a", shift=[0, 1], **o),
+    "proportions": lambda cam, **o: with_derived(cam).proportions("third", aux=["a", "b"], **o),
     "sum": lambda cam, **o: cam.sum("y", aux=["a", "b"], **o),
     "ratio": lambda cam, **o: quietly(cam.ratio, "y", "x", aux="a", **o),
     "var": lambda cam, **o: cam.var("y", aux=["a", "b"], **o),
@@ -83,12 +100,14 @@ CALLS = {
     "corr": lambda cam, **o: cam.corr("y", "x", aux="a", **o),
     "ustat": lambda cam, **o: cam.ustat("kendall", ["y", "x"], aux="a", **o),
     "quantile": lambda cam, **o: cam.quantile("y", [0.3, 0.5], aux="a", **o),
+    "median": lambda cam, **o: cam.median("y", aux="a", **o),
     "ols": lambda cam, **o: cam.ols("y ~ x", aux="a", **o),
     "predict": lambda cam, **o: cam.ols("y ~ x", aux="a", at={"x": [-1.0, 2.0]}, **o),
     "glm": lambda cam, **o: cam.glm("I(y > 0) ~ x", "binomial", aux="a", **o),
     "margins": lambda cam, **o: cam.glm(
         "I(y > 0) ~ x + b", "binomial", "a", margins={"b": [0, 1]}, **o
     ),
+    "cox": lambda cam, **o: with_derived(cam).cox("y", "x", "event", aux="a", **o),
     "matrix": lambda cam, **o: cam.cov(["y", "x"], aux="a", **o),
     "solve": lambda cam, **o: cam.solve(huber, ["y", "x"], [0, 0], aux="a", **o),
     "estimate": lambda cam, **o: cam.estimate(weighted_mean, "y", aux="a", n_boot=50, **o),

@@ -3,6 +3,8 @@
 The README's shell blocks are run by .ci/run.
 """
 
+import doctest
+import importlib
 import re
 
 import matplotlib.pyplot as plt
@@ -49,11 +51,6 @@ def test_links_and_scripts_exist(page):
     assert [path for path in paths if not path.exists()] == []
 
 
-def test_the_start_and_the_guides_stay_short():
-    pages = [page for page in PAGES if page.parent.name in ("start", "guides", "recipes")]
-    assert sum(len(page.read_text("utf-8").split()) for page in pages) < 9000
-
-
 def test_every_method_has_an_example_and_every_estimator_its_sources():
     frame = pandas_cam.datasets.cohort()
     for accessor in (frame.cam, frame.to_xarray().cam):
@@ -61,3 +58,22 @@ def test_every_method_has_an_example_and_every_estimator_its_sources():
             doc = getattr(accessor, method).__doc__
             assert ">>>" in doc, method
             assert "mcar_pvalue" not in doc or "References" in doc, method
+
+
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted((ROOT / "pandas_cam").rglob("*.py"))
+    if ">>>" in path.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_the_examples_in_docstrings(module):
+    outcome = doctest.testmod(
+        importlib.import_module(module),
+        extraglobs={"pandas_cam": pandas_cam},
+        optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS,
+    )
+    plt.close("all")
+    assert outcome.attempted
+    assert not outcome.failed

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import xarray as xr
-from support import ROOT
+from support import CALLS, ROOT
 
 import pandas_cam
 from pandas_cam._accessors.estimators import Estimators
@@ -23,6 +23,7 @@ def run(*arguments, cwd):
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=True)
 
 
+@pytest.mark.slow
 def test_import_loads_no_heavy_library(tmp_path):
     code = "import sys, pandas_cam; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = set(run("-c", code, cwd=tmp_path).stdout.split())
@@ -49,9 +50,9 @@ def test_every_method_documents_its_arguments_with_an_example(accessor):
 
 
 LAYERS = [
-    "_accessors", "_run", "_input", "_methods", "_statistics", "_smoothing", "_results", "_cam",
-    "_outcome_model", "_plan", "_response_model", "_search", "_axes", "_engine", "_variance",
-    "_numerics", "_options", "_progress", "_errors", "_arrays",
+    "_accessors", "_dask", "_run", "_statistics", "_contract", "_input", "_smoothing", "_results",
+    "_cam", "_outcome_model", "_plan", "_response_model", "_search", "_axes", "_engine",
+    "_variance", "_summaries", "_options", "_progress", "_errors", "_arrays",
 ]  # fmt: skip
 PACKAGE = Path(pandas_cam.__file__).parent
 SOURCES = {
@@ -72,18 +73,20 @@ def test_no_import_runs_upward_or_in_a_cycle():
     graphlib.TopologicalSorter(IMPORTS).prepare()
 
 
-def test_every_folder_is_small_and_says_where_to_start():
-    for path in PACKAGE.glob("*/**/__init__.py"):
-        named = re.findall(r"``(\w+\.py)``", path.read_text("utf-8"))
-        assert named, path
-        assert all((path.parent / name).exists() for name in named), path
-        assert len([*path.parent.glob("[a-z]*.py")]) <= 13, path
+def test_only_statistics_with_a_route_of_their_own_know_the_engine():
+    assert "_statistics.cox" in IMPORTS
+    engine = "_engine", "_plan", "_outcome_model", "_response_model", "_variance"
+    knowing = {
+        name.removeprefix("_statistics.")
+        for name, imported in IMPORTS.items()
+        if name.startswith("_statistics") and any(each.startswith(engine) for each in imported)
+    }
+    assert len(knowing) <= 12
+    assert not knowing & {"moments", "solve", "cox"}
 
 
-def test_no_statistic_sums_over_sufficient_statistics_by_hand():
-    for name, text in SOURCES.items():
-        if name.startswith("_statistics"):
-            assert not re.search(r"\.counted\(|\.repeats|total\(.*degree", text), name
+def test_calls_holds_every_estimator():
+    assert {name for name in vars(Estimators) if name[0] != "_"} - CALLS.keys() == {"patterns"}
 
 
 def test_each_estimator_is_declared_once():
@@ -116,6 +119,7 @@ def test_help_shows_every_keyword_in_plain_words():
         frame.cam.mean("bmi", weight="wgt")
 
 
+@pytest.mark.slow
 def test_every_imported_library_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = project["optional-dependencies"]

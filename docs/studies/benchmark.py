@@ -12,7 +12,7 @@ import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import xarray as xr
-from common import auxiliary_of, equicorrelated, punch, show
+from common import SMOKE, auxiliary_of, equicorrelated, punch, show
 from imputers import mice_mean
 from KDEpy import FFTKDE
 from ppi_py import ppi_mean_ci
@@ -319,6 +319,9 @@ def main() -> None:
     table = {}
     for name, rows, peer, make in JOBS:
         if not all(word in f"{name} {rows} {peer}" for word in sys.argv[1:]):
+            continue
+        if SMOKE:
+            make(min(rows, 36_500)).ours()
             continue
         case = make(rows)
         ours, theirs = best_times(case.ours, case.peer)

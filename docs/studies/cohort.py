@@ -4,7 +4,6 @@ Running mice takes over half an hour, so its results are kept in `cohort_mice.cs
 file to run it again.
 """
 
-import subprocess
 import tempfile
 import time
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from cohort_bed import MECHANISMS, PREDICTORS, population, sample
-from common import judged, repeats, show
+from common import judged, repeats, run_r, show
 
 HERE, TERMS, REPEATS = Path(__file__).parent, " + ".join(PREDICTORS), 200
 PARTS = {
@@ -42,7 +41,7 @@ def run_mice() -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         given, returned = Path(folder, "given.csv"), Path(folder, "returned.csv")
         pd.concat(samples, names=["mechanism", "seed", None]).droplevel(2).to_csv(given)
-        subprocess.run(["Rscript", HERE / "cohort.R", given, returned], check=True)
+        run_r("cohort.R", given, returned)
         return pd.read_csv(returned)
 
 
@@ -72,7 +71,7 @@ def seconds_of_mice() -> float:
         sample("MAR", 0)[1].assign(mechanism="MAR", seed=0).set_index(["mechanism", "seed"]).to_csv(
             given
         )
-        subprocess.run(["Rscript", HERE / "cohort.R", given, returned], check=True)
+        run_r("cohort.R", given, returned)
         return pd.read_csv(returned)["seconds"][0]
 
 

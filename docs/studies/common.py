@@ -1,9 +1,12 @@
 """What the studies share: simulated frames, a seeded loop, and tables."""
 
 import os
+import shutil
+import subprocess
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,9 @@ import pandas_cam
 Rng = np.random.Generator
 DOCS = Path(__file__).resolve().parents[1]
 FIELDS = ["estimate", "se", "ci_low", "ci_high", "cc_estimate", "mcar_pvalue"]
+# A smoke run shows only that a script works. This names a folder for what it writes.
+SMOKE = "PANDAS_CAM_SMOKE" in os.environ
+NEEDS_R = "The rest of this study needs R."
 
 # Under a true null one run in a thousand warns, and some studies break the null on purpose.
 warnings.simplefilter("ignore", pandas_cam.CamWarning)
@@ -23,7 +29,25 @@ warnings.simplefilter("ignore", pandas_cam.CamWarning)
 
 def repeats(default: int) -> int:
     """The number of repeats: the script's first argument, if it has one."""
-    return int(sys.argv[1]) if len(sys.argv) > 1 else default
+    return 2 if SMOKE else int(sys.argv[1]) if len(sys.argv) > 1 else default
+
+
+def some(settings: Iterable[Any]) -> list[Any]:
+    """All of them, or in a smoke run the first."""
+    return list(islice(settings, 1 if SMOKE else None))
+
+
+def kept(path: Path) -> Path:
+    """Where to write a file that the repository keeps. A smoke run must leave that as it is."""
+    return Path(os.environ["PANDAS_CAM_SMOKE"], path.name) if SMOKE else path
+
+
+def run_r(script: str, *arguments: Any) -> str:
+    """What a script of this folder prints."""
+    if shutil.which("Rscript") is None:
+        sys.exit(NEEDS_R)
+    command = ["Rscript", DOCS / "studies" / script, *arguments]
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
 def real_data(name: str) -> pd.DataFrame:

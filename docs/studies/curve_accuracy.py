@@ -7,11 +7,11 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import DOCS, Rng, punch, repeats, show
+from common import DOCS, SMOKE, Rng, kept, punch, repeats, show
 from curve_models import DENSITIES, REGRESSIONS
 from imputers import forest, pmm
 
-SIZES, SHARES = (200, 500), (0.25, 0.5, 0.75)
+SIZES, SHARES = (200, 500), (0.5,) if SMOKE else (0.25, 0.5, 0.75)
 
 
 def problem(name: str, rng: Rng) -> tuple[Callable[..., Any], Callable[[np.ndarray], Any]]:
@@ -53,7 +53,7 @@ def main() -> None:
     records = [
         (name, size, share, seed, method, *errors)
         for name, size, share in product(DENSITIES | REGRESSIONS, SIZES, SHARES)
-        for seed in range(repeats(100))
+        for seed in range(1 if SMOKE else repeats(100))
         for method, errors in repeat(name, size, share, np.random.default_rng(seed)).items()
     ]
     keys = ["model", "n", "share", "seed", "method"]
@@ -109,7 +109,7 @@ def draw(ratios: pd.DataFrame) -> None:
     figure.legend(
         *ax.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
     )
-    figure.savefig(DOCS / "images" / "curves.png", dpi=90)
+    figure.savefig(kept(DOCS / "images" / "curves.png"), dpi=90)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from pathlib import Path
 import dask.dataframe as dd
 import numpy as np
 import psutil
-from common import equicorrelated, punch, repeats, show
+from common import equicorrelated, punch, repeats, show, some
 from distributed import Client, LocalCluster
 
 import pandas_cam.dask  # noqa: F401
@@ -75,7 +75,7 @@ def main() -> None:
         # The first run also loads the workers' libraries and the files.
         JOBS["`mean`"][0](frame.cam)
         times, results = {}, {}
-        for name, (job, truth) in JOBS.items():
+        for name, (job, truth) in some(JOBS.items()):
             client.wait_for_workers(2)
             peaks.clear()
             start = time.perf_counter()
@@ -91,7 +91,7 @@ def main() -> None:
                 "identical after a worker is killed": "",
             }
             results[name] = calm
-        for name in DISTURBED:
+        for name in some(DISTURBED):
             client.wait_for_workers(2)
             with ThreadPoolExecutor(1) as pool:
                 running = pool.submit(JOBS[name][0], frame.cam)

@@ -81,7 +81,7 @@ def main() -> None:
         classic = score(simulate(partial(mean, make, "classic"), count), truth)
         rows[name] |= {f"classic {field}": classic[field] for field in ("coverage %", "MSE ratio")}
     wide = partial(scattered, rows=10_000, auxiliary=40, share=0.2, y_share=0.4, rho=0.7)
-    runs = simulate(partial(mean, wide, "pooled"), count // 4)
+    runs = simulate(partial(mean, wide, "pooled"), max(count // 4, 1))
     rows["scattered: 10,000 rows, 40 auxiliary variables"] = score(runs, 0.0) | {
         "p < 0.05, %": 100 * (runs["mcar_pvalue"] < 0.05).mean()
     }

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import real_columns
 import statsmodels.api as sm
-from common import Rng, equicorrelated
+from common import SMOKE, Rng, equicorrelated
 from scipy.special import expit
 from scipy.stats import rankdata
 
@@ -23,14 +23,14 @@ SIMULATED = ["Gaussian", "Curved"]
 STATISTICS = ["mean", "var", "corr", "OLS slope", "logistic slope", "median"]
 RHO = 0.6
 # The simulated populations' true values come from so many rows, and are good to 0.001.
-_TRUTH_ROWS = 8_000_000
+_TRUTH_ROWS = 20_000 if SMOKE else 8_000_000
 
 
 @cache
 def real_populations() -> dict[str, pd.DataFrame]:
     typical = (list(real_columns.populations(*data))[1] for data in real_columns.data_sets())
     independent = (each for each in typical if np.linalg.eigvalsh(each[1].corr())[0] > 0.001)
-    return dict(islice(independent, 6))
+    return dict(islice(independent, 1 if SMOKE else 6))
 
 
 @cache

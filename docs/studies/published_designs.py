@@ -1,16 +1,13 @@
 """Coverage under replicate weights and calibration, with missing values in real columns."""
 
-import sys
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from common import DOCS, Rng, real_data, repeats, show
+from common import Rng, real_data, repeats, show
 from scipy.special import expit
-
-sys.path.insert(0, str(DOCS.parent / "tests"))
 from surveys import CLUSTERED, calibrated, replicated
 
 PUPILS = real_data("brandsma")[["sch", "sex", "lpo", "lpr", "iqv", "apo"]].dropna()

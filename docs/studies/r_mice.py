@@ -6,7 +6,6 @@ of the script can share. With the argument `collect` it only writes the table, f
 """
 
 import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
@@ -19,12 +18,12 @@ import numpy as np
 import pandas as pd
 import population_bed
 import regression_bed
-from common import judged
+from common import SMOKE, judged, kept, run_r, some
 from imputers import rubin
 from likelihood_peer import analyse
 
 HERE = Path(__file__).parent
-REPEATS, BATCH, IMPUTATIONS = 200, 20, 10
+REPEATS, BATCH, IMPUTATIONS = (2, 2, 10) if SMOKE else (200, 20, 10)
 
 
 def pooled(frames: dict[int, pd.DataFrame], analysis: Callable[[pd.DataFrame], Any]) -> np.ndarray:
@@ -32,7 +31,7 @@ def pooled(frames: dict[int, pd.DataFrame], analysis: Callable[[pd.DataFrame], A
     with tempfile.TemporaryDirectory() as folder:
         given, returned = Path(folder, "given.csv"), Path(folder, "returned.csv")
         pd.concat(frames, names=["seed", None]).droplevel(1).to_csv(given)
-        subprocess.run(["Rscript", HERE / "impute.R", given, returned], check=True)
+        run_r("impute.R", given, returned)
         imputed = pd.read_csv(returned)
     size = len(imputed) // (len(frames) * IMPUTATIONS)
     each = [analysis(imputed[start : start + size]) for start in range(0, len(imputed), size)]
@@ -53,8 +52,8 @@ def batch(setting: tuple[Any, ...], seeds: range) -> np.ndarray:
 def main() -> None:
     folder = Path(os.environ["PANDAS_CAM_RUNS"])
     settings = [
-        *product(population_bed.real_populations(), population_bed.KINDS),
-        *regression_bed.SETTINGS,
+        *some(product(population_bed.real_populations(), population_bed.KINDS)),
+        *some(regression_bed.SETTINGS),
     ]
     starts = range(0, REPEATS, BATCH)
 
@@ -77,7 +76,9 @@ def main() -> None:
         bed = regression_bed if setting in regression_bed.SETTINGS else population_bed
         scores = judged(found, bed.truth(setting[0]))
         tables[", ".join(map(str, setting))] = pd.DataFrame(scores).assign(repeats=len(found))
-    pd.concat(tables, names=["setting", "output"]).to_csv(HERE / "r_mice.csv", float_format="%.6g")
+    pd.concat(tables, names=["setting", "output"]).to_csv(
+        kept(HERE / "r_mice.csv"), float_format="%.6g"
+    )
 
 
 if __name__ == "__main__":

@@ -2,15 +2,11 @@
 
 import io
 import json
-import subprocess
-import sys
 import tempfile
 
 import numpy as np
 import pandas as pd
-from common import DOCS, show
-
-sys.path.insert(0, str(DOCS.parent / "tests"))
+from common import DOCS, kept, run_r, show, some
 from surveys import STATISTICS, designs
 
 
@@ -18,21 +14,20 @@ def from_r(name: str, frame: pd.DataFrame, options: dict) -> dict[str, list[list
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         frame.to_csv(file.name, index=False)
         more = options.get("lonely", "fail"), str(options.get("replicate_scale", "none"))
-        command = ["Rscript", str(DOCS / "studies" / "survey.R"), file.name, name, *more]
-        text = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        text = run_r("survey.R", file.name, name, *more)
     table = pd.read_csv(io.StringIO(text), sep=";", header=None, index_col=0)
     return {key: rows.to_numpy().T.tolist() for key, rows in table.groupby(level=0, sort=False)}
 
 
 if __name__ == "__main__":
-    kept, table = {}, {}
-    for name, (frame, options) in designs().items():
-        kept[name], table[name] = from_r(name, frame, options), {}
-        for statistic, theirs in kept[name].items():
+    of_r, table = {}, {}
+    for name, (frame, options) in some(designs().items()):
+        of_r[name], table[name] = from_r(name, frame, options), {}
+        for statistic, theirs in of_r[name].items():
             result = STATISTICS[statistic](frame.cam, **options)
             ours = np.array([result["estimate"].values.ravel(), result["se"].values.ravel()])
             table[name][f"{statistic} %"] = 100 * np.abs(ours / theirs - 1).max()
     show("largest difference from R", table)
-    lines = [f"{json.dumps(name)}: {json.dumps(values)}" for name, values in kept.items()]
-    path = DOCS.parent / "tests" / "variance" / "r_survey.json"
+    lines = [f"{json.dumps(name)}: {json.dumps(values)}" for name, values in of_r.items()]
+    path = kept(DOCS / "studies" / "r_survey.json")
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -59,7 +59,7 @@ def matched(frame: pd.DataFrame) -> xr.Dataset:
 def one_column(job: tuple[str, pd.DataFrame, int]) -> pd.DataFrame:
     (name, population, count), found = job, {}
     for statistic, (call, value, share) in STATISTICS.items():
-        frame, truth = samples(name, population, round(count * share)), value(population)
+        frame, truth = samples(name, population, max(round(count * share), 2)), value(population)
         cam = frame.cam.groupby("repeat")
         plain, runs = call(cam), {}
         if statistic == "mean":

@@ -3,7 +3,7 @@
 import re
 
 import matplotlib.pyplot as plt
-from common import DOCS
+from common import DOCS, kept, some
 
 PARTS = "start", "guides", "recipes"
 BLOCK = re.compile(
@@ -11,10 +11,10 @@ BLOCK = re.compile(
 )
 
 if __name__ == "__main__":
-    for page in sorted(page for part in PARTS for page in DOCS.glob(f"{part}/*.md")):
+    for page in (page for part in PARTS for page in some(sorted(DOCS.glob(f"{part}/*.md")))):
         names: dict[str, object] = {}
         for code, picture in BLOCK.findall(page.read_text("utf-8")):
             exec(code, names)
             if picture:
-                plt.savefig(page.parent / picture, dpi=80)
+                plt.savefig(kept(page.parent / picture), dpi=80)
             plt.close("all")

@@ -4,14 +4,13 @@ Scores at baseline and three visits have correlations of 0.7 to the power of the
 treatment adds 0.4 by the last. Patients who do badly leave more often, and more so on placebo.
 """
 
-import subprocess
 import tempfile
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import repeats, show
+from common import repeats, run_r, show, some
 from scipy.special import expit
 
 EFFECT, VISITS, MIXED_MODELS = 0.4, ["visit1", "visit2", "visit3"], 200
@@ -44,7 +43,7 @@ def mixed_models(frames: list[pd.DataFrame]) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         given, returned = Path(folder, "given.csv"), Path(folder, "returned.csv")
         long.to_csv(given)
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), given, returned], check=True)
+        run_r("trial.R", given, returned)
         return pd.read_csv(returned).to_numpy()
 
 
@@ -55,7 +54,7 @@ def scored(found: np.ndarray) -> tuple[float, float]:
 
 if __name__ == "__main__":
     table = {}
-    for patients, noise in product((100, 300), ("normal", "skewed")):
+    for patients, noise in some(product((100, 300), ("normal", "skewed"))):
         frames = [trial(patients, noise, seed) for seed in range(repeats(1000))]
         found, mixed = np.array([*map(ours, frames)]), mixed_models(frames[:MIXED_MODELS])
         errors = [np.mean((each[: len(mixed), 0] - EFFECT) ** 2) for each in (found, mixed)]

@@ -22,7 +22,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import equicorrelated, punch
+from common import SMOKE, equicorrelated, punch
 from scipy.special import expit
 from sklearn.linear_model import Ridge
 
@@ -157,8 +157,17 @@ def is_same(now: np.ndarray, before: np.ndarray) -> bool:
     return np.allclose(now, before, 1e-7, 1e-7 * size + 1e-12, equal_nan=True)
 
 
+def movement(now: dict[str, Any], before: dict[str, Any]) -> str:
+    """The furthest that an estimate or an end of its interval has moved."""
+    if "se" not in now or "se" not in before or now["se"].shape != before["se"].shape:
+        return ""
+    steps = np.abs([now[name] - before[name] for name in ("estimate", "ci_low", "ci_high")])
+    errors = np.where(before["se"] > 0, before["se"], np.inf)
+    return f"by {np.fmax.reduce(steps / errors, axis=None):.3f} se"
+
+
 def main(action: str, path: str, *words: str) -> None:
-    chosen = [call for call in calls() if set(words) <= set(call)]
+    chosen = [call for call in calls() if set(words) <= set(call)][:: 50 if SMOKE else 1]
     with ProcessPoolExecutor() as pool:
         results = dict(zip(chosen, pool.map(outcome, chosen, chunksize=10), strict=True))
     if action == "record":
@@ -171,7 +180,7 @@ def main(action: str, path: str, *words: str) -> None:
         names = now.keys() ^ before.keys() or [n for n in now if not is_same(now[n], before[n])]
         if names:
             moved += 1
-            print(*call, "differs in", now.get("error", sorted(names)))
+            print(*call, "differs in", now.get("error", sorted(names)), movement(now, before))
     sys.exit(f"{moved} of {len(results)} calls differ" if moved else None)
 
 

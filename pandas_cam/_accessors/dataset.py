@@ -6,20 +6,19 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._accessors.docs import documented
+from pandas_cam._accessors.docs import documented, for_xarray, worded
 from pandas_cam._accessors.estimators import Estimators
 from pandas_cam._accessors.frame import Groups
 from pandas_cam._accessors.gridded import GriddedSource
 from pandas_cam._accessors.source import Source
-from pandas_cam._accessors.wording import for_xarray, worded
-from pandas_cam._input.cells.grid import GridGroups, grid_groups
-from pandas_cam._results.comparisons.compare import compare
-from pandas_cam._results.comparisons.wald import wald_test
+from pandas_cam._input.grid import GridGroups, grid_groups
+from pandas_cam._results.compare import compare
 from pandas_cam._results.joint import Flat
 from pandas_cam._results.planning import rows_needed
 from pandas_cam._results.plots.choose import plot
 from pandas_cam._results.summary import checked, summarise
 from pandas_cam._results.transform import transform
+from pandas_cam._results.wald import wald_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,16 +1,18 @@
-"""What ``help`` shows of a method: the sections that many share, its keywords and its sources."""
+"""What the caller reads: the help that methods share, and messages in the words of xarray."""
 
+import functools
 import inspect
+import re
+from collections.abc import Callable
 from textwrap import fill
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
-from pandas_cam._accessors.wording import worded
+from pandas_cam._errors import WORDING, CamError
 from pandas_cam._options import DEFAULTS
 
 Class = TypeVar("Class", bound=type)
 
 SECTIONS = {
-    "{selected}": "Parameters\n----------\n{shared}",
     "{shared}": "{aux}\n{options}\n\n{returns}",
     "{shared_by_curves}": "{aux}\n{curve}\n{options}\n\n{curve_returns}",
     "{column}": "column : label or list of labels\n    A list adds the dim ``variable``.",
@@ -174,6 +176,26 @@ SOURCES = {name: [_CAM, _AIPW, *own] for name, own in _OF_ESTIMATORS.items()} | 
     ],
     "transform": ["Oehlert (1992). A note on the delta method."],
 }
+Public = TypeVar("Public", bound=Callable[..., Any])
+
+_PHRASES = {
+    ".replace([np.inf, -np.inf], np.nan)": ".where(np.isfinite)",
+    ".str.strip().str.lower() or .replace()": ".str.strip().str.lower() or .where()",
+    "replace it with NaN or read the file with na_values=": "mask it with .where()",
+    "Read the file with the right decimal=, thousands= and na_values=, or clean": "Clean",
+    "drop it, for example with skipfooter=1": "drop it with .drop_sel()",
+    "astype('category')": "pd.Categorical",
+    "pd.to_numeric": ".astype(float)",
+    "drop those rows": "drop them with .dropna(dim)",
+    "df.assign": "ds.assign",
+    "df.cam": "ds.cam",
+}
+_WORDS = {"column": "variable", "Column": "Variable", "the frame": "the Dataset"}
+# Labels and values stand in quotes, and stay as they are.
+_PIECES = re.compile(
+    "|".join(map(re.escape, _PHRASES))
+    + r"""|(?<!\w)'(?:[^'\\]|\\.)*'|"[^"]*"|\b(?:[Cc]olumn(?=s?\b)|the frame\b)"""
+)
 
 
 def documented(accessor: Class) -> Class:
@@ -203,3 +225,26 @@ def _spelt_out(signature: inspect.Signature) -> inspect.Signature:
             for name, default in DEFAULTS.items()
         ]
     return signature.replace(parameters=parameters)
+
+
+def for_xarray(message: str) -> str:
+    return _PIECES.sub(lambda match: (_PHRASES | _WORDS).get(match[0], match[0]), message)
+
+
+def worded(method: Public) -> Public:
+    """Pass a method's errors and warnings through its object's ``_wording``, if it has one."""
+
+    @functools.wraps(method)
+    def call(self: Any, /, *args: Any, **keywords: Any) -> Any:
+        if (wording := getattr(self, "_wording", None)) is None:
+            return method(self, *args, **keywords)
+        before = WORDING.set(wording)
+        try:
+            return method(self, *args, **keywords)
+        except CamError as error:
+            error.args = (wording(str(error)),)
+            raise
+        finally:
+            WORDING.reset(before)
+
+    return cast(Public, call)

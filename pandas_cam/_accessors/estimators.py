@@ -9,20 +9,26 @@ import xarray as xr
 from pandas_cam._accessors.docs import documented
 from pandas_cam._accessors.source import Source
 from pandas_cam._errors import CamError
-from pandas_cam._input.formula.points import parse_points
 from pandas_cam._options import Keywords
 from pandas_cam._results.labelled import curve_result
+from pandas_cam._statistics.bootstrap import Bootstrapped
 from pandas_cam._statistics.cox import Cox
 from pandas_cam._statistics.curves.density import Density
 from pandas_cam._statistics.curves.regress import Regression
-from pandas_cam._statistics.custom.bootstrap import Bootstrapped
-from pandas_cam._statistics.custom.solve import Solve
-from pandas_cam._statistics.custom.ustat import UStatistic
-from pandas_cam._statistics.means import Mean, Proportions, Ratio
-from pandas_cam._statistics.moments import SecondMoment
-from pandas_cam._statistics.quantile.statistic import Median, Quantile
-from pandas_cam._statistics.regression.statistic import LinearModel
+from pandas_cam._statistics.linear.statistic import LinearModel
+from pandas_cam._statistics.moments import (
+    Correlation,
+    Covariance,
+    Mean,
+    Proportions,
+    Ratio,
+    StandardDeviation,
+    Variance,
+)
+from pandas_cam._statistics.quantile import Median, Quantile
+from pandas_cam._statistics.solve import Solve
 from pandas_cam._statistics.totals import ShiftedMean, Sum
+from pandas_cam._statistics.ustat import UStatistic
 
 
 @documented
@@ -169,7 +175,7 @@ class Estimators(ABC):
         >>> df.cam.var(["hgt", "bmi"], aux="wgt").estimate.dims
         ('variable',)
         """
-        return self._rows(options).each(lambda x: SecondMoment("var", [x]), column, aux, options)
+        return self._rows(options).each(Variance, column, aux, options)
 
     def std(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate a standard deviation, as the square root of :meth:`var`.
@@ -185,7 +191,7 @@ class Estimators(ABC):
         >>> bool(df.cam.std("bmi", aux="wgt").ci_low > 0)
         True
         """
-        return self._rows(options).each(lambda x: SecondMoment("std", [x]), column, aux, options)
+        return self._rows(options).each(StandardDeviation, column, aux, options)
 
     def cov(
         self, x: Any = None, y: Hashable = None, aux: Any = None, **options: Unpack[Keywords]
@@ -203,7 +209,7 @@ class Estimators(ABC):
         >>> df.cam.cov("hgt", "wgt", aux="sex").pattern.values.tolist()
         ['hgt']
         """
-        return self._rows(options).second_moment("cov", x, y, aux, options)
+        return self._rows(options).second_moment("cov", Covariance, x, y, aux, options)
 
     def corr(
         self, x: Any = None, y: Hashable = None, aux: Any = None, **options: Unpack[Keywords]
@@ -224,7 +230,7 @@ class Estimators(ABC):
         >>> df.cam.corr().estimate.sizes
         Frozen({'variable': 3, 'other': 3})
         """
-        return self._rows(options).second_moment("corr", x, y, aux, options)
+        return self._rows(options).second_moment("corr", Correlation, x, y, aux, options)
 
     def ustat(
         self,
@@ -334,8 +340,9 @@ class Estimators(ABC):
         >>> df.cam.ols("bmi ~ sex + wgt", margins="sex").estimate.dims
         ('sex',)
         """
-        source, model = self._rows(options), LinearModel(formula, None, at, None, margins)
-        model = model.shifted(shift, source.label_of("shift_rows", shift_rows))
+        source = self._rows(options)
+        rows = source.label_of("shift_rows", shift_rows)
+        model = LinearModel(formula, None, {}, at, margins, shift, rows)
         return source.run(model, aux, options)
 
     def glm(
@@ -385,8 +392,8 @@ class Estimators(ABC):
         family = "gaussian" if family is None else family
         source, given = self._rows(options), {"offset": offset, "exposure": exposure}
         offsets = {name: source.label_of(name, v) for name, v in given.items() if v is not None}
-        model = LinearModel(formula, family, at, offsets, margins)
-        model = model.shifted(shift, source.label_of("shift_rows", shift_rows))
+        rows = source.label_of("shift_rows", shift_rows)
+        model = LinearModel(formula, family, offsets, at, margins, shift, rows)
         return source.run(model, aux, options)
 
     def cox(
@@ -531,8 +538,7 @@ class Estimators(ABC):
         1.0
         """
         source = self._rows(options)
-        labels = source.labels(columns)
-        curve = Density(labels, parse_points(labels, grid, at), bandwidth, kernel, bounds)
+        curve = Density(source.labels(columns), bounds, grid, at, bandwidth, kernel)
         return curve_result(source.run(curve, aux, options), full_output)
 
     def regress(
@@ -568,8 +574,7 @@ class Estimators(ABC):
         ('point',)
         """
         source = self._rows(options)
-        labels = source.labels(columns)
-        curve = Regression(response, labels, parse_points(labels, grid, at), bandwidth, kernel)
+        curve = Regression(response, source.labels(columns), grid, at, bandwidth, kernel)
         return curve_result(source.run(curve, aux, options), full_output)
 
     def describe(

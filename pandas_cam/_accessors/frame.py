@@ -1,17 +1,19 @@
 """``df.cam`` on pandas DataFrames, and what ``groupby`` gives."""
 
-from collections.abc import Hashable
+import functools
+import inspect
+import re
+from collections.abc import Callable, Hashable
 from typing import Any, Unpack
 
 import pandas as pd
 import xarray as xr
 
-from pandas_cam._accessors.docs import documented
+from pandas_cam._accessors.docs import documented, worded
 from pandas_cam._accessors.estimators import Estimators
 from pandas_cam._accessors.source import Source
-from pandas_cam._accessors.wording import worded
-from pandas_cam._input.cells.groups import group_cells
-from pandas_cam._input.columns.reader import Reader
+from pandas_cam._input.groups import group_cells
+from pandas_cam._input.reader import Reader
 from pandas_cam._options import Keywords
 
 
@@ -32,7 +34,21 @@ class Groups(Estimators):
         return Selection(self, columns)
 
 
-@documented
+def _selected(name: str) -> Callable[..., xr.Dataset]:
+    """An estimator without its first argument, in its help too."""
+    estimator = getattr(Estimators, name)
+
+    @functools.wraps(estimator)
+    def method(self: "Selection", *arguments: Any, **options: Any) -> xr.Dataset:
+        return estimator(self._groups, self._columns, *arguments, **options)
+
+    signature = inspect.signature(estimator)
+    own, _, *others = signature.parameters.values()
+    vars(method)["__signature__"] = signature.replace(parameters=[own, *others])
+    method.__doc__ = re.sub(r"(?m)^columns? : .*\n( +.*\n)+", "", estimator.__doc__)
+    return method
+
+
 class Selection:
     """Some columns of groups, as in ``df.cam.groupby("sex")["bmi"].mean(aux="wgt")``.
 
@@ -42,68 +58,8 @@ class Selection:
     def __init__(self, groups: Groups, columns: Any) -> None:
         self._groups, self._columns = groups, columns
 
-    def mean(
-        self,
-        aux: Any = None,
-        *,
-        shift: Any = None,
-        shift_rows: Any = None,
-        **options: Unpack[Keywords],
-    ) -> xr.Dataset:
-        """Estimate the means. ``shift`` moves the missing values, of all rows or ``shift_rows``.
-
-        {selected}
-        """
-        return self._groups.mean(self._columns, aux, shift=shift, shift_rows=shift_rows, **options)
-
-    def median(self, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
-        """Estimate the medians.
-
-        {selected}
-        """
-        return self._groups.median(self._columns, aux, **options)
-
-    def quantile(self, q: Any = 0.5, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
-        """Estimate the quantiles at ``q``, a number or a list.
-
-        {selected}
-        """
-        return self._groups.quantile(self._columns, q, aux, **options)
-
-    def sum(self, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
-        """Estimate the totals over all rows, incomplete ones too.
-
-        {selected}
-        """
-        return self._groups.sum(self._columns, aux, **options)
-
-    def var(self, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
-        """Estimate the variances.
-
-        {selected}
-        """
-        return self._groups.var(self._columns, aux, **options)
-
-    def std(self, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
-        """Estimate the standard deviations.
-
-        {selected}
-        """
-        return self._groups.std(self._columns, aux, **options)
-
-    def proportions(self, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
-        """Estimate the share of each category of one column.
-
-        {selected}
-        """
-        return self._groups.proportions(self._columns, aux, **options)
-
-    def describe(self, aux: Any = ..., **options: Unpack[Keywords]) -> xr.Dataset:
-        """Estimate the means and shares, with the other columns as auxiliary variables.
-
-        {selected}
-        """
-        return self._groups.describe(self._columns, aux, **options)
+    mean, median, quantile, sum = map(_selected, ["mean", "median", "quantile", "sum"])
+    var, std, proportions, describe = map(_selected, ["var", "std", "proportions", "describe"])
 
 
 @pd.api.extensions.register_dataframe_accessor("cam")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,22 +14,18 @@ from pandas_cam._accessors.estimators import Estimators
 from pandas_cam._accessors.frame import Groups
 from pandas_cam._accessors.source import Call, Source
 from pandas_cam._arrays import Array
-from pandas_cam._cam.estimates import Estimates, merge
+from pandas_cam._cam.report import Report
+from pandas_cam._dask.passes import empty_like, reduce_partitions
+from pandas_cam._dask.reader import PartitionDesign, PartitionGroups, PartitionReader
+from pandas_cam._dask.rows import Partitions, Recipe
 from pandas_cam._engine.census import Census
 from pandas_cam._errors import CamError, UnsupportedError
-from pandas_cam._input.auxiliary import wants_all
-from pandas_cam._input.cells.cells import batches
-from pandas_cam._input.columns.reader import Reader, is_label
-from pandas_cam._input.partitions.keys import PartitionDesign, PartitionGroups
-from pandas_cam._input.partitions.passes import reduce_partitions
-from pandas_cam._input.partitions.reader import PartitionReader
-from pandas_cam._input.partitions.rows import Partitions, Reading
-from pandas_cam._input.request import Request
+from pandas_cam._input.reader import Reader, is_label
 from pandas_cam._progress import reporting
 from pandas_cam._results.labelled import patterns_dataset
-from pandas_cam._run.cells import Collect, census_by_cell, pattern_columns, run_or_blank
-from pandas_cam._statistics.curves.curve import Curve
-from pandas_cam._statistics.regression.statistic import LinearModel
+from pandas_cam._run.auxiliary import wants_all
+from pandas_cam._run.cells import Collect, census_by_cell, in_batches, pattern_columns, run_or_blank
+from pandas_cam._run.request import Request
 
 
 def _refuse(what: str) -> NoReturn:
@@ -40,7 +37,7 @@ def _refuse(what: str) -> NoReturn:
 
 class _PartitionedSource(Source):
     def __init__(self, frame: Any, groups: PartitionGroups | None = None) -> None:
-        super().__init__(Reader(frame._meta), groups.cells if groups else None)
+        super().__init__(Reader(empty_like(frame)), groups.cells if groups else None)
         self._frame, self._groups = frame, groups
 
     def label_of(self, option: str, given: Any) -> Hashable:
@@ -72,26 +69,13 @@ class _PartitionedSource(Source):
         _refuse("describe")
 
     def apply(self, call: Call) -> xr.Dataset:
-        first, options = call.statistics[0], call.options
-        if isinstance(first, Curve) and not first.on_grid:
-            _refuse("at=")
-        if isinstance(first, LinearModel) and not first.streams and first.name != "cox":
-            _refuse(f"{first.name} with margins= or shift=")
-        if not first.streams:
-            _refuse("ustat" if first.name in ("kendall", "gini") else first.name)
-        if wants_all(call.aux):
-            _refuse("aux=...")
-        for option in options.needing_all_rows:
-            _refuse(option)
-        if isinstance(first, Curve):
-            for option in sorted(options.cell_by_cell):
-                _refuse(f"density with {option}")
-            if self._groups is not None and first.has_default_grid:
-                _refuse("density in groups without grid=")
+        refused = call.statistics[0].beyond_dask(call.options, self._groups is not None)
+        for what in refused + ["aux=..."] * wants_all(call.aux):
+            _refuse(what)
         self._several = len(call.statistics) > 1
         return super().apply(call)
 
-    def compute(self, request: Request, lenient: bool, collect: Collect) -> Estimates:
+    def compute(self, request: Request, lenient: bool, collect: Collect) -> Report:
         return _estimate(self._frame, self.reader, request, self._groups, collect, self._several)
 
 
@@ -145,7 +129,7 @@ class DaskGroups(Groups):
     """The estimators of ``ddf.cam``, within groups."""
 
     def __init__(self, frame: Any, by: Any, **options: bool) -> None:
-        reader, keys = Reader(frame._meta), dict[Hashable, Hashable]()
+        reader, keys = Reader(empty_like(frame)), dict[Hashable, Hashable]()
         several = isinstance(by, list | tuple) and not is_label(by, frame.columns)
         for key in by if several else [by]:
             if isinstance(key, str) and key not in frame.columns and key == frame.index.name:
@@ -180,20 +164,20 @@ def _estimate(
     groups: PartitionGroups | None,
     collect: Collect,
     several: bool,
-) -> Estimates:
+) -> Report:
     """All groups share their passes.
 
     If the call has ``several`` statistics, each group goes alone, so that their parts match.
     """
     statistic, options = request.statistic, request.options
     read, design = PartitionReader(frame, request, reader), None
-    everyone = Partitions(frame, groups, Reading(read))
+    everyone = Partitions(frame, groups, Recipe(read))
     request.prepare(everyone, read.layout, read.example(), groups.cells.count if groups else 1)
     if options.dependence or (groups and statistic.is_total):
         design = PartitionDesign(frame, request, read, groups, reader)
 
-    def run(places: Array) -> Estimates:
-        rows = replace(everyone, reading=Reading(read, design), places=places)
+    def run(places: Array) -> Report:
+        rows = replace(everyone, recipe=Recipe(read, design), places=places)
         if design is not None:
             rows.design = design.designs.get(places[0], rows.design)
         estimates = run_or_blank(request, rows, read.layout, lenient=groups is not None)
@@ -203,14 +187,6 @@ def _estimate(
     if groups is None:
         return run(np.zeros(1, int))
     batched = statistic.batch_rows == math.inf and not options.cell_by_cell
-    filled, sizes = np.flatnonzero(groups.cells.sizes), groups.most_rows
-    most_rows = math.inf if batched and not several else 0
-    parts: list[Estimates] = []
-    waiting, places = filled, list[Array]()
-    while len(waiting):
-        wave = list(batches(waiting, sizes, len(read.layout.variables), most_rows))
-        done = everyone.each(run, wave)
-        parts, places = parts + done, places + wave
-        both = zip(wave, done, strict=True)
-        waiting = np.concatenate([cells[np.flatnonzero(part.postponed)] for cells, part in both])
-    return merge(parts, places, groups.cells.count, request.labels)
+    most_rows, variables = math.inf if batched and not several else 0, len(read.layout.variables)
+    each = partial(everyone.each, run)
+    return in_batches(each, groups.most_rows, variables, most_rows, request.labels)

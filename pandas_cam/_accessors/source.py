@@ -11,44 +11,41 @@ import xarray as xr
 
 from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis, coordinate
-from pandas_cam._cam.estimates import IMBALANCE, Estimates
+from pandas_cam._cam.report import IMBALANCE, Report
+from pandas_cam._contract.statistic import Statistic
 from pandas_cam._errors import MAX_MATRIX, CamError, listing, refuse_beyond, warn
-from pandas_cam._input.auxiliary import check_targets, left_out_note, usable_columns
-from pandas_cam._input.cells.cells import Cells, GroupCells
-from pandas_cam._input.columns.encoding import present
-from pandas_cam._input.columns.reader import Reader, as_labels, is_label
+from pandas_cam._input.encoding import present
 from pandas_cam._input.formula.expression import is_data
-from pandas_cam._input.options import parse_options
-from pandas_cam._input.request import Request
+from pandas_cam._input.groups import Cells, GroupCells
+from pandas_cam._input.reader import Reader, as_labels, is_label
 from pandas_cam._input.sampling import sampling_columns
-from pandas_cam._options import Options
+from pandas_cam._options import Options, parse_options
 from pandas_cam._progress import reporting, steps
 from pandas_cam._results.joint import independent, with_covariance, with_id
 from pandas_cam._results.labelled import estimates_dataset, joined, patterns_dataset, terms_attrs
 from pandas_cam._results.summary import FORMAT_VERSION
+from pandas_cam._run.auxiliary import check_targets, left_out_note, usable_columns
 from pandas_cam._run.cells import Collect, census_by_cell, estimate, pattern_columns
-from pandas_cam._run.checks.dependence import long_form_notes
-from pandas_cam._run.checks.warnings import (
+from pandas_cam._run.dependence import long_form_notes
+from pandas_cam._run.inspection import Completeness, balance, fit_models
+from pandas_cam._run.joint import (
+    MAX_MATRIX_JOINT,
+    Joint,
+    Matrix,
+    counts_levels,
+    indefinite_note,
+    side_by_side,
+    variable_names,
+)
+from pandas_cam._run.request import Request
+from pandas_cam._run.warnings import (
     check_cells,
     check_single,
     check_units,
     check_weights,
     wild_notes,
 )
-from pandas_cam._run.joint import Joint
-from pandas_cam._run.variables import (
-    MAX_MATRIX_JOINT,
-    Matrix,
-    indefinite_note,
-    side_by_side,
-    variable_names,
-)
-from pandas_cam._statistics.base import Statistic
-from pandas_cam._statistics.curves.curve import Curve
-from pandas_cam._statistics.custom.bootstrap import Bootstrapped
-from pandas_cam._statistics.inspection import Completeness, balance, fit_models
-from pandas_cam._statistics.means import Mean, Proportions
-from pandas_cam._statistics.moments import MatrixEntry, SecondMoment
+from pandas_cam._statistics.moments import Mean, Proportions, matrix_entry
 from pandas_cam._variance.spread import MAX_JOINT
 
 
@@ -164,12 +161,12 @@ class Source:
         return columns
 
     def second_moment(
-        self, name: str, x: Any, y: Hashable, aux: Any, keywords: Mapping[str, Any]
+        self, name: str, kind: Callable, x: Any, y: Hashable, aux: Any, keywords: Mapping
     ) -> xr.Dataset:
         """That of a pair, or else the matrix of a list of columns or of all."""
         one_column = x is not None and is_label(x, self.reader.frame.columns)
         if one_column and y is not None:
-            return self.run(SecondMoment(name, [x, y]), aux, keywords)
+            return self.run(kind(x, y), aux, keywords)
         if one_column or y is not None:
             raise CamError(
                 f"{name} takes two columns, or one list of them for a matrix, not {x!r} and {y!r}. "
@@ -181,7 +178,7 @@ class Source:
         matrix = Matrix(self._distinct(x))
         remedy = "Take the columns a part at a time."
         refuse_beyond(MAX_MATRIX, len(matrix.labels), "The matrix would have {} columns", remedy)
-        entries: list[Statistic] = [MatrixEntry(name, *pair) for pair in matrix.pairs]
+        entries = [matrix_entry(kind, *pair) for pair in matrix.pairs]
         return self.apply(Call(entries, aux, options, True, True, matrix))
 
     def describe(
@@ -238,7 +235,7 @@ class Source:
             self._attrs([request], labels) | terms_attrs(found.terms),
         )
 
-    def compute(self, request: Request, lenient: bool, collect: Collect) -> Estimates:
+    def compute(self, request: Request, lenient: bool, collect: Collect) -> Report:
         return estimate(self.reader, request, self.cells, lenient, collect)
 
     def apply(self, call: Call) -> xr.Dataset:
@@ -251,10 +248,9 @@ class Source:
         cells, first = self.cells, listed[0]
         separate = bool(cells and cells.domains and not (options.dependence or first.is_total))
         most = MAX_JOINT if matrix is None else MAX_MATRIX_JOINT
-        most *= self._joint and not isinstance(first, Curve)
+        most *= self._joint and not first.pointwise
         joint = Joint(cells.count if cells else 1, len(listed), separate, most)
-        progress = first.progress if isinstance(first, Bootstrapped) else None
-        with reporting(first.name, False if self._quiet else progress):
+        with reporting(first.name, False if self._quiet else first.progress):
             requests = call.requests(self.reader, aux, self.keys, self._may_merge(call))
             parts = [
                 self.compute(requests[i], lenient, partial(joint.add, i))
@@ -264,6 +260,7 @@ class Source:
         for request in requests:
             self.left_out |= request.left_out
             estimates.wild |= request.wild
+            estimates.notes += request.statistic.notes
         if self._is_frame:
             estimates.notes += long_form_notes(self.reader, requests[0], self.keys)
 
@@ -278,7 +275,7 @@ class Source:
             attrs["columns"] = joined(analysis := matrix.labels)
         elif several:
             axis = axis.times(Axis.of("variable", coordinate(chain(*map(variable_names, listed)))))
-            if any(isinstance(statistic, Proportions) for statistic in listed):
+            if any(map(counts_levels, listed)):
                 outputs, attrs["statistic"] = Axis({}, {}), "mean"
 
         if isinstance(cells, GroupCells) and "category" in outputs.sizes:
@@ -288,21 +285,17 @@ class Source:
         imbalance = estimates.fields.pop(IMBALANCE, estimates.fields["mcar_pvalue"])
         result = estimates_dataset(estimates, axis, outputs, attrs)
         result = with_covariance(result, covariance)
-        if self._joint and not isinstance(first, Curve):
+        if self._joint and not first.pointwise:
             result = with_id(result)
         if not self._quiet:
             self._diagnose(call, estimates, result, analysis)
             # A curve's points share one test.
-            shared = np.fmin.reduce(imbalance, axis=1) if isinstance(first, Curve) else imbalance
+            shared = np.fmin.reduce(imbalance, axis=1) if first.pointwise else imbalance
             check_weights(shared, estimates, options)
         if options.dependence and not self._quiet:
             result.attrs["design_df"] = estimates.design_df
         # A regression curve's degrees of freedom vary along it.
-        return (
-            result.drop_vars(["ci_df", "ci_scale", "n_rows"])
-            if isinstance(first, Curve)
-            else result
-        )
+        return result.drop_vars(["ci_df", "ci_scale", "n_rows"]) if first.pointwise else result
 
     @property
     def _is_frame(self) -> bool:
@@ -315,8 +308,8 @@ class Source:
         return in_memory and (self.cells is None or call.matrix is not None)
 
     def _joined(
-        self, call: Call, requests: list[Request], parts: list[Estimates], joint: Joint
-    ) -> tuple[Estimates, Array | None]:
+        self, call: Call, requests: list[Request], parts: list[Report], joint: Joint
+    ) -> tuple[Report, Array | None]:
         """All the statistics' estimates, and their covariance."""
         position = self.reader.position
         if call.matrix is None:
@@ -330,7 +323,7 @@ class Source:
     def _diagnose(
         self,
         call: Call,
-        estimates: Estimates,
+        estimates: Report,
         result: xr.Dataset,
         analysis: list[Hashable],
     ) -> None:
@@ -372,7 +365,7 @@ class Source:
         for note in () if self._quiet else dict.fromkeys([*left_out, *self.reader.notes, *notes]):
             warn(note)
 
-    def _check(self, estimates: Estimates, variables: list[Hashable], columns: str) -> None:
+    def _check(self, estimates: Report, variables: list[Hashable], columns: str) -> None:
         cells, width = self.cells, max(len(variables), 1)
         if cells is None and not variables:
             check_single(estimates, columns)

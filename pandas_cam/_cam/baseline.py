@@ -9,14 +9,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pandas_cam._arrays import Array
-from pandas_cam._outcome_model.conditional import Conditional, OutcomeModel
+from pandas_cam._cam.scales import LINEAR, Scale
+from pandas_cam._outcome_model.conditional import Normal, OutcomeModel
 from pandas_cam._outcome_model.regressions import Regressions
 from pandas_cam._plan.blocks import Block
 
 # Gives a value for each (cell, output, row) of a block.
 ByRow = Callable[[Block], Array]
 # Takes what is known of some rows to their expected influence (cell, set, pattern, output, row).
-Expected = Callable[[Conditional], Array]
+Expected = Callable[[Normal], Array]
 
 
 class Regressors(NamedTuple):
@@ -50,20 +51,17 @@ class Baseline:
     # By (cell, output). Its error is about the weighted mean of the complete rows' influences.
     value: Array
     influence: ByRow
-    bounds: tuple[float, float] | tuple[Array, Array] = (-np.inf, np.inf)
+    scale: Scale = LINEAR
     # The degrees of freedom that the statistic itself spends, by (cell, 1).
     parameters: Array | int = 1
     # Whether its sandwich has the usual factor, such as n/(n − k), which Cox's model goes without.
     has_factor: bool = True
     regressors: Regressors | None = None
     anchor: Anchor | None = None
-    # 1 or 2 if the influence is such a polynomial in the variables and no row has much leverage.
-    degree: int = 0
-    # Means, shares and variances each have a small-sample correction of their own. Several
-    # outputs that are shares sum to 1.
+    # A mean has a small-sample correction of its own.
     is_mean: bool = False
-    is_share: Array | bool = False
-    is_variance: bool = False
+    # Whether the influence is linear in the variables, so that sufficient statistics will do.
+    is_linear: bool = False
 
     @property
     def linearised(self) -> ByRow:
@@ -81,9 +79,6 @@ class Baseline:
         point, _, exact = self.anchor
         return exact * self.value + (1 - exact) * (point + mean_influence)
 
-    def rules_out(self, estimate: Array) -> Array:
-        return (estimate < self.bounds[0]) | (estimate > self.bounds[1])
-
 
 @dataclass(frozen=True)
 class Controls:
@@ -99,8 +94,8 @@ class Controls:
     drawn: bool = False
     # Which cells' are its least-squares predictions, so that the best slope on them is 1.
     regression: Array | bool = False
-    # 1 or 2 if they are a polynomial of that degree in the variables, and else 0.
-    degree: int = 0
+    # Whether they are linear in the variables.
+    is_linear: bool = False
     # Whether they are products of columns, whose tails are far longer than the columns' own.
     products: bool = False
     # Whether one incomplete row can outweigh all the complete ones, as under a log link.
@@ -112,10 +107,6 @@ class Controls:
     def of(cls, values: Callable[[Block], Array], rank: Array) -> Self:
         """With the same values (cell, output, set, row) on both sides and for every pattern."""
         return cls(lambda b: b.kept(values)[:, :, :, None], lambda b: b.kept(values), rank)
-
-    def joint_degree(self, of_influence: int) -> int:
-        """That of a product of two of these or the influence; 0 if it is no known polynomial."""
-        return 2 * max(self.degree, of_influence) if self.degree and of_influence else 0
 
     def complete_side(self, block: Block) -> Array:
         """As (cell, output, set, row), like ``incomplete_side``. Neither may be changed."""
@@ -139,7 +130,6 @@ def expected_controls(
     model: OutcomeModel,
     expected: Expected,
     when_incomplete: Expected | None = None,
-    degree: int = 0,
     parameters: Array | int = 1,
 ) -> Controls:
     """φ_m = E[influence | pattern m's columns], with another formula ``when_incomplete`` if given.
@@ -156,14 +146,13 @@ def expected_controls(
         return (when_incomplete or expected)(model.incomplete_side(block))[:, :, 0].swapaxes(1, 2)
 
     rank = np.maximum((model.rank - parameters + 1) * model.complete_share, model.rank > 0)
-    share = model.complete_share
-    return Controls(by_pattern, own_pattern, rank, model.fits, degree=degree, complete_share=share)
+    return Controls(by_pattern, own_pattern, rank, model.fits, complete_share=model.complete_share)
 
 
 def linear_controls(model: OutcomeModel, loadings: Array | None = None) -> Controls:
     """The predictions themselves, or combinations (cell, output, target) of them."""
 
-    def expected(rows: Conditional) -> Array:
+    def expected(rows: Normal) -> Array:
         return rows.mean if loadings is None else loadings[:, None, None] @ rows.mean
 
-    return replace(expected_controls(model, expected, degree=1), regression=True)
+    return replace(expected_controls(model, expected), regression=True, is_linear=True)

@@ -8,9 +8,8 @@ import numpy as np
 
 from pandas_cam._arrays import Array, divide, inner
 from pandas_cam._cam.contrasts import with_step
-from pandas_cam._cam.estimates import IMBALANCE, Estimates, efficiency
 from pandas_cam._cam.mcar_test import predictions_pvalue
-from pandas_cam._cam.uncertainty.row_influences import Influences
+from pandas_cam._cam.report import IMBALANCE, Influences, Report, efficiency
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.patterns import Patterns
@@ -25,7 +24,7 @@ from pandas_cam._variance.spread import Arms, Spread
 Weigh = Callable[[Block], Array]
 
 
-def estimate_and_compare(plan: Plan, estimate: Callable[[Plan], Estimates]) -> Estimates:
+def estimate_and_compare(plan: Plan, estimate: Callable[[Plan], Report]) -> Report:
     """The estimates. If weights set in unasked, ``estimate`` runs again without them, for the
     ``cc_`` fields.
     """
@@ -50,13 +49,13 @@ def estimate_and_compare(plan: Plan, estimate: Callable[[Plan], Estimates]) -> E
     return estimates
 
 
-def blank_baseline(estimates: Estimates) -> None:
+def blank_baseline(estimates: Report) -> None:
     """For an estimate that the complete rows alone cannot give."""
     nothing = estimates.fields["se"] * np.nan
     estimates.fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), nothing)
 
 
-def take_baseline(estimates: Estimates, baseline: Estimates, patterns: Patterns) -> None:
+def take_baseline(estimates: Report, baseline: Report, patterns: Patterns) -> None:
     """Show ``baseline`` as the complete-case estimate. The step from it joins the contrasts."""
     fields = estimates.fields
     step = np.nan_to_num(baseline.fields["cc_estimate"] - fields["cc_estimate"])
@@ -69,10 +68,8 @@ def take_baseline(estimates: Estimates, baseline: Estimates, patterns: Patterns)
         estimates.patterns = commonest
         estimates.n = patterns.n_incomplete[:, None][:, : len(commonest)]
         estimates.gamma = estimates.contrast = np.zeros((*step.shape, len(commonest)))
-    shares = divide(estimates.n, (patterns.n_complete + patterns.n_incomplete)[:, None])
-    estimates.gamma, estimates.contrast = with_step(
-        estimates.gamma, estimates.contrast, step, shares
-    )
+    parts = estimates.gamma, estimates.contrast
+    estimates.gamma, estimates.contrast = with_step(*parts, step, patterns, estimates.n)
 
     if estimates.covariance is not None and baseline.covariance is not None:
         estimates.covariance = np.array([estimates.covariance[0], baseline.covariance[1]])
@@ -98,7 +95,7 @@ def _columns_at_fault(plan: Plan) -> list[Hashable]:
 
 
 def refit_replicates(
-    estimates: Estimates, plan: Plan, refit: Callable[[Plan, Weigh], Array | None]
+    estimates: Report, plan: Plan, refit: Callable[[Plan, Weigh], Array | None]
 ) -> None:
     """``refit`` gives the complete-case estimate (replicate, output), with NaN where it fails.
 
@@ -139,14 +136,3 @@ def refit_replicates(
         fields["pvalue"] = spread.pvalue(fields["estimate"])
     estimates.influences = Scores(ids, np.nan_to_num(scores))
     estimates.covariance = estimates.influences.covariance()
-
-
-def replicated_means(plan: Plan, weigh: Weigh, values: Callable[[Block], Array]) -> Array:
-    """The complete rows' means (replicate, variable) of some values (variable, row)."""
-
-    def summarise(block: Block) -> Array:
-        (weights,) = block.baseline
-        return weigh(block) @ np.vstack([weights, weights * values(block)]).T
-
-    sums = plan.complete_total(summarise)
-    return sums[:, 1:] / sums[:, :1]

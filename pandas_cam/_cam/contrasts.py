@@ -24,6 +24,7 @@ from pandas_cam._cam.baseline import Baseline, Controls
 from pandas_cam._engine.census import pattern_labels
 from pandas_cam._errors import CamError, listing
 from pandas_cam._plan.blocks import Block
+from pandas_cam._plan.patterns import Patterns
 from pandas_cam._plan.plan import Plan
 
 
@@ -134,8 +135,8 @@ def tally(plan: Plan, controls: Controls, baseline: Baseline | None = None) -> M
         variables = _variable_sums(block) if with_difference else None
         return complete, incomplete, spread, by_pattern, variables
 
-    degree = controls.joint_degree(1 if baseline is None else baseline.degree)
-    complete, incomplete, spread, by_pattern, variables = plan.total(summarise, degree)
+    is_linear = controls.is_linear and (baseline is None or baseline.is_linear)
+    complete, incomplete, spread, by_pattern, variables = plan.total(summarise, is_linear)
     if incomplete is None:
         incomplete = np.zeros(complete[..., 2:, 2:].shape)
     # The caller's controls may be in any units, so their size proves nothing.
@@ -270,15 +271,17 @@ class Contrasts(NamedTuple):
         step = baseline.value - baseline.start(moments.complete_side.mean[..., 0])
         if not (real := np.abs(step) > NEGLIGIBLE**2 * np.sqrt(moments.variance)).any():
             return weights, contrast
-        rows = (plan.patterns.n_complete + plan.patterns.n_incomplete)[:, None]
-        return with_step(weights, contrast, step * real, divide(plan.patterns.shown.n, rows))
+        return with_step(weights, contrast, step * real, plan.patterns)
 
 
-def with_step(gamma: Array, contrast: Array, step: Array, shares: Array) -> tuple[Array, Array]:
+def with_step(
+    gamma: Array, contrast: Array, step: Array, patterns: Patterns, rows: Array | None = None
+) -> tuple[Array, Array]:
     """γ and contrasts (cell, output, pattern) whose product is larger by ``step`` (cell, output).
 
-    Where γ is 0 throughout, each pattern gets its share (cell, pattern) of the rows instead.
+    Where γ is 0 throughout, each pattern gets the share of its ``rows`` (cell, pattern) instead.
     """
+    shares = divide(patterns.shown.n if rows is None else rows, patterns.n_rows[:, None])
     idle = (~gamma.any(axis=-1) & (step != 0))[..., None]
     gamma, contrast = np.where(idle, shares[:, None], gamma), contrast * ~idle
     return gamma, contrast + np.sign(gamma) * divide(step, np.abs(gamma).sum(axis=-1))[..., None]
@@ -308,3 +311,8 @@ def given_gamma(plan: Plan) -> Array | None:
 def one_per_set(given: Array) -> Array:
     """One weight for each (cell, set), where the caller's may differ by pooled pattern."""
     return given[..., 0] if given.shape[-1] == 1 else np.abs(given).sum(axis=-1)
+
+
+def corrected(baseline: Array, gamma: Array, contrasts: Array) -> Array:
+    """θ̂₀ − γ′c, for weights and contrasts with the sets along their last axis."""
+    return baseline - inner(gamma, contrasts)

@@ -70,18 +70,15 @@ def least_variance(
     return apply(root.swapaxes(-1, -2), apply(root, omega)), root
 
 
-def fixed_gamma(plan: Plan, moments: Moments, controls: Controls) -> Gamma | None:
-    """That of the caller, if there is one."""
-    if (given := given_gamma(plan)) is None:
-        return None
-    values = np.broadcast_to(one_per_set(given)[:, None], moments.contrast.shape)
-    return Gamma(values, inner(np.minimum(np.abs(values), 1.0), controls.rank[:, None]))
-
-
-def classic_gamma(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
-    fixed = fixed_gamma(plan, moments, controls)
+def choose_gamma(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
+    fixed = None
+    if (given := given_gamma(plan)) is not None:
+        values = np.broadcast_to(one_per_set(given)[:, None], moments.contrast.shape)
+        fixed = Gamma(values, inner(np.minimum(np.abs(values), 1.0), controls.rank[:, None]))
+    if plan.options.method.steady_gamma:
+        return fixed or _shrunk(plan, moments, controls)
     gamma = fixed or _as_in_paper(plan.patterns, moments)
-    if controls.degree == 1:
+    if controls.is_linear:
         # Several weights already rescale each φ_m, which is one of its directions.
         several = plan.patterns.active.sum(axis=1, keepdims=True) > 1
         return gamma._replace(fit_share=np.where(several, 1 - divide(1.0, controls.rank), 1.0))
@@ -103,10 +100,8 @@ def _as_in_paper(patterns: Patterns, moments: Moments) -> Gamma:
     return Gamma(gamma, rank_of(root).astype(float), variance=variance)
 
 
-def shrunk_gamma(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
+def _shrunk(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
     """γ = (1 − 1/F)₊ Λ⁺Ω by (cell, output, set), for the F statistic of the controls."""
-    if fixed := fixed_gamma(plan, moments, controls):
-        return fixed
     patterns, weighted, shrink = plan.patterns, plan.response is not None, plan.options.shrink
     rows = moments.effective_rows if weighted else patterns.n_complete[:, None]
     complete = moments.complete_lambda
@@ -148,9 +143,11 @@ def shrunk_gamma(plan: Plan, moments: Moments, controls: Controls) -> Gamma:
         gamma, trust = toward_the_model(gamma, plan, evidence, moments.incomplete_side.weight)
         root = root * np.sqrt(1 - trust)[..., None, None]
 
-    # A lone regression has slope 1 by construction, so its γ fits nothing that φ_m has not.
-    lone = controls.regression & (controls.degree == 1 or sets.shape[1] == 1)
-    free = sets > (lone & (controls.complete_share == 1) & (not weighted))
+    # The best slope on one least-squares prediction of the influence is 1 by construction, so its γ
+    # fits nothing new. That needs the regression to have had these very rows and weights.
+    predicts_influence = controls.regression & (controls.is_linear or sets.shape[1] == 1)
+    same_rows = (controls.complete_share == 1) & (not weighted)
+    free = sets > np.where(predicts_influence & same_rows, 1, 0)
     if not free.any():
         return Gamma(gamma, df_used, optimism)
     root = root * free[..., None, None]

@@ -10,18 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from pandas_cam._arrays import (
-    Array,
-    apply,
-    diagonal,
-    divide,
-    inverse_root,
-    positive_part,
-    rank_of,
-)
+from pandas_cam._arrays import Array, apply, diagonal, divide, inverse_root, positive_part, rank_of
 from pandas_cam._cam.baseline import Controls, linear_controls
 from pandas_cam._cam.contrasts import Moments, tally
-from pandas_cam._cam.uncertainty.through_weights import ThroughWeights, through_weights
+from pandas_cam._cam.influence import ThroughWeights, through_weights
 from pandas_cam._outcome_model.conditional import fit_outcome_model
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan

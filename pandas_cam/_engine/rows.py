@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pandas_cam._arrays import Array
-from pandas_cam._numerics.summaries import Summary, add
+from pandas_cam._summaries import Summary, Total, add
 from pandas_cam._variance.design import Design
 
 FEATURE_ROLES = ("feature", "term", "response", "offset", "trials")
@@ -22,9 +22,8 @@ FEATURE_ROLES = ("feature", "term", "response", "offset", "trials")
 FOUND = ("response", "outcome")
 INDEPENDENT = Design()
 
-# Gives some arrays for each piece of a chunk; and adds up a function of those over all the rows.
+# Gives some arrays for each piece of a chunk.
 Prepare = Callable[["Chunk"], list[tuple[Array, ...]]]
-Total = Callable[[Callable[..., Any]], Any]
 
 
 class Variable(NamedTuple):
@@ -35,6 +34,7 @@ class Variable(NamedTuple):
     # "feature": enters every φ_m that observes its needs. "tied": only the φ_m with exactly
     # those columns. "input": goes to a learner. "term", "response", "offset" and "trials":
     # features that also make up the caller's regression. "level": an indicator to be counted.
+    # "shift": marks the rows whose missing values a shift moves.
     role: str = ""
     # Whether it is the indicator of one level of a categorical column.
     is_dummy: bool = False
@@ -154,10 +154,6 @@ class Rows(ABC):
     def mapped(self, change: Callable[[Any], "Rows"]) -> "Rows":
         """The rows after a change to each part in memory, which is a Table or a Chunk."""
         return change(self)
-
-    def stored(self, compute: Callable[["Chunk"], Array]) -> Callable[["Chunk"], Array]:
-        """The same function of these rows' chunks, whose values (cell, row) may be kept."""
-        return lambda chunk: chunk.kept(compute)
 
     def repeatedly(self, prepare: Prepare) -> Total:
         """For many passes over the same few arrays, as an iteration makes. They may be kept."""

@@ -1,30 +1,25 @@
-"""Sufficient statistics: a few rows that stand for many, in sums up to the fourth degree.
+"""Sufficient statistics: a few rows that stand for many, in sums up to the second degree.
 
 A quadratic sum depends on each pattern's count, means and covariances alone. So after one pass over
 the data, the outcome model's regressions and the estimate of a mean can run on a few dozen rows.
 Each of those stands for as many real rows as ``Chunk.repeats`` says.
-
-The variance of a covariance or a regression needs the moments up to the fourth as well. Those rows
-are fixed points, which may stand for a negative number of rows.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._arrays import COLLINEAR, Array, cross, diagonal, divide, outer
+from pandas_cam._arrays import Array
 from pandas_cam._engine.rows import Chunk, Layout, Rows
-from pandas_cam._numerics.summaries import CrossProducts, Range, Scatter, add
+from pandas_cam._summaries import CrossProducts, Range, Scatter, add
 
 # With more columns that have missing values, the patterns are too many for this to pay.
 MAX_INCOMPLETE_COLUMNS = 4
-# Six variables have 210 such moments. With more, the rows themselves are as quick.
-_MAX_VARIABLES = 6
+# Which variables a pattern has.
+_Observed = tuple[bool, ...]
 
 
 class Sufficient(NamedTuple):
@@ -34,8 +29,6 @@ class Sufficient(NamedTuple):
     plain: Chunk
     # Exact for quadratic sums under the weights, or under their squares.
     weighted: Chunk
-    # Each pattern's moments. Its key is the bytes of the mask of the variables that it observes.
-    moments: dict[bytes, CrossProducts]
 
 
 def sufficient_rows(rows: Rows, columns: int) -> Sufficient | None:
@@ -57,31 +50,6 @@ def scatter_of(rows: Rows, layout: Layout) -> Scatter:
     """Each variable's range, mean and spread on all the rows that observe it."""
     few = unweighted(rows, len(layout.labels))
     return few.total(lambda chunk: Scatter.of(chunk.values, chunk.repeats))
-
-
-def by_pattern(chunk: Chunk, columns: int) -> dict[bytes, Array] | None:
-    """The positions of each pattern's rows in one cell; None if there are too many patterns."""
-    missing = (np.isnan(chunk.variable(i)[0]) for i in range(columns))
-    incomplete = [*islice(filter(np.any, missing), MAX_INCOMPLETE_COLUMNS + 1)]
-    if len(incomplete) > MAX_INCOMPLETE_COLUMNS:
-        return None
-    masks = [np.ones(chunk.variable(0).shape[1], bool)]
-    for lacking in incomplete:
-        masks = [part for mask in masks for part in (mask & ~lacking, mask & lacking)]
-    groups = [rows for rows in map(np.flatnonzero, masks) if len(rows)]
-    return {(~np.isnan(chunk.at(rows[:1])[:, 0])).tobytes(): rows for rows in groups}
-
-
-def observed_by(pattern: bytes) -> Array:
-    """The positions of the variables that a pattern observes."""
-    return np.flatnonzero(np.frombuffer(pattern, bool))
-
-
-def with_missing(pattern: bytes, points: Array) -> Array:
-    """From the observed variables (variable, row) to all of them."""
-    values = np.full((len(pattern), points.shape[1]), np.nan)
-    values[observed_by(pattern)] = points
-    return values
 
 
 class _Weighted(NamedTuple):
@@ -116,8 +84,8 @@ class _Pattern(NamedTuple):
     weighted: _Weighted | None
 
     @classmethod
-    def of(cls, chunk: Chunk, pattern: bytes, rows: Array) -> "_Pattern":
-        values = chunk.at(rows, observed_by(pattern))
+    def of(cls, chunk: Chunk, observed: Array, rows: Array) -> "_Pattern":
+        values = chunk.at(rows, np.flatnonzero(observed))
         # Measured from a real value, a constant column is exactly zero.
         ends, origin = Range(values.min(axis=1), values.max(axis=1)), values[:, 0].copy()
         values -= origin[:, None]
@@ -131,13 +99,22 @@ class _Pattern(NamedTuple):
 class _ByPattern:
     """Each pattern's moments, or None once there are too many patterns. They add up."""
 
-    patterns: dict[bytes, _Pattern] | None
+    patterns: dict[_Observed, _Pattern] | None
 
     @classmethod
     def of(cls, chunk: Chunk, columns: int) -> "_ByPattern":
-        if (groups := by_pattern(chunk, columns)) is None:
+        missing = (np.isnan(chunk.variable(i)[0]) for i in range(columns))
+        incomplete = [*islice(filter(np.any, missing), MAX_INCOMPLETE_COLUMNS + 1)]
+        if len(incomplete) > MAX_INCOMPLETE_COLUMNS:
             return cls(None)
-        return cls({key: _Pattern.of(chunk, key, rows) for key, rows in groups.items()})
+        masks = [np.ones(chunk.variable(0).shape[1], bool)]
+        for lacking in incomplete:
+            masks = [part for mask in masks for part in (mask & ~lacking, mask & lacking)]
+        patterns = {}
+        for rows in filter(len, map(np.flatnonzero, masks)):
+            observed = ~np.isnan(chunk.at(rows[:1])[:, 0])
+            patterns[tuple(observed.tolist())] = _Pattern.of(chunk, observed, rows)
+        return cls(patterns)
 
     def __add__(self, other: "_ByPattern") -> "_ByPattern":
         left, right = self.patterns, other.patterns
@@ -146,7 +123,7 @@ class _ByPattern:
         return _ByPattern({key: add(left.get(key), right.get(key)) for key in left | right})
 
 
-def _as_rows(patterns: dict[bytes, _Pattern]) -> Sufficient:
+def _as_rows(patterns: dict[_Observed, _Pattern]) -> Sufficient:
     plain, weighted = [], []
     for key, (moments, ends, under_weights) in patterns.items():
         extremes = _rows(key, np.column_stack([ends.low, ends.high]), 0.0)
@@ -159,91 +136,12 @@ def _as_rows(patterns: dict[bytes, _Pattern]) -> Sufficient:
     if weighted:
         values, repeats, weights = map(np.hstack, zip(*weighted, strict=True))
         second = Chunk(values[None], weights[None], repeats=repeats)
-    return Sufficient(first, second, {key: each.moments for key, each in patterns.items()})
+    return Sufficient(first, second)
 
 
-def _rows(pattern: bytes, points: Array, count: float, weight: float = 1.0) -> tuple[Array, ...]:
+def _rows(seen: _Observed, points: Array, count: float, weight: float = 1.0) -> tuple[Array, ...]:
     """The points with their missing values, the rows that each stands for, and their weights."""
     ones = np.ones(points.shape[1])
-    return with_missing(pattern, points), ones * count / len(ones), ones * weight
-
-
-class _Axes(NamedTuple):
-    """A pattern's variables as ``mean + loadings @ z``, for uncorrelated z of variance 1."""
-
-    mean: Array
-    loadings: Array
-    # The variables that fix the others.
-    pivots: list[int]
-
-    @classmethod
-    def of(cls, moments: CrossProducts) -> "_Axes":
-        spread = np.sqrt(diagonal(moments.scatter).clip(0))
-        left, columns, pivots = divide(moments.scatter, outer(spread, spread)), [], []
-        while diagonal(left).max() > COLLINEAR:
-            pivots.append(pivot := int(diagonal(left).argmax()))
-            columns.append(left[pivot] / np.sqrt(left[pivot, pivot]))
-            left = left - outer(columns[-1], columns[-1])
-        loadings = np.reshape(columns, (-1, len(spread))).T * spread[:, None]
-        return cls(moments.mean, loadings / np.sqrt(moments.size), pivots)
-
-    def terms(self, values: Array) -> Array:
-        """The quadratics in z, from the pivots' values, which are overwritten."""
-        values -= self.mean[self.pivots, None]
-        return _quadratics(np.linalg.inv(self.loadings[self.pivots]) @ values)
-
-    def products(self, chunk: Chunk, pattern: bytes, rows: Array) -> Array:
-        terms = self.terms(chunk.at(rows, observed_by(pattern)[self.pivots]))
-        return cross(terms, terms)
-
-    def stand_ins(self, products: Array) -> tuple[Array, Array]:
-        """The values and the repeats of a few rows that have these products."""
-        points, solve = _rule(len(self.pivots))
-        values = self.mean[:, None] + self.loadings @ points
-        repeats = solve @ np.ravel(products)
-        # Far from zero the points are rounded, which repeats of both signs would magnify.
-        terms = self.terms(values[self.pivots])
-        return values, repeats + solve @ np.ravel(products - cross(terms * repeats, terms))
-
-
-def _quadratics(values: Array) -> Array:
-    """1, the values, and their products."""
-    size, (left, right) = len(values), np.triu_indices(len(values))
-    terms = np.empty((1 + size + len(left), values.shape[1]))
-    terms[0], terms[1 : 1 + size] = 1.0, values
-    for out, i, j in zip(terms[1 + size :], left, right, strict=True):
-        np.multiply(values[i], values[j], out=out)
-    return terms
-
-
-@cache
-def _rule(size: int) -> tuple[Array, Array]:
-    """Points, and what takes the products of some rows' quadratics to the points' repeats.
-
-    Any points in general position will do. Twice as many as there are moments keep the digits.
-    """
-    points = np.random.default_rng(0).normal(size=(size, 2 * math.comb(size + 4, 4)))
-    terms = _quadratics(points).T
-    return points, np.linalg.pinv(outer(terms, terms).reshape(len(terms), -1).T, 1e-10)
-
-
-def quartic_rows(rows: Rows, columns: int) -> Chunk | None:
-    """For rows without weights; None if they have too many patterns or variables, or are few."""
-    if (sufficient := sufficient_rows(rows, columns)) is None:
-        return None
-    axes = {key: _Axes.of(moments) for key, moments in sufficient.moments.items()}
-    if max(len(each.pivots) for each in axes.values()) > _MAX_VARIABLES:
-        return None
-
-    def summarise(chunk: Chunk) -> tuple[Any, ...]:
-        groups = by_pattern(chunk, columns) or {}
-        return tuple(axes[p].products(chunk, p, groups[p]) if p in groups else None for p in axes)
-
-    if "quartic" not in rows.memo:
-        values, repeats = [], []
-        for (key, each), products in zip(axes.items(), rows.total(summarise), strict=True):
-            points, counts = each.stand_ins(products)
-            values.append(with_missing(key, points))
-            repeats.append(counts)
-        rows.memo["quartic"] = Chunk(np.hstack(values)[None], repeats=np.concatenate(repeats))
-    return rows.memo["quartic"]
+    values = np.full((len(seen), len(ones)), np.nan)
+    values[np.array(seen)] = points
+    return values, ones * count / len(ones), ones * weight

@@ -1,6 +1,6 @@
 """One cell's rows in memory, which are read a chunk at a time."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import chain
@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._arrays import Array
-from pandas_cam._engine.rows import INDEPENDENT, Chunk, Layout, Prepare, Rows, Total, Variable
-from pandas_cam._numerics.summaries import Summary, add
+from pandas_cam._engine.rows import INDEPENDENT, Chunk, Layout, Prepare, Rows, Variable
 from pandas_cam._progress import count_pass
+from pandas_cam._summaries import Summary, Total, add
 from pandas_cam._variance.design import Design
 
 # Values in a chunk: enough to hide Python's overhead, few enough to stay in cache. Between
@@ -79,20 +79,6 @@ class Table(Rows):
         chunks = ([table.chunk(span) for table in (self, *others)] for span in self.spans(others))
         return reduce(add, map(summarise, chunks))
 
-    def computed(self, compute: Callable[[Chunk], Any]) -> list[Array]:
-        """For each variable that is computed from a chunk, its values on all the rows."""
-        columns: list[Array] = []
-        for span in self.spans():
-            (values,) = compute(self.only_chunk or self.chunk(span))
-            columns = columns or [np.empty(len(self), each.dtype) for each in values]
-            for column, each in zip(columns, values, strict=True):
-                column[span] = each
-        return columns
-
-    def stored(self, compute: Callable[[Chunk], Array]) -> Callable[[Chunk], Array]:
-        (values,) = self.computed(lambda chunk: [compute(chunk)])
-        return lambda chunk: values[None, chunk.span]
-
     def repeatedly(self, prepare: Prepare) -> Total:
         """What is prepared is kept, until it takes as much room as the columns themselves."""
         kept: dict[int | None, list[tuple[Array, ...]]] = {}
@@ -110,7 +96,10 @@ class Table(Rows):
 
     def derive(self, variables: Sequence[Variable], compute: Callable[[Chunk], Array]) -> "Table":
         """With more variables, whose values each row gets from those that it has."""
-        return self.extend(variables, self.computed(compute))
+        values = np.empty((len(variables), len(self)))
+        for span in self.spans():
+            values[:, span] = compute(self.only_chunk or self.chunk(span))[0]
+        return self.extend(variables, list(values))
 
     @property
     def sample_size(self) -> int:
@@ -130,16 +119,28 @@ class Table(Rows):
             padding=None if self.padding is None else self.padding[rows],
         )
 
+    def decoder(self, position: int) -> Callable[[Array], Any]:
+        """What takes a column's numbers or codes to the values that the caller would recognise."""
+        if self.layout.kinds[position] in ("number", "boolean"):
+            return lambda values: values
+        assert self.frame is not None
+        codes, rows = np.unique(self.arrays[position][:], return_index=True)
+        examples = self.frame.iloc[rows, position].array
+        return lambda values: examples.take(codes.searchsorted(values).clip(max=len(codes) - 1))
+
+    def frame_of(self, labels: Sequence[Hashable]) -> pd.DataFrame:
+        """These columns, with numbers as floats and anything else as the caller has it."""
+        assert self.frame is not None
+        positions = [self.layout.labels.index(label) for label in dict.fromkeys(labels)]
+        frame = self.frame.iloc[:, positions].reset_index(drop=True)
+        for column, position in enumerate(positions):
+            if self.layout.kinds[position] in ("number", "boolean"):
+                frame.isetitem(column, np.array(self.arrays[position][:], float))
+        return frame.copy()
+
     def batch(self, rows: Array) -> Chunk:
         """Many cells at once. ``rows`` has shape (cell, row), with -1 as padding."""
-        values, places = np.empty((len(self.arrays), rows.size)), dict[Any, int]()
-        for position, array in enumerate(self.arrays):
-            # A formula's term is often a view of a column, and scattered reads are slow.
-            key: Any = position
-            if isinstance(array, np.ndarray):
-                key = array.ctypes.data, array.dtype, array.strides
-            first = places.setdefault(key, position)
-            values[position] = values[first] if first < position else array[rows.ravel()]
+        values = np.array([array[rows.ravel()] for array in self.arrays], float)
         values[:, np.flatnonzero(rows < 0)] = np.nan
         values = values.reshape(-1, *rows.shape).swapaxes(0, 1)
         weights = None if self.weights is None else self.weights[rows] * (rows >= 0)

@@ -1,4 +1,1 @@
-"""From the caller's frames and options to checked arrays.
-
-Start with ``request.py``, which finds a call's columns and reads them into a table.
-"""
+"""From the caller's frames to checked arrays. Start with ``inputs.py``, and then ``reader.py``."""

@@ -29,7 +29,7 @@ _RIDGE = 1e-9
 _TOLERANCE, _MAX_STEPS = 1e-8, 200
 
 
-class Conditional(NamedTuple):
+class Normal(NamedTuple):
     """What is known of some rows' variables, each measured from its mean in the complete rows."""
 
     block: Block
@@ -42,8 +42,25 @@ class Conditional(NamedTuple):
     # Each row's own pattern (cell, set, row), if ``mean`` is for that one alone.
     pattern: Array | None = None
 
+    @property
+    def is_complete(self) -> Array:
+        """By (cell, row)."""
+        return self.block.baseline > 0
+
+    def given(self, variable: int) -> Array:
+        """One of all the variables (cell, row) exactly as the caller gave it, or NaN."""
+        return self.block.given(variable)
+
+    def summed_covariance(self, weights: Array, size: int) -> Array:
+        """That of the first ``size`` variables, summed under weights (cell, set, row)."""
+        if self.covariance is None:
+            return np.zeros((len(weights), size, size))
+        several = self.pattern is not None
+        totals = cross(weights, self.block.of_pattern) if several else weights.sum(2)[..., None]
+        return (totals[..., None, None] * self.covariance[..., :size, :size]).sum(axis=(1, 2))
+
     @classmethod
-    def observed(cls, block: Block, variables: Sequence[int]) -> "Conditional":
+    def observed(cls, block: Block, variables: Sequence[int]) -> "Normal":
         """The values themselves, which mean something on complete rows."""
         return cls(block, block.values[:, None, None, variables])
 
@@ -54,7 +71,7 @@ class Conditional(NamedTuple):
         index = np.expand_dims(self.pattern, tuple(range(2, values.ndim)))
         return np.take_along_axis(values[..., None], index, axis=2)
 
-    def only(self, pattern: Array) -> "Conditional":
+    def only(self, pattern: Array) -> "Normal":
         """For one pattern (cell, set, row) of each row."""
         mean = np.take_along_axis(self.mean, pattern[:, :, None, None], axis=2)
         return self._replace(mean=mean, pattern=pattern)
@@ -76,18 +93,18 @@ class OutcomeModel:
     # So much of what the model knows comes from them.
     complete_share: Array
 
-    def complete_side(self, block: Block) -> Conditional:
+    def complete_side(self, block: Block) -> Normal:
         """Each row under every pattern."""
-        return Conditional(block, block.kept(self._means), self.covariance, self.known)
+        return Normal(block, block.kept(self._means), self.covariance, self.known)
 
-    def incomplete_side(self, block: Block) -> Conditional:
+    def incomplete_side(self, block: Block) -> Normal:
         """Each row under its own pattern."""
         if self.known.shape[2] == 1:
             return self.complete_side(block)
         mean, pattern = block.kept(self._own_means)
-        return Conditional(block, mean, self.covariance, self.known, pattern)
+        return Normal(block, mean, self.covariance, self.known, pattern)
 
-    def held_out(self, block: Block) -> Conditional:
+    def held_out(self, block: Block) -> Normal:
         """As ``complete_side``, but as if each complete row had been left out of the fit."""
         rows, fits = self.complete_side(block), self.fits
         change = (fits.held_out(block, fits.predict(block)) - fits.predict(block))[:, :, None]
@@ -99,7 +116,7 @@ class OutcomeModel:
 
     def _own_means(self, block: Block) -> tuple[Array, Array]:
         pattern = block.of_pattern.argmax(axis=1)[:, None]
-        return Conditional(block, self._means(block)).only(pattern).mean, pattern
+        return Normal(block, self._means(block)).only(pattern).mean, pattern
 
 
 def fit_outcome_model(plan: Plan, targets: Sequence[int]) -> tuple[Plan, OutcomeModel]:
@@ -136,15 +153,14 @@ def _from_one_distribution(plan: Plan, fits: Regressions) -> OutcomeModel:
     seen = _with_constant(layout.available(columns)[..., variables])
     products = _products(plan.for_fitting, variables, stepped) * outer(seen, seen)
     usable = seen[:, :, 0] & ~_repeats_targets(products[:, :, 0], layout.needs[variables], targets)
-    if plan.data.unsupported is not None:
-        usable[..., 1 + len(targets) :] &= ~plan.data.unsupported[..., features]
+    usable[..., 1 + len(targets) :] &= ~plan.data.left_out[..., features]
     scale = _scales(products, seen) * usable
     used = np.flatnonzero(scale.any(axis=(0, 1)) | (np.arange(1 + len(variables)) <= len(targets)))
     seen, scale, products = seen[..., used], scale[..., used], products[..., used, :][..., used]
 
     (cells, count, kinds, size), units = seen.shape, outer(scale, scale)[:, :, None]
     given = (seen | (scale == 0)[:, :, None]).reshape(-1, kinds, size)
-    moments = maximum_likelihood((products * units).reshape(-1, kinds, size, size), given)
+    moments = _by_em((products * units).reshape(-1, kinds, size, size), given)
     fill, unknown = (
         each.reshape(cells, count, -1, size, size) for each in conditionals(moments, given[:, 1:])
     )
@@ -190,7 +206,7 @@ def _products(plan: Plan, variables: Array, stepped: Array) -> Array:
             else None,
         )
 
-    return np.concatenate(plan.total(summarise, degree=2), axis=2)
+    return np.concatenate(plan.total(summarise, quadratic=True), axis=2)
 
 
 def _repeats_targets(products: Array, needs: Array, targets: Sequence[int]) -> Array:
@@ -225,7 +241,7 @@ def conditionals(moments: Array, seen: Array) -> tuple[Array, Array]:
     return fill, (by_pattern - fill @ by_pattern) * outer(~seen, ~seen)
 
 
-def maximum_likelihood(products: Array, seen: Array) -> Array:
+def _by_em(products: Array, seen: Array) -> Array:
     """From each pattern's sums of products, for standardised variables that are 0 where missing.
 
     This is Rubin's monotone EM. With the variables in order of their missing values, each is
@@ -270,7 +286,7 @@ def expected_values(values: Array, seen: Array, weights: Array) -> tuple[Array, 
     members = pd.Series(ids).groupby(ids).indices
     patterns = patterns[None, list(members)]
     products = np.array([cross(values[:, r] * weights[r], values[:, r]) for r in members.values()])
-    (fill,), (unknown,) = conditionals(maximum_likelihood(products[None], patterns), patterns)
+    (fill,), (unknown,) = conditionals(_by_em(products[None], patterns), patterns)
     for rows, matrix in zip(members.values(), fill, strict=True):
         values[:, rows] = matrix @ values[:, rows]
     covariance = np.tensordot(products[:, 0, 0], unknown, 1)[1:, 1:] * outer(scale, scale)

@@ -5,6 +5,7 @@ prediction plus noise, within its observed range. The noise comes from fixed nod
 exactly the mean and covariance that it should, and no draw depends on a seed.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -12,11 +13,14 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pandas_cam._arrays import Array, correlation, diagonal, symmetric_power
-from pandas_cam._outcome_model.conditional import Conditional, OutcomeModel
+from pandas_cam._outcome_model.conditional import Normal, OutcomeModel, fit_outcome_model
+from pandas_cam._outcome_model.regressions import fit_regressions
 from pandas_cam._plan.plan import Plan
 
 # A column with more distinct values than this is taken to be a measurement.
 _FEW_VALUES = 20
+# Draws of each row's missing values, for a statistic that reads several rows at once.
+_DRAWS_OF_WHOLE_ROWS = 8
 
 
 @cache
@@ -56,14 +60,15 @@ class _Column(NamedTuple):
 
 
 class Draws:
-    """For the analysis variables of one cell in memory. Categories come as their codes."""
+    """For some variables of one cell in memory. Categories come as their codes."""
 
-    def __init__(self, plan: Plan, count: int) -> None:
+    def __init__(self, plan: Plan, variables: Sequence[int], count: int) -> None:
         layout, self.columns = plan.data.layout, list[_Column]()
         # The variables that the outcome model must predict.
         self.targets: list[int] = []
-        for position in dict.fromkeys(layout.analysis):
-            values, kind = np.unique(plan.data.table.arrays[position][:]), layout.kinds[position]
+        for position in dict.fromkeys(variables):
+            kind = layout.kinds[position] if position < len(layout.kinds) else "number"
+            values = np.unique(plan.data.table.arrays[position][:])
             values, start = values[~np.isnan(values)].astype(float), len(self.targets)
             self.targets += layout.encoding(position)
             listed, whole = kind == "time" or len(values) <= _FEW_VALUES, not (values % 1).any()
@@ -75,7 +80,7 @@ class Draws:
         self._nodes = _nodes(len(self.columns), count)
         self.count = self._nodes.shape[1]
 
-    def __call__(self, rows: Conditional, node: Array) -> list[Array]:
+    def __call__(self, rows: Normal, node: Array) -> list[Array]:
         """Each column's values (cell, set, pattern, row), at one node for all rows or for each."""
         actual = [rows.block.given(column.position)[:, None, None] for column in self.columns]
         if rows.covariance is None:
@@ -118,3 +123,42 @@ class Draws:
                 )
             draws.append([each[0, :, 0] for each in self(rows, (turn + draw) % self.count)])
         return np.array(draws)
+
+
+class Filled(NamedTuple):
+    """The analysis variables (draw, column, set, row), with other values for those a set lacks."""
+
+    plan: Plan
+    values: Array
+    # The slopes (1, set) that were fitted, and whether the values are draws.
+    rank: Array
+    drawn: bool
+
+
+def filled_rows(plan: Plan, held_out: bool) -> Filled:
+    """Draws, in which no complete row has a say in its own; in the classic method, predictions."""
+    if not plan.options.method.outcome_model:
+        return _predicted_rows(plan, held_out)
+    draws = Draws(plan, plan.data.layout.analysis, _DRAWS_OF_WHOLE_ROWS)
+    plan, model = fit_outcome_model(plan, draws.targets)
+    return Filled(plan, draws.whole_rows(plan, model), model.rank * model.complete_share, True)
+
+
+def _predicted_rows(plan: Plan, held_out: bool) -> Filled:
+    """Predictions. If they are ``held_out``, no complete row has a say in its own."""
+    layout, analysis = plan.data.layout, list(dict.fromkeys(plan.data.layout.analysis))
+    numbers = [i for i in analysis if layout.kinds[i] in ("number", "boolean")]
+    # Categories and dates are not predicted, so a set must observe them.
+    others = plan.patterns.observed[..., [i for i in analysis if i not in numbers]]
+    plan = plan.keep(np.asarray(others.all(axis=2)))
+    sets = plan.patterns.active.shape[1]
+    filled = plan.data.table.chunk().values[0, analysis, None].repeat(sets, axis=1)
+    if not numbers:
+        return Filled(plan, filled[None], np.zeros(plan.patterns.active.shape), False)
+    plan, fits = fit_regressions(plan, numbers)
+    predicted = fits.predict(plan.whole)
+    predicted = (fits.held_out(plan.whole, predicted) if held_out else fits.tied(predicted))[0]
+    for m, target in np.argwhere(~fits.known[0]):
+        column = numbers[target]
+        filled[analysis.index(column), m] = predicted[m, target] + plan.data.origin[0, column]
+    return Filled(plan, filled[None], fits.rank, False)

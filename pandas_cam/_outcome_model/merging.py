@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._arrays import Array, divide, outer, zero_filled
+from pandas_cam._arrays import Array, divide, outer, standardised
 from pandas_cam._engine.rows import Layout
 from pandas_cam._engine.table import Table
 from pandas_cam._outcome_model.learners import FOLDS
@@ -36,7 +36,7 @@ class Merger:
         rows, self._size = np.flatnonzero(inside), len(table)
         distance, real = np.zeros(len(rows)), np.zeros(len(rows), bool)
         for i in features:
-            values, seen = _standardised(table.arrays[i][rows])
+            values, seen = standardised(np.asarray(table.arrays[i][rows], float))
             distance, real = distance + values**2, real | seen
         clusters, rows = table.design.clusters, rows[real]
         folds = _folds(distance[real], None if clusters is None else clusters[rows])
@@ -44,7 +44,9 @@ class Merger:
         ends, shape = np.bincount(folds, minlength=FOLDS).cumsum(), (len(rows), len(features))
         values, seen = np.empty(shape), np.empty(shape, bool)
         for place, i in enumerate(features):
-            values[:, place], seen[:, place] = _standardised(table.arrays[i][rows])
+            values[:, place], seen[:, place] = standardised(
+                np.asarray(table.arrays[i][rows], float)
+            )
         parts = zip(*(np.split(each, ends[:-1]) for each in (rows, values, seen)), strict=True)
         self._folds = [_Fold(fold_rows, v, s, v.T @ v, v.sum(axis=0)) for fold_rows, v, s in parts]
         self._together = (seen := seen.astype(np.float32)).T @ seen
@@ -105,22 +107,10 @@ class _Fold(NamedTuple):
     sums: Array
 
     def baseline(self, target: int) -> tuple[Array, Array, int]:
-        """The products, sums and number of the rows that have the target, by the shorter way."""
-        seen = self.seen[:, target]
-        count = int(np.count_nonzero(seen))
-        if 2 * count < len(seen):
-            observed = self.values[seen]
-            return observed.T @ observed, observed.sum(axis=0), count
-        others = self.values[~seen]
+        """The products, sums and number of the rows that have the target."""
+        others = self.values[~self.seen[:, target]]
+        count = len(self.rows) - len(others)
         return self.products - others.T @ others, self.sums - others.sum(axis=0), count
-
-
-def _standardised(values: Array) -> tuple[Array, Array]:
-    values, seen = zero_filled(np.asarray(values, float))
-    # Measured from a real value, a constant is exactly zero.
-    values = (values - values[seen.argmax()]) * seen
-    values -= divide(values.sum(), seen.sum()) * seen
-    return divide(values, np.sqrt(values @ values / len(values))), seen
 
 
 def _folds(distance: Array, clusters: Array | None) -> Array:

@@ -1,9 +1,8 @@
 """For each set: least squares of what it lacks on what it observes, among the complete rows."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,12 +20,13 @@ from pandas_cam._arrays import (
     rank_of,
 )
 from pandas_cam._engine.rows import FEATURE_ROLES, FOUND
-from pandas_cam._errors import listing
-from pandas_cam._numerics.collinearity import Sides, rows_to_fit, suspects, unsupported
 from pandas_cam._outcome_model.learners import cross_fit
 from pandas_cam._plan.blocks import Block
-from pandas_cam._plan.patterns import observes
+from pandas_cam._plan.patterns import observes, rows_to_fit
 from pandas_cam._plan.plan import Plan
+
+# A variable is a near copy if the others explain all but one part in so many of its variance.
+_INFLATION = 10
 
 
 class SideMeans(NamedTuple):
@@ -111,9 +111,7 @@ def features_by_set(plan: Plan) -> tuple[Array, Array]:
     features = available & [variable.role in FEATURE_ROLES for variable in layout.variables]
     if any(tied := [variable.role == "tied" for variable in layout.variables]):
         features |= available & observes(columns, layout.needs) & tied
-    if plan.data.unsupported is not None:
-        features &= ~plan.data.unsupported
-    return available, features
+    return available, features & ~plan.data.left_out
 
 
 def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressions]:
@@ -132,24 +130,25 @@ def fit_regressions(plan: Plan, targets: Sequence[int]) -> tuple[Plan, Regressio
 
     coefficients = np.zeros((*known.shape, usable.shape[2]))
     totals, residuals = np.zeros((2, *known.shape, len(targets)))
-    rank, roots, grams = np.zeros(known.shape[:2], int), [], []
+    rank, roots, strays = np.zeros(known.shape[:2], int), [], np.zeros(usable.shape, bool)
     for m, raw in enumerate(products):
         mean = complete.mean[:, m, variables[m]]
         size = len(features[m])
         used = usable[:, m, features[m]]
         centred = raw - outer(mean, mean) * complete.weight[:, m, None, None]
         centred = drop_constants(centred, diagonal(raw))
-        grams.append(centred[:, :size, :size] * outer(used, used))
-        roots.append(inverse_root(grams[m]))
+        gram = centred[:, :size, :size] * outer(used, used)
+        roots.append(inverse_root(gram))
+        if plan.options.guarded and size > 1:
+            strays[:, m, features[m]] = _near_copy(plan, m, features[m], gram, roots[m], complete)
         # The targets' products with uncorrelated features that each have a sum of squares of 1.
         rotated = roots[m] @ centred[:, :size, size:]
-        coefficients[:, m][..., features[m]] = _slopes(grams[m], roots[m], rotated).swapaxes(1, 2)
+        coefficients[:, m][..., features[m]] = _slopes(gram, roots[m], rotated).swapaxes(1, 2)
         rank[:, m], totals[:, m] = rank_of(roots[m]), centred[:, size:, size:]
         residuals[:, m] = totals[:, m] - rotated.swapaxes(1, 2) @ rotated
-    if plan.options.guarded and (
-        safer := _supported(plan, features, grams, roots, complete, incomplete)
-    ):
-        return fit_regressions(safer, targets)
+    if strays.any():
+        strays |= plan.data.left_out
+        return fit_regressions(plan.with_data(strays=strays), targets)
 
     coefficients = np.where(known[..., None], np.eye(usable.shape[2])[targets], coefficients)
     residuals *= outer(~known, ~known)
@@ -182,7 +181,7 @@ def _sums(plan: Plan, variables: list[Array]) -> tuple[SideMeans, SideMeans, tup
             incomplete = side.sum(axis=2), cross(side, block.values)
         return products, complete, incomplete
 
-    products, first, second = plan.total(summarise, degree=2)
+    products, first, second = plan.total(summarise, quadratic=True)
     sides = first, second or (0 * first[0], 0 * first[1])
     complete, incomplete = (SideMeans(w, divide(sums, w[..., None])) for w, sums in sides)
     return complete, incomplete, products
@@ -209,53 +208,35 @@ def _slopes(gram: Array, root: Array, rotated: Array) -> Array:
     return slopes.reshape(rotated.shape) * scale[:, None]
 
 
-def _supported(
-    plan: Plan,
-    features: list[Array],
-    grams: list[Array],
-    roots: list[Array],
-    complete: SideMeans,
-    incomplete: SideMeans,
-) -> Plan | None:
-    """The plan without any auxiliary variable that is collinear on the complete side alone."""
-    patterns, layout = plan.patterns, plan.data.layout
-    auxiliary, rows = layout.from_auxiliary() & layout.measured(), patterns.n_complete_side
-    doubtful = [
-        m
-        for m, its in enumerate(features)
-        if len(its) > 1 and (suspects(grams[m], roots[m], rows[:, m]) & auxiliary[its]).any()
-    ]
-    if not doubtful:
-        return None
+def _near_copy(
+    plan: Plan, m: int, features: Array, gram: Array, root: Array, complete: SideMeans
+) -> Array:
+    """An auxiliary variable (cell, feature) that the others fix on set m's complete side alone.
 
-    def summarise(block: Block) -> tuple[Array, ...]:
-        side = block.counted(block.incomplete_side)
-        return tuple(_products(block, side[:, m], features[m]) for m in doubtful)
+    The slope on its own part rests on almost no variation, and the incomplete rows magnify that
+    noise. If that part's mean square is e times larger on them, it adds about e/n to the variance.
+    It is left out if e passes 10, and also n/10.
+    """
+    layout, inverse = plan.data.layout, root.swapaxes(1, 2) @ root
+    rows = plan.patterns.n_complete_side[:, m, None]
+    suspects = diagonal(inverse) * diagonal(gram) > _INFLATION
+    suspects &= (layout.from_auxiliary() & layout.measured())[features]
+    if not (suspects := suspects & (rows >= rows_to_fit(rank_of(root))[:, None])).any():
+        return suspects
+    centre = complete.mean[:, m, features, None]
 
-    left_out, shifted = np.zeros((2, *complete.mean.shape), bool)
-    for m, raw in zip(doubtful, plan.total(summarise, degree=2), strict=True):
-        its = features[m]
-        mean = incomplete.mean[:, m, its]
-        sides = Sides(
-            divide(grams[m], complete.weight[:, m, None, None]),
-            divide(raw, incomplete.weight[:, m, None, None]) - outer(mean, mean),
-            mean - complete.mean[:, m, its], rows[:, m], patterns.n_incomplete_side[:, m],
-        )  # fmt: skip
-        derived = np.isin(its, layout.with_role("tied")) | layout.from_source(*FOUND)[its]
-        left_out[:, m, its], shifted[:, m, its] = unsupported(sides, auxiliary[its], derived)
-    if not left_out.any():
-        return None
-    strayed = (shifted.any(axis=(0, 1)) @ layout.needs) & ~layout.mask(layout.analysis)
-    if strayed.any():
-        notes = (*plan.diagnostics.notes, _stray_note(list(compress(layout.labels, strayed))))
-        plan = replace(plan, diagnostics=plan.diagnostics._replace(notes=notes))
-    earlier = plan.data.unsupported
-    return plan.with_data(unsupported=left_out if earlier is None else left_out | earlier)
+    def summarise(block: Block) -> tuple[Array, Array]:
+        values, weights = block.values[:, features] - centre, block.incomplete_side[:, m, None]
+        weights = block.counted(weights)
+        return cross(values * weights, values), weights.sum(axis=2)
 
-
-def _stray_note(labels: list[Hashable]) -> str:
-    return (
-        f"The other columns nearly fix {listing(labels)} on the complete rows, but on the "
-        "incomplete rows it is systematically different. No fit can tell what that means, so it is "
-        "left out. Check that it was recorded in the same way in both."
-    )
+    # Row j of the inverse is in proportion to what the others leave of feature j.
+    products, weight = plan.total(summarise, quadratic=True)
+    growth = divide(((inverse @ products) * inverse).sum(axis=-1), diagonal(inverse))
+    growth *= divide(complete.weight[:, m, None], complete.weight[:, m, None] + weight)
+    suspects &= growth > np.maximum(_INFLATION, rows / _INFLATION)
+    # Of variables that fix each other, a derived one goes first, or else the one that spreads most.
+    derived = np.isin(features, layout.with_role("tied")) | layout.from_source(*FOUND)[features]
+    spreads = divide(diagonal(products), diagonal(gram)) * suspects
+    worst = np.where(suspects & derived, np.inf, spreads).argmax(axis=1)
+    return suspects & (np.arange(len(features)) == worst[:, None])

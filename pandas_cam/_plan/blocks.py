@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from pandas_cam._arrays import Array, count_shared, divide, zero_filled
-from pandas_cam._engine.rows import Chunk
-from pandas_cam._plan.data import Data
+from pandas_cam._engine.rows import Chunk, Layout
 from pandas_cam._plan.patterns import Patterns, Pool
 from pandas_cam._response_model.weights import (
     Passage,
@@ -76,7 +75,7 @@ class Block(NamedTuple):
         return np.einsum("gokqn,gkqn->gokn", values, self.mix)
 
     def counted(self, values: Array) -> Array:
-        """Ready for a sum over real rows. Only a ``Plan.total`` with a degree calls for this."""
+        """Ready for a sum over real rows. Only a quadratic ``Plan.total`` calls for this."""
         return self.chunk.counted(values)
 
     @property
@@ -96,8 +95,10 @@ class Block(NamedTuple):
 class Blocker:
     """It holds no rows, so it is cheap to send to Dask workers."""
 
-    def __init__(self, data: Data, patterns: Patterns, response: ResponseModel | None) -> None:
-        self._required, self._origin = list(data.layout.required), data.origin[..., None]
+    def __init__(
+        self, layout: Layout, origin: Array, patterns: Patterns, response: ResponseModel | None
+    ) -> None:
+        self._required, self._origin = list(layout.required), origin[..., None]
         self._pool, self._response = patterns.pool, response
         self._both_sides = response is not None and not response.augmented
         self._observed, self._active = patterns.observed, patterns.active[..., None]
@@ -164,7 +165,7 @@ class Blocker:
         else:
             values = chunk.at(rows, range(width))[None]
             values -= self._origin
-        values, seen = zero_filled(values, overwrite=True)
+        values, seen = zero_filled(values)
         if rows is not None and (seen == seen[..., :1]).all():
             # The rows share one pattern, so the first can speak for all.
             seen = seen[..., :1]

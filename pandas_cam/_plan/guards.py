@@ -12,9 +12,8 @@ import numpy as np
 from pandas_cam._arrays import Array, divide
 from pandas_cam._engine.rows import Chunk, Layout, Rows
 from pandas_cam._engine.sufficient import unweighted
-from pandas_cam._numerics.summaries import Range, Scatter
 from pandas_cam._options import Options
-from pandas_cam._plan.data import WildValues
+from pandas_cam._summaries import Range, Scatter
 
 # Wild values are at most this share of a column, and at least this many of the others' ranges from
 # them. That puts the others within this part of their distance from the mean.
@@ -24,6 +23,15 @@ _MIN_ROWS = 10
 # Under MCAR, the chance that over 10/n of all rows exceed n complete rows is below e⁻¹⁰. So many
 # are no tail: missingness depends on the variable, and the model is meant to reach them.
 _TAIL_ROWS = 10
+
+
+class WildValues(NamedTuple):
+    """A column's furthest wild value on either side, how many it has, and the others' range."""
+
+    extremes: list[float]
+    number: int
+    low: float
+    high: float
 
 
 class Wild(NamedTuple):

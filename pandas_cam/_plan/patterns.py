@@ -18,7 +18,6 @@ from pandas_cam._arrays import Array, count_shared, divide, sum_by
 from pandas_cam._engine.census import distinct, distinct_in_order, pattern_order
 from pandas_cam._engine.rows import FEATURE_ROLES, FOUND, Layout
 from pandas_cam._errors import CamError, listing
-from pandas_cam._numerics.collinearity import rows_to_fit
 from pandas_cam._options import Options
 from pandas_cam._response_model.order import Overlap
 from pandas_cam._response_model.weights import ResponseModel
@@ -80,9 +79,13 @@ class Patterns:
         return self.pool is not None and self.pool.has_controls
 
     @property
+    def n_rows(self) -> Array:
+        return self.n_complete + self.n_incomplete
+
+    @property
     def incomplete_share(self) -> Array:
         """By (cell, 1)."""
-        return divide(self.n_incomplete, self.n_complete + self.n_incomplete)[:, None]
+        return divide(self.n_incomplete, self.n_rows)[:, None]
 
     @property
     def shares(self) -> Array:
@@ -151,7 +154,8 @@ def choose_patterns(
     is_complete = (observed >= required).all(axis=1)
     tally = Tally(observed, overlap.counts * is_complete, overlap.counts * ~is_complete)
     if options.controls is None:
-        sets, chosen = options.method.candidate_sets(tally, layout, options, wanted)
+        candidates = frequent_sets if options.method.frequent_sets else one_set_per_pattern
+        sets, chosen = candidates(tally, layout, options, wanted)
     else:
         sets = _sets_of_controls(layout, options, wanted.usable)
         chosen = np.ones((len(counts), len(sets)), bool)
@@ -176,7 +180,7 @@ def choose_patterns(
     # A pooled column that no row lacks belongs to every set.
     never_missing = (wanted.steps | required) & wanted.pools & ~overlap.incomplete
     columns = sets | (never_missing & wanted.usable)[:, None]
-    informed = columns.any(axis=2)
+    informed: Any = columns.any(axis=2)
     if pool is not None:
         sees_any = (pool.columns & ~pool.lacking).any(axis=1) & wanted.pools
         pool = pool._replace(n=pool.n * (informed[..., None] | sees_any))
@@ -220,9 +224,11 @@ def frequent_sets(
     both = np.array([tally.complete, tally.incomplete])
     complete, incomplete = sum_by(ids.astype(np.intp), len(patterns), both)
     frequent, present = _most_frequent(incomplete, FREQUENT_SETS), complete + incomplete > 0
+    # By (cell, column): the auxiliary variables that some row has, and those that some row lacks.
     auxiliary = (present @ patterns) & ~analysis
     partly_missing = auxiliary & (present @ ~patterns)
     own = ~layout.from_source(*FOUND)[layout.with_role(*FEATURE_ROLES)]
+    # A crowded cell has too few complete rows for a regression on all of them.
     crowded = complete.sum(axis=1) < rows_to_fit(own.sum())
     if not (partly_missing.any() or crowded.any()):
         return patterns, frequent
@@ -293,3 +299,8 @@ def _most_frequent(counts: Array, limit: int) -> Array:
     if counts.shape[1] <= limit:
         return counts > 0
     return counts > -np.partition(-counts, limit, axis=1)[:, limit, None]
+
+
+def rows_to_fit(slopes: Array | int) -> Array:
+    """The complete rows that a φ_m needs. With fewer, its own noise outweighs what it can add."""
+    return slopes + 1 + np.maximum(2, slopes // 2)

@@ -12,10 +12,9 @@ from pandas_cam._engine.sufficient import sufficient_rows
 from pandas_cam._errors import NotEstimableError, listing
 from pandas_cam._options import Options
 from pandas_cam._plan.blocks import Block
-from pandas_cam._plan.data import Data, Diagnostics, WildValues
-from pandas_cam._plan.guards import winsorise
+from pandas_cam._plan.guards import WildValues, winsorise
 from pandas_cam._plan.patterns import Wanted, choose_patterns
-from pandas_cam._plan.plan import Plan
+from pandas_cam._plan.plan import Data, Diagnostics, Plan
 from pandas_cam._plan.terms import Added, Findings, find_terms
 from pandas_cam._response_model.choice import Missingness, choose_response
 from pandas_cam._response_model.order import Overlap
@@ -146,8 +145,7 @@ def _with_totals(plan: Plan) -> Plan:
             incomplete = cross(block.counted(block.incomplete_side), block.of_pattern)
         return sums, weights, complete, incomplete
 
-    total = plan.complete_total if pool is None else plan.total
-    sums, weights, *sides = total(summarise, degree=2)
+    sums, weights, *sides = plan.total(summarise, quadratic=True, complete=pool is None)
     if reweighted:
         weight = weights[0, data.layout.analysis[0]]
         counts = data.counts and data.counts._replace(baseline_weight=weight)

@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._arrays import ROUNDING, Array, divide, zero_filled
+from pandas_cam._arrays import ROUNDING, Array, standardised, zero_filled
 from pandas_cam._engine.rows import FEATURE_ROLES, FOUND, Chunk, Layout, Rows, Variable
 from pandas_cam._options import Options
 from pandas_cam._response_model.choice import Missingness, search_steps, step_models
 from pandas_cam._search.dictionary import Dictionary, Factor, Predictor, Term
-from pandas_cam._search.forward import LEVEL, Finding, Logistic, Model, search
+from pandas_cam._search.forward import LEVEL, Finding, LeastSquares, Logistic, search
 from pandas_cam._search.glance import Glance
 from pandas_cam._search.sample import on_sample, sample_size
 
@@ -157,7 +157,7 @@ def _regression(
     features: Array,
     allowed: Array,
     response: list[list[list[Finding]]],
-) -> Model:
+) -> LeastSquares:
     """Of a target on its features and the response model's terms, among the rows that have it."""
     used = np.flatnonzero(features.any(axis=0))
     found = [[each.term for step in cell for each in step] for cell in zip(*response, strict=True)]
@@ -169,14 +169,10 @@ def _regression(
     given = sample.values[:, [*used, target]]
     inside = ~np.isnan(given[:, -1])
     values = np.concatenate([values, given], axis=1)
-    # Measured from a real value, a constant is exactly zero.
-    values, seen = zero_filled(values - np.fmin.reduce(values, axis=2, keepdims=True), True)
-    seen &= inside[:, None]
-    values *= seen
-    values -= divide(values.sum(axis=2), seen.sum(axis=2))[..., None] * seen
+    values = standardised(np.where(inside[:, None], values, np.nan))[0]
     values[:, 0] = 1.0
     values[:, -1 - len(used) : -1] *= features[:, used, None]
-    return Model(values[:, -1], inside, values[:, :-1], allowed)
+    return LeastSquares(values[:, -1], inside, values[:, :-1], allowed)
 
 
 @dataclass
@@ -237,7 +233,7 @@ class Added:
 
         for out, variable, terms in zip(values, self.variables, self.terms, strict=True):
             for cell, term in terms.items():
-                out[cell] = zero_filled(term(partial(of_factor, cell)), overwrite=True)[0]
+                out[cell] = zero_filled(term(partial(of_factor, cell)))[0]
             for column in variable.needs:
                 out += 0 * chunk.variable(column)
         return values.swapaxes(0, 1)

@@ -15,12 +15,11 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
-from pandas_cam._arrays import NEGLIGIBLE, ROUNDING, Array, apply, cross, divide, expit, inner
+from pandas_cam._arrays import NEGLIGIBLE, ROUNDING, Array, apply, cross, divide, inner, newton
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
-from pandas_cam._numerics.newton import newton
-from pandas_cam._numerics.summaries import Range, Scatter
 from pandas_cam._options import Options
 from pandas_cam._response_model.features import Features, Prior, learn_features
 from pandas_cam._response_model.order import Overlap, Step
@@ -35,6 +34,7 @@ from pandas_cam._response_model.weights import (
     every_row,
     gradient_of_weights,
 )
+from pandas_cam._summaries import Range, Scatter
 
 # So many rows on either side do not fall apart by chance.
 _ROWS_TO_SEPARATE = 10
@@ -284,8 +284,10 @@ def _pattern_odds(
         waiting.append((step.design, kept, rate / (1 + step_odds)))
         if (column >= width).all():
             continue
+        # By (cell, pattern). A failure that was certain has the chance 1, and so does not count.
         fails = lacking.T[column] & fit.step.exists[:, None]
-        certain = (failed & nested[cells, column][:, None]).any(axis=2) | (joint == 1).all(axis=2)
+        after_its_parent = (failed & nested[cells, column][:, None]).any(axis=2)
+        certain = after_its_parent | (joint == 1).all(axis=2)
         failed[cells, :, column] |= fails
         fails, counts = fails[..., None], ~(fails & certain)[..., None]
         odds = odds * np.where(counts, np.where(fails, 1 - joint, joint), 1.0)

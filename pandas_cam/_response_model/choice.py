@@ -16,7 +16,6 @@ from pandas_cam._arrays import Array
 from pandas_cam._engine.census import Census
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import CamError, listing
-from pandas_cam._numerics.summaries import Scatter
 from pandas_cam._options import Options
 from pandas_cam._response_model.balancing import balancing_weights
 from pandas_cam._response_model.dependence import EVIDENT, Links, find_links
@@ -27,6 +26,7 @@ from pandas_cam._response_model.weights import Inputs, ResponseModel
 from pandas_cam._search.dictionary import RANK, Dictionary, Predictor, Term
 from pandas_cam._search.forward import LEVEL, ROWS_PER_COEFFICIENT, Finding, Logistic, search
 from pandas_cam._search.sample import ALL_ROWS_UP_TO
+from pandas_cam._summaries import Scatter
 
 
 class Missingness(NamedTuple):

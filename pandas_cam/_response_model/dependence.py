@@ -13,10 +13,9 @@ from scipy.special import ndtri
 from pandas_cam._arrays import ROUNDING, Array, cross, divide, inner, sum_by, zero_filled
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._engine.sufficient import unweighted
-from pandas_cam._numerics.ranks import MAX_EXACT_ROWS
-from pandas_cam._numerics.summaries import Scatter
 from pandas_cam._response_model.order import Overlap
 from pandas_cam._response_model.weights import Inputs
+from pandas_cam._summaries import MAX_EXACT_ROWS, Scatter
 
 # Under MCAR, so large a share of data sets get fitted weights, which then barely vary.
 LEVEL = 0.05
@@ -156,7 +155,7 @@ def _test(
         observed = chunk.counted(observed)
         sums, fourth, units = [], [], design.independent_units(chunk.labels) if by_unit else None
         for predictor, (mean, deviation) in zip(predictors, scales, strict=True):
-            z, functions[:, 0] = zero_filled(inputs.predictor(chunk, predictor) - mean, True)
+            z, functions[:, 0] = zero_filled(inputs.predictor(chunk, predictor) - mean)
             scale = np.abs(z) + deviation / 2 if bounded else deviation
             np.divide(z, scale + (deviation == 0), out=functions[:, 1])
             np.square(functions[:, 1], out=functions[:, 2])

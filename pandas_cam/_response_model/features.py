@@ -6,7 +6,6 @@ then has a standard normal prior, and a term that a cell does not use is zero th
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +13,12 @@ from scipy.special import ndtri
 
 from pandas_cam._arrays import Array, divide, inner, zero_filled
 from pandas_cam._engine.rows import Chunk, Rows
-from pandas_cam._numerics.ranks import Ranks, Sizes, middle_ranks, rank
-from pandas_cam._numerics.summaries import Scatter
 from pandas_cam._options import Options
 from pandas_cam._response_model.order import Overlap, Step
 from pandas_cam._response_model.weights import Inputs, Pick
 from pandas_cam._search.forward import ROWS_PER_COEFFICIENT
+from pandas_cam._summaries import Scatter, Sizes, middle_ranks, rank
 
-# Gives a value (cell, row) for each row of a chunk.
-ByRow = Callable[[Chunk], Array]
 # The forms (value, normal score, rank, squared rank) of a predictor. To balance a long tail's own
 # mean, one row may have to take much of the weight, so the default has the score in its place.
 _LINE, _CLASSIC, _OF_RANKS = np.array([[1, 0, 0, 0], [1, 0, 1, 1], [0, 1, 1, 1]], bool)[
@@ -47,8 +43,8 @@ class _Predictor(NamedTuple):
     # Its mean, and the factor on its value if that is a term, by (cell, 1).
     centre: Array
     scale: Array | None
-    # Gives a chunk's classes of equal rank; and each other term's values, by class.
-    classes: ByRow | None = None
+    # Gives its values' classes of equal rank; and each other term's values, by class.
+    classes: Callable[[Array], Array] | None = None
     tables: tuple[Array, ...] = ()
 
     @property
@@ -86,33 +82,26 @@ class Features:
 
     def __call__(self, chunk: Chunk, pick: Pick, shape: tuple[int, ...]) -> Array:
         """As (cell, term, row), for rows of this ``shape``."""
-        design, start = np.empty((self.size, *shape)), 1
-        design[0] = 1.0
-        for predictor in self.predictors:
-            given = self.inputs.predictor(chunk, predictor.position)
-            terms, start = design[start : start + predictor.size], start + predictor.size
-            if predictor.scale is not None:
-                np.multiply(pick(given) - predictor.centre, predictor.scale, out=terms[0])
-            if predictor.classes is not None:
-                classes = pick(predictor.classes(chunk)).astype(np.intp, copy=False)
-                for table, out in zip(
-                    predictor.tables, terms[-len(predictor.tables) :], strict=True
-                ):
-                    table.take(classes, out=out, mode="wrap")
-            if (missing := np.isnan(given)).any():
-                np.copyto(terms, 0.0, where=pick(missing))
+        terms = [np.ones(shape)]
+        for position, centre, scale, classes, tables in self.predictors:
+            values = pick(self.inputs.predictor(chunk, position))
+            own = [] if scale is None else [(values - centre) * scale]
+            if classes is not None:
+                places = classes(values)
+                own += [table.take(places, mode="wrap") for table in tables]
+            missing = np.isnan(values)
+            terms += [np.where(missing, 0.0, each) for each in own] if missing.any() else own
         for position, scale in self.terms.items():
-            np.multiply(zero_filled(pick(chunk.variable(position)))[0], scale, out=design[start])
-            start += 1
-        for (column, scale), out in zip(self.indicators.items(), design[start:], strict=True):
-            np.multiply(np.isnan(pick(self.inputs.column(chunk, column))), scale, out=out)
-        return design.swapaxes(0, 1)
+            terms.append(zero_filled(pick(chunk.variable(position)))[0] * scale)
+        for column, scale in self.indicators.items():
+            terms.append(np.isnan(pick(self.inputs.column(chunk, column))) * scale)
+        return np.array(terms).swapaxes(0, 1)
 
 
 def learn_features(
     rows: Rows,
     inputs: Inputs,
-    at_risk: ByRow,
+    at_risk: Callable[[Chunk], Array],
     prior: Prior,
     known: Callable[[int], Scatter | None],
 ) -> Features:
@@ -147,35 +136,18 @@ def learn_features(
         Sizes(s.count[0, 0], s.mean[0, 0], s.deviation[0, 0])
         for s in map(scatters.__getitem__, bent)
     ]
-    readers: list[ByRow] = [partial(inputs.predictor, position=i) for i in bent]
-    ranked = _ranked(rows, lambda chunk: values(chunk, list(bent)), readers, sizes)
-    for (i, forms), (classes, counts) in zip(bent.items(), ranked, strict=True):
-        pairs = zip(_functions_of_rank(counts), forms, strict=True)
+
+    def observed(chunk: Chunk) -> list[Array]:
+        return [each[each == each] for each in values(chunk, list(bent))]
+
+    for (i, forms), ranks in zip(bent.items(), rank(rows.total, observed, sizes), strict=True):
+        pairs = zip(_functions_of_rank(ranks.counts[None]), forms, strict=True)
         tables = tuple(table * scale for table, scale in pairs if scale.any())
-        predictors[i] = predictors[i]._replace(classes=classes, tables=tables)
+        predictors[i] = predictors[i]._replace(classes=ranks.classes, tables=tables)
     columns = np.flatnonzero(prior.indicators.any(axis=0)).tolist()
     indicators = {i: prior.indicators[:, i, None] for i in columns}
     in_use = tuple(each for each in predictors.values() if each.size)
     return Features(inputs, in_use, prior.terms, indicators)
-
-
-def _ranked(
-    rows: Rows, at_risk: Callable[[Chunk], list[Array]], readers: list[ByRow], sizes: list[Sizes]
-) -> list[tuple[ByRow, Array]]:
-    """For each variable: what gives rows' classes of equal rank, and their counts, in one cell.
-
-    The ranks are among the values ``at_risk``, and the ``readers`` give those of all rows.
-    """
-
-    def known(chunk: Chunk) -> list[Array]:
-        return [each[0] if (seen := each == each).all() else each[seen] for each in at_risk(chunk)]
-
-    def stored(read: ByRow, ranks: Ranks) -> tuple[ByRow, Array]:
-        smallest = np.min_scalar_type(len(ranks.counts))
-        places = rows.stored(lambda chunk: ranks.classes(read(chunk)).astype(smallest))
-        return places, ranks.counts[None]
-
-    return list(map(stored, readers, rank(rows.total, known, sizes)))
 
 
 def _functions_of_rank(counts: Array) -> tuple[Array, Array, Array]:

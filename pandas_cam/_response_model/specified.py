@@ -7,12 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
-from pandas_cam._arrays import Array, cross, expit, inverse_root
+from pandas_cam._arrays import Array, cross, inverse_root, newton
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
-from pandas_cam._numerics.newton import newton
-from pandas_cam._numerics.summaries import CrossProducts, Range
 from pandas_cam._options import Options
 from pandas_cam._response_model.order import Overlap
 from pandas_cam._response_model.weights import (
@@ -23,6 +22,7 @@ from pandas_cam._response_model.weights import (
     ResponseModel,
     every_row,
 )
+from pandas_cam._summaries import CrossProducts, Range
 
 # The two-sided 0.1% point of the normal distribution.
 _IMPLAUSIBLE = 3.29

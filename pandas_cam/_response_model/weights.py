@@ -11,13 +11,14 @@ from functools import cached_property, partial, reduce
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from pandas_cam._arrays import MAX_LEVERAGE, Array, cross, divide
 from pandas_cam._engine.rows import FEATURE_ROLES, Chunk, Layout, Rows
-from pandas_cam._numerics.summaries import Scatter
 from pandas_cam._options import Options
 from pandas_cam._response_model.order import Step
 from pandas_cam._search.dictionary import Predictor
+from pandas_cam._summaries import Scatter
 from pandas_cam._variance.design import Design
 
 # Takes an array (cell, row) for a whole chunk to the rows that are wanted.
@@ -78,9 +79,11 @@ class Inputs:
 
     def _without_copies(self, rows: Rows) -> Self:
         def unlike(chunk: Chunk) -> Array:
+            """Which pairs differ in some row. Such masks add up."""
             inside = self.weights(chunk)[0] > 0
-            rows = slice(None) if inside.all() else inside
-            return _unlike([self.predictor(chunk, i)[0, rows] for i in range(len(self.predictors))])
+            each = (self.predictor(chunk, i)[0, inside] for i in range(len(self.predictors)))
+            kinds = pd.factorize(np.array([values.tobytes() for values in each], object))[0]
+            return np.not_equal.outer(kinds, kinds)
 
         is_copy = np.tril(~rows.total(unlike), -1).any(axis=1)
         return replace(self, predictors=tuple(np.array(self.predictors)[~is_copy].tolist()))
@@ -193,18 +196,6 @@ class Inputs:
 def _in_sample(chunk: Chunk) -> Array:
     inside = np.ones(chunk.variable(0).shape, bool) if chunk.padding is None else ~chunk.padding
     return inside if chunk.weights is None else inside & (chunk.weights > 0)
-
-
-def _unlike(variables: list[Array]) -> Array:
-    """Which pairs differ in some row. Such masks add up."""
-    # As bits, NaN equals NaN. A sum of them rules out most pairs cheaply.
-    bits = [each.view(np.int64) for each in variables]
-    sums = [each.sum() for each in bits]
-    kinds: list[int] = []
-    for i, variable in enumerate(bits):
-        same = (k for k in set(kinds) if sums[k] == sums[i] and np.array_equal(bits[k], variable))
-        kinds.append(next(same, i))
-    return np.not_equal.outer(kinds, kinds)
 
 
 class Passage(NamedTuple):

@@ -16,7 +16,7 @@ from pandas_cam._arrays import Array, diagonal, divide, outer
 from pandas_cam._axes import Axis
 from pandas_cam._errors import CamError, warn
 from pandas_cam._results.summary import LARGEST_ID, as_dataset, is_patterns, rounding_of, summarise
-from pandas_cam._variance.spread import MAX_JOINT
+from pandas_cam._variance.spread import MAX_JOINT, Spread
 
 MATRICES = ("estimate_cov", "cc_estimate_cov")
 STORED = (*MATRICES, "cov_row", "cov_column")
@@ -24,6 +24,8 @@ STORED = (*MATRICES, "cov_row", "cov_column")
 INDEPENDENT = "independent"
 # A matrix, or results that were joined, may have more estimates than MAX_JOINT.
 _MOST_JOINED = 8 * MAX_JOINT
+# An arm that differs from the symmetric one by less than this share of it is that arm, rounded.
+_SAME = 1e-5
 
 
 def independent(axis: Axis) -> Axis:
@@ -205,3 +207,21 @@ class Flat:
         labels, unknown = summarise(self.result).index, np.isnan(self.field("se"))
         matrix = self.covariances()[0].toarray()
         return pd.DataFrame(np.where(unknown[:, None] | unknown, np.nan, matrix), labels, labels)
+
+
+def arm_lengths(source: Flat) -> tuple[Array, Array]:
+    """Each estimate's lower and upper arm (2, estimate), and the critical value behind them."""
+    spread = Spread(*map(source.field, ("se", "ci_df", "ci_scale"), (np.nan, np.inf, 1.0)))
+    critical = spread.critical(source.level)
+    lengths = np.abs(
+        np.array([source.field("ci_low"), source.field("ci_high")]) - source.field("estimate")
+    )
+    return np.where(np.isfinite(lengths), lengths, critical * spread.se), critical
+
+
+def is_lopsided(source: Flat, by: float = _SAME) -> Array:
+    """Which estimates have an arm that differs from critical value × se ``by`` this share."""
+    lengths, critical = arm_lengths(source)
+    symmetric = critical * source.field("se")
+    rounding = source.resolution * (2 + critical)
+    return np.asarray((np.abs(lengths - symmetric) > by * symmetric + rounding).any(axis=0))

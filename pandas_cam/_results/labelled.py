@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 
 from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis, coordinate, dimension_names
-from pandas_cam._cam.estimates import Estimates
+from pandas_cam._cam.report import Report
 from pandas_cam._engine.census import COMPLETE, column_names, pattern_labels, pattern_order
 from pandas_cam._errors import CamError, listing
 
@@ -20,11 +19,9 @@ _MEASURED = ("estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se")
 
 
 def estimates_dataset(
-    estimates: Estimates, cells: Axis, outputs: Axis, attrs: dict[str, Any]
+    estimates: Report, cells: Axis, outputs: Axis, attrs: dict[str, Any]
 ) -> xr.Dataset:
-    gamma = estimates.gamma
-    contrast = estimates.contrast
-    n = estimates.n
+    gamma, contrast, n = estimates.gamma, estimates.contrast, estimates.n
     patterns = estimates.patterns
     names = pattern_labels(patterns, estimates.labels)
     if not names:
@@ -49,24 +46,19 @@ def estimates_dataset(
         "contrast": (both | by_pattern, contrast),
         "observed": (by_pattern | {"column": len(estimates.labels)}, patterns),
     }
-    data = {name: values.reshape(tuple(sizes.values())) for name, (sizes, values) in parts.items()}
-    dims = tuple((name, tuple(sizes)) for name, (sizes, _) in parts.items())
-    columns = coordinate(estimates.labels)
-    if not both:
-        layout = tuple(names), tuple(columns), columns.dtype, data.pop("observed").tobytes()
-        result = _template(dims[:-1], *layout).copy(data=data)
-        result.attrs = attrs
-        return result
+    variables: dict[str, Any] = {
+        name: (tuple(sizes), values.reshape(tuple(sizes.values())))
+        for name, (sizes, values) in parts.items()
+    }
     coords: dict[str, Any] = cells.coords | outputs.coords
-    coords |= {"pattern": np.array(names), "column": columns}
-    if "aliased_cov" in data:
+    coords |= {"pattern": np.array(names), "column": coordinate(estimates.labels)}
+    if "aliased_cov" in variables:
         coords["aliased_term"] = outputs.coords["term"][1]
     for name, values in estimates.extras.items():
         if cells.sizes:
             coords[name] = tuple(cells.sizes), values.reshape(tuple(cells.sizes.values()))
         else:
             attrs = attrs | {name: values.item()}
-    variables: dict[str, Any] = {name: (its_dims, data[name]) for name, its_dims in dims}
     # netCDF lists the coordinates that are not dims with spaces between them.
     for name in [name for name in coords if name not in both and len(name.split()) > 1]:
         (joined_name,) = dimension_names(["_".join(name.split())], coords)
@@ -74,22 +66,6 @@ def estimates_dataset(
     # As a coordinate it stays True or False when the result is rounded, masked or cast.
     coords["observed"] = variables.pop("observed")
     return xr.Dataset(variables, coords, attrs)
-
-
-@lru_cache(maxsize=64)
-def _template(
-    dims: tuple[tuple[str, tuple[str, ...]], ...],
-    patterns: tuple[str, ...],
-    columns: tuple[Any, ...],
-    dtype: Any,
-    observed: bytes,
-) -> xr.Dataset:
-    """Copying a Dataset is far quicker than building one, which rivals a small estimate's cost."""
-    sizes = {"pattern": len(patterns), "column": len(columns)}
-    data = {name: (its_dims, np.zeros([sizes[dim] for dim in its_dims])) for name, its_dims in dims}
-    coords: dict[str, Any] = {"pattern": np.array(patterns), "column": np.array(columns, dtype)}
-    coords["observed"] = tuple(sizes), np.frombuffer(observed, bool).reshape(*sizes.values())
-    return xr.Dataset(data, coords)
 
 
 def patterns_dataset(

@@ -9,11 +9,11 @@ import xarray as xr
 
 from pandas_cam._arrays import Array, divide, outer
 from pandas_cam._axes import RESERVED, coordinate
-from pandas_cam._cam.estimates import efficiency, stretched
+from pandas_cam._cam.estimate import stretched
+from pandas_cam._cam.report import efficiency
 from pandas_cam._errors import CamError, listing, warn
-from pandas_cam._results.comparisons.lopsided import is_lopsided
-from pandas_cam._results.comparisons.wald import ALIASED, PAIRED
-from pandas_cam._results.joint import STORED, Flat, unmarked, with_covariance, with_id
+from pandas_cam._results.joint import STORED, Flat, is_lopsided, unmarked, with_covariance, with_id
+from pandas_cam._results.wald import ALIASED, PAIRED
 from pandas_cam._variance.spread import MAX_JOINT, Spread, combine
 
 # Steps of this many standard errors: small beside the function's bend, large beside rounding.

@@ -1,31 +1,33 @@
 """Take one statistic through the cells, in batches where it can; or count their patterns."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pandas_cam._arrays import Array
-from pandas_cam._cam.estimates import Estimates, blank, merge
+from pandas_cam._cam.report import Report, blank, merge
 from pandas_cam._engine.census import Census, distinct
 from pandas_cam._engine.rows import Layout, Rows
 from pandas_cam._errors import MAX_ESTIMATES, NotEstimableError, refuse_beyond
-from pandas_cam._input.cells.cells import Cells, batches
-from pandas_cam._input.columns.reader import Reader, as_labels
-from pandas_cam._input.request import Request
+from pandas_cam._input.groups import Cells
+from pandas_cam._input.reader import Reader, as_labels
 from pandas_cam._progress import steps
-from pandas_cam._run.checks.dependence import PanelWatch, SerialWatch
-from pandas_cam._run.checks.support import SupportWatch
-from pandas_cam._statistics.curves.curve import Curve
+from pandas_cam._run.dependence import PanelWatch, SerialWatch
+from pandas_cam._run.request import Request
+from pandas_cam._run.support import SupportWatch
 
+# Rows in a batch, padding included, times the variables. Between these limits a batch is a
+# sixteenth of all the cells, so that work arrays stay smaller than the data.
+MIN_BATCH_VALUES, BATCH_VALUES = 131_072, 400_000
 # Takes each part as it is made: its estimates, its cells, and names for its rows (cell, row).
-Collect = Callable[[Estimates, Array, Array | None], None]
+Collect = Callable[[Report, Array, Array | None], None]
 
 
 def estimate(
     reader: Reader, request: Request, cells: Cells | None, lenient: bool, collect: Collect
-) -> Estimates:
+) -> Report:
     """One statistic. If ``lenient``, or among cells, too few rows give NaN and not an error."""
     statistic, options = request.statistic, request.options
     table = request.read(reader)
@@ -55,39 +57,67 @@ def estimate(
     tables = (
         cells.table(table, int(cell), cells.rows(np.array([cell]))[0], dependent) for cell in filled
     )
-    if isinstance(statistic, Curve):
-        statistic.preview(tables, options)
+    statistic.preview(tables, options)
     alone = options.cell_by_cell - ({"serial="} if cells.aligned else set())
     most_rows = 0 if alone else statistic.batch_rows
-    parts: list[Estimates] = []
-    waiting, places = filled, []
-    while len(waiting):
-        # Most cells that were postponed wait for a response model, which triples the work arrays.
-        work = 3 if parts else 1
-        batched = list(batches(waiting, cells.sizes, len(table.arrays), most_rows, work))
-        waiting = filled[:0]
-        for step in steps(len(batched), "batches of groups" if most_rows else "groups"):
-            rows = cells.rows(place := batched[step])
-            batch: Rows
-            if len(rows) > 1:
-                batch = table.batch(rows)
-            else:
-                batch = cells.table(table, place[0], rows[0], dependent)
-            estimates = run_or_blank(request, batch, table.layout, lenient=True)
-            collect(estimates, place, cells.units(rows))
-            watch.add(estimates, statistic, table, rows)
-            support.add(estimates, table, place, rows)
-            estimates.covariance = estimates.influences = None
-            parts.append(estimates)
-            places.append(place)
-            waiting = np.append(waiting, place[np.flatnonzero(estimates.postponed)])
-    merged = merge(parts, places, cells.count, request.labels)
+
+    def run(place: Array) -> Report:
+        rows = cells.rows(place)
+        batch: Rows = (
+            table.batch(rows) if len(rows) > 1 else cells.table(table, place[0], rows[0], dependent)
+        )
+        report = run_or_blank(request, batch, table.layout, lenient=True)
+        collect(report, place, cells.units(rows))
+        watch.add(report, statistic, table, rows)
+        support.add(report, table, place, rows)
+        report.covariance = report.influences = None
+        return report
+
+    def each(wave: list[Array]) -> list[Report]:
+        return [
+            run(wave[i]) for i in steps(len(wave), "batches of groups" if most_rows else "groups")
+        ]
+
+    merged = in_batches(each, cells.sizes, len(table.arrays), most_rows, request.labels)
     merged.notes += watch.notes()
     support.report(merged)
     return merged
 
 
-def run_or_blank(request: Request, rows: Rows, layout: Layout, lenient: bool) -> Estimates:
+def in_batches(
+    run: Callable[[list[Array]], list[Report]],
+    sizes: Array,
+    variables: int,
+    most_rows: float,
+    labels: tuple[Hashable, ...],
+) -> Report:
+    """``run`` some batches of the cells that have rows, and again those that were postponed."""
+    parts, places, waiting = list[Report](), list[Array](), np.flatnonzero(sizes)
+    while len(waiting):
+        # Most cells that were postponed wait for a response model, which triples the work arrays.
+        wave = list(_batches(waiting, sizes, variables, most_rows, work=3 if parts else 1))
+        done = run(wave)
+        parts, places = parts + done, places + wave
+        both = zip(wave, done, strict=True)
+        waiting = np.concatenate([cells[np.flatnonzero(part.postponed)] for cells, part in both])
+    return merge(parts, places, len(sizes), labels)
+
+
+def _batches(
+    cells: Array, sizes: Array, variables: int, most_rows: float, work: int
+) -> Iterator[Array]:
+    """Some ``cells``, given the sizes of all. One with over ``most_rows`` goes alone."""
+    cells, start = cells[np.argsort(-sizes[cells], kind="stable")], 0
+    room = np.clip(sizes.sum() * variables // 16, MIN_BATCH_VALUES, BATCH_VALUES) // work
+    while start < len(cells):
+        # Each cell also holds square matrices, which outweigh a handful of rows.
+        length = max(sizes[cells[start]], 8 * variables)
+        count = max(room // (length * variables), 1) if sizes[cells[start]] <= most_rows else 1
+        yield cells[start : start + count]
+        start += count
+
+
+def run_or_blank(request: Request, rows: Rows, layout: Layout, lenient: bool) -> Report:
     statistic = request.statistic
     try:
         return statistic.run(rows, layout, request.options)
@@ -95,7 +125,8 @@ def run_or_blank(request: Request, rows: Rows, layout: Layout, lenient: bool) ->
         if not lenient:
             raise
         estimates = blank(layout.labels, statistic.axis.size, error.rows)
-        estimates.fields |= {name: estimates.fields["se"].copy() for name in statistic.more_fields}
+        if statistic.tested:
+            estimates.fields["pvalue"] = estimates.fields["se"].copy()
         estimates.reason = str(error)
         return estimates
 

@@ -1,14 +1,23 @@
-"""The covariance of all the estimates of a call, across groups, cells and columns."""
+"""Join the estimates of a call: side by side or as a matrix, and with the covariance of all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement, compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._arrays import Array, correlation, outer, symmetric_power
-from pandas_cam._cam.estimates import Estimates
-from pandas_cam._cam.uncertainty.row_influences import Influences
+from pandas_cam._arrays import Array, correlation, diagonal, outer, symmetric_power
+from pandas_cam._axes import Axis, coordinate
+from pandas_cam._cam.report import Influences, Report, merge, outputs_as_cells
+from pandas_cam._contract.statistic import Statistic
 from pandas_cam._variance.design import Scores
 from pandas_cam._variance.serial import Serial
+
+# A matrix keeps its covariance up to 40 columns, where that takes 41 MB.
+MAX_MATRIX_JOINT = 40 * 41 // 2
+# Rounding may take an eigenvalue of a correlation matrix so far below zero.
+_ROUNDED = 1e-9
 
 
 class Joint:
@@ -25,7 +34,7 @@ class Joint:
         # By their first cell: parts whose rows can be gone through once, for all the variables.
         self._streams: dict[int, list[tuple[Array, Influences]]] = {}
 
-    def add(self, variable: int, estimates: Estimates, cells: Array, rows: Array | None) -> None:
+    def add(self, variable: int, estimates: Report, cells: Array, rows: Array | None) -> None:
         """Take a part. ``rows`` (cell, row) names its rows, with -1 for padding.
 
         Without them, no row may lie in two cells.
@@ -52,15 +61,16 @@ class Joint:
                 if np.isnan(estimates.fields["se"][cell]).all():
                     continue
                 real = rows[cell] >= 0
-                scores = influences.scores_of(
-                    layers[:, :, cell : cell + 1, :, real], rows[cell, real]
+                own, *missingness = layers[:, :, cell : cell + 1, :, real]
+                scores = design.scores(
+                    own, np.array(missingness) if missingness else None, rows[cell, real]
                 )
                 values = scores.values[:, 0]
                 if isinstance(design, Serial) and outputs > 1:
                     values = _aligned(values, _own_covariance(estimates)[:, cell])
                 self._scores.append((place, Scores(scores.ids, values)))
 
-    def covariance(self, estimates: Estimates) -> Array | None:
+    def covariance(self, estimates: Report) -> Array | None:
         """That of the estimates and of the baseline, (2, estimate, estimate), if it is known."""
         if not self._wanted:
             return None
@@ -96,7 +106,7 @@ class Joint:
                 self._blocks += zip(places, blocks, strict=True)
 
 
-def _own_covariance(estimates: Estimates) -> Array:
+def _own_covariance(estimates: Report) -> Array:
     cells, outputs = estimates.gamma.shape[:2]
     if outputs == 1:
         return np.ones((2, cells, 1, 1))
@@ -133,3 +143,90 @@ def _products(parts: Sequence[Scores]) -> Array:
         matrix = vstack(blocks, format="csr")
         matrices.append((matrix.multiply(np.sign(ids + 0.5)) @ matrix.T).toarray())
     return np.array(matrices)
+
+
+def counts_levels(statistic: Statistic) -> bool:
+    return "category" in statistic.axis.sizes
+
+
+def variable_names(statistic: Statistic) -> list[Hashable]:
+    """Its column or, if it counts levels, a name for each."""
+    if not counts_levels(statistic):
+        return statistic.columns
+    return [f"{statistic.columns[0]}={level}" for level in statistic.axis.coords["category"][1]]
+
+
+def side_by_side(
+    statistics: Sequence[Statistic], parts: Sequence[Report], position: Callable[[Any], int]
+) -> Report:
+    """The parts' cells in the order (cell, variable), with columns in the order of ``position``."""
+    ends = np.cumsum([len(variable_names(statistic)) for statistic in statistics])
+    places = np.arange(len(parts[0].n_complete) * ends[-1]).reshape(-1, ends[-1])
+    labels = tuple(sorted({label for part in parts for label in part.labels}, key=position))
+    parts = [
+        outputs_as_cells(part) if counts_levels(statistic) else part
+        for statistic, part in zip(statistics, parts, strict=True)
+    ]
+    by_statistic = [each.ravel() for each in np.split(places, ends[:-1], axis=1)]
+    return merge(parts, by_statistic, places.size, labels)
+
+
+class Matrix(NamedTuple):
+    labels: list[Hashable]
+
+    @property
+    def pairs(self) -> list[tuple[Hashable, Hashable]]:
+        """Those of the upper triangle, which are estimated."""
+        return list(combinations_with_replacement(self.labels, 2))
+
+    @property
+    def axis(self) -> Axis:
+        labels = coordinate(self.labels)
+        return Axis.of("variable", labels).times(Axis.of("other", labels))
+
+    def _places(self, cells: int) -> Array:
+        """For each (cell, variable, other), its place among the (cell, pair)."""
+        size = len(self.labels)
+        places = np.zeros((size, size), int)
+        places[np.triu_indices(size)] = np.arange(len(self.pairs))
+        return (
+            np.arange(cells)[:, None, None] * len(self.pairs) + np.fmax(places, places.T)
+        ).ravel()
+
+    def join(self, parts: Sequence[Report], labels: tuple[Hashable, ...]) -> Report:
+        """The pairs' estimates by (cell, pair), with patterns of these columns alone."""
+        places = np.arange(len(parts[0].n_complete) * len(parts)).reshape(-1, len(parts))
+        narrowed = []
+        for part in parts:
+            kept = [label in labels for label in part.labels]
+            own = tuple(compress(part.labels, kept))
+            narrowed.append(replace(part, labels=own, patterns=part.patterns[:, kept]))
+        return merge(narrowed, list(places.T), places.size, labels)
+
+    def mirror(self, estimates: Report, covariance: Array | None) -> tuple[Report, Array | None]:
+        """With both triangles."""
+        places = self._places(len(estimates.n_complete) // len(self.pairs))
+        by_cell = ("gamma", "contrast", "n", "n_complete", "uncorrected", "reweighted")
+        full = replace(
+            estimates,
+            fields={name: values[places] for name, values in estimates.fields.items()},
+            **{name: getattr(estimates, name)[places] for name in by_cell},
+        )
+        return full, None if covariance is None else covariance[:, places[:, None], places]
+
+    def least_eigenvalue(self, estimates: Report) -> float:
+        """Of any cell's matrix, on the scale of correlations. A column with NaN is left out."""
+        values = estimates.fields["estimate"].reshape(-1, *[len(self.labels)] * 2)
+        known = ~np.isnan(diagonal(values))
+        known &= ~(np.isnan(values) & outer(known, known)).any(axis=2)
+        least = np.linalg.eigvalsh(correlation(np.where(outer(known, known), values, 0.0))).min()
+        return float(least) if least < -_ROUNDED else 0.0
+
+
+def indefinite_note(eigenvalue: float) -> str:
+    return (
+        "The matrix is not positive semi-definite: as correlations, its least eigenvalue is "
+        f"{eigenvalue:.2g}. Each entry rests on its own rows, as in pandas, and is right by "
+        "itself. Before a factor analysis, drop a column that is nearly collinear or mostly "
+        "missing, or use statsmodels' corr_nearest."
+    )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pandas_cam._arrays import Array, divide, inner, zero_filled
+from pandas_cam._arrays import Array, divide, standardised
 from pandas_cam._engine.rows import Chunk
 
 VALUE, RANK, SCORE, STEP = range(4)
@@ -95,10 +95,9 @@ class Dictionary(NamedTuple):
         ranks.ravel()[order] = np.minimum(divide(_middle_places(ends), count), 1 - 1e-9)
 
         smooth = np.empty((len(values), 3, 2, *values.shape[1:]))
-        lowest = np.fmin.reduce(values, axis=2, keepdims=True, initial=np.nan)
-        smooth[:, :, 0] = _standardised(zero_filled(values - lowest)[0], seen)[:, None]
+        smooth[:, :, 0] = standardised(values)[0][:, None]
         for form, factor in (RANK, ranks - 0.5), (SCORE, ndtri(ranks.clip(1e-9))):
-            smooth[:, form, 0, measured] = _standardised(factor, seen[:, measured])
+            smooth[:, form, 0, measured] = standardised(factor + 0 * values[:, measured])[0]
         np.square(smooth[:, :, 0], out=smooth[:, :, 1])
         smooth[:, :, 1] -= seen[:, None]
         has_cut = ends & (np.arange(1, ends.shape[2] + 1) < count)
@@ -116,7 +115,7 @@ class Dictionary(NamedTuple):
         values = self.values[cells, predictor]
         if form != STEP:
             return self.smooth[cells, form, 0, predictor] + 0 * values
-        return _standardised((values > cut[:, None]) * 1.0, values == values) + 0 * values
+        return standardised((values > cut[:, None]) + 0 * values)[0] + 0 * values
 
     def at(self, cell: int, factor: Factor) -> Array:
         return factor(self.values[cell, factor.predictor])
@@ -147,13 +146,3 @@ def _middle_places(ends: Array) -> Array:
     lengths = np.diff(stops, prepend=0)
     middles = np.repeat(stops - lengths / 2, lengths).reshape(ends.shape)
     return middles - ends.shape[2] * np.arange(ends[..., 0].size).reshape(*ends.shape[:2], 1)
-
-
-def _standardised(values: Array, seen: Array) -> Array:
-    """Along the last axis, with 0 where they are not ``seen``."""
-    count = np.count_nonzero(seen, axis=-1, keepdims=True)
-    values = values * seen
-    values -= divide(values.sum(axis=-1, keepdims=True), count)
-    values *= seen
-    values *= np.sqrt(divide(count, inner(values, values)[..., None]))
-    return values

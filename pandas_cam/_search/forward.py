@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc, expit, ndtri
 
 from pandas_cam._arrays import (
     ROUNDING,
@@ -19,13 +19,12 @@ from pandas_cam._arrays import (
     apply,
     cross,
     divide,
-    expit,
     inner,
     inverse_root,
+    newton,
     sum_by,
     zero_filled,
 )
-from pandas_cam._numerics.newton import newton
 from pandas_cam._search.dictionary import RANK, SCORE, STEP, VALUE, Dictionary, Term
 
 # A model that lacks no term gains one with a chance below this.
@@ -54,7 +53,7 @@ class Finding(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class LeastSquares:
     """A least-squares regression to be searched, in every cell."""
 
     # By (cell, row): what is predicted, and which rows count.
@@ -87,11 +86,11 @@ class Model:
         """Those that its size is measured against, by cell."""
         return np.count_nonzero(self.inside, axis=1)
 
-    def of_cells(self, cells: Array) -> "Model":
+    def of_cells(self, cells: Array) -> "LeastSquares":
         return type(self)(*(each[cells] for each in vars(self).values()))
 
 
-class Logistic(Model):
+class Logistic(LeastSquares):
     """For a target of zeros and ones. It reads ranks alone, which no wild value can hurt."""
 
     forms, products = range(RANK, STEP), (RANK, SCORE)
@@ -142,7 +141,7 @@ class _Candidate(NamedTuple):
 
 def search(
     dictionary: Dictionary,
-    model: Model,
+    model: LeastSquares,
     level: Array | float,
     units: tuple[Array, int] | None = None,
     least_gain: Array | float = 0.0,
@@ -247,7 +246,7 @@ def _score_test(
 
 def _candidates(
     dictionary: Dictionary,
-    model: Model,
+    model: LeastSquares,
     parents: Array,
     residuals: Array,
     variances: Array,

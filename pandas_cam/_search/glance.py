@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pandas_cam._arrays import Array, apply, cross, divide, inner, zero_filled
+from pandas_cam._arrays import Array, apply, cross, divide, inner, standardised
 from pandas_cam._engine.rows import Chunk
 from pandas_cam._engine.table import Table
 from pandas_cam._search.dictionary import SCORE, Dictionary, Predictor
@@ -43,7 +43,7 @@ class Glance(NamedTuple):
         obscure, higher = np.zeros((cells, count), bool), iter(functions[1 + 2 * count :])
         for i, predictor in enumerate(predictors):
             z, u = functions[1 + i], functions[1 + count + i]
-            z[:], seen = _standardised(predictor.read(chunk))
+            z[:], seen = standardised(predictor.read(chunk))
             np.tanh(_LOGISTIC * z, out=u) if i in curved else np.copyto(u, z)
             if i in curved:
                 square = u * u
@@ -60,7 +60,10 @@ class Glance(NamedTuple):
     ) -> Array:
         """Whether each cell's regression of a target on its ``linear`` predictors lacks a term."""
         count, used = allowed.shape[1], np.append(0, 1 + np.flatnonzero(linear.any(axis=0)))
-        weights, target = inside.astype(np.float32), _standardised(target)[0].astype(np.float32)
+        weights, target = (
+            inside.astype(np.float32),
+            standardised(target * 1.0)[0].astype(np.float32),
+        )
         known = np.concatenate([self.functions[:, used], target[:, None]], axis=1)
         known *= weights[:, None]
         known[:, 1:-1] *= linear[:, used[1:] - 1, None]
@@ -92,19 +95,6 @@ class Glance(NamedTuple):
             tests = np.maximum(np.count_nonzero(statistics, axis=1, keepdims=True), 1)
             found |= (statistics > variance * ndtri(level[:, None] / 6 / tests) ** 2).any(axis=1)
         return found & (variance[:, 0] > 0)
-
-
-def _standardised(values: Array) -> tuple[Array, Array]:
-    """By (cell, row), with 0 for a missing value; and where there is none."""
-    if values.dtype == bool:
-        return values, values
-    # Measured from a real value, a constant is exactly zero.
-    values, seen = zero_filled(values - np.fmin.reduce(values, axis=1, keepdims=True), True)
-    count = np.count_nonzero(seen, axis=1, keepdims=True)
-    values -= divide(values.sum(axis=1, keepdims=True), count)
-    values *= seen
-    values *= np.sqrt(divide(count, inner(values, values)[:, None]))
-    return values, seen
 
 
 class Screen:

@@ -11,10 +11,10 @@ from scipy.special import ndtri
 from pandas_cam._arrays import Array, divide
 from pandas_cam._axes import Axis, dimension_names
 from pandas_cam._errors import CamError
-from pandas_cam._numerics.summaries import Range
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
-from pandas_cam._smoothing.terms import Model
+from pandas_cam._smoothing.terms import KernelTerms
+from pandas_cam._summaries import Range
 
 MAX_GRID_POINTS = 2**22
 # The most nodes per axis by number of columns, for the Gaussian and for the other kernels.
@@ -105,7 +105,7 @@ def check_size(points: int, limit: int = MAX_GRID_POINTS) -> None:
         )
 
 
-def quadrature(model: Model, extent: Extent) -> tuple[Points, Array]:
+def quadrature(model: KernelTerms, extent: Extent) -> tuple[Points, Array]:
     """A rule that depends on the data alone, in bandwidth units."""
     size = len(model.columns)
     if size not in _MAX_NODES:
@@ -128,7 +128,7 @@ def quadrature(model: Model, extent: Extent) -> tuple[Points, Array]:
     return Points(axes, True), reduce(np.multiply.outer, steps)
 
 
-def _sobol(model: Model, extent: Extent) -> tuple[Points, Array]:
+def _sobol(model: KernelTerms, extent: Extent) -> tuple[Points, Array]:
     """Importance sampling from a wider normal distribution, at quasi-random points."""
     from scipy.stats import qmc
 

@@ -13,15 +13,15 @@ from pandas_cam._cam.baseline import Controls
 from pandas_cam._cam.contrasts import Moments, given_gamma, tally
 from pandas_cam._cam.gamma import shrinkage
 from pandas_cam._cam.mcar_test import BalanceTest, bonferroni
-from pandas_cam._cam.uncertainty.measure import degrees_of_freedom
-from pandas_cam._numerics.summaries import Range
+from pandas_cam._cam.measure import degrees_of_freedom
 from pandas_cam._outcome_model.regressions import fit_regressions
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
 from pandas_cam._smoothing.points import Extent, Points
 from pandas_cam._smoothing.sums import Binning, Lattice, Sum, exact_sums
-from pandas_cam._smoothing.terms import Kernel, Model, TermGroup
+from pandas_cam._smoothing.terms import Kernel, KernelTerms, TermGroup
 from pandas_cam._smoothing.variance import Piece, Pieces, variance_by_unit
+from pandas_cam._summaries import Range
 from pandas_cam._variance.spread import Spread
 
 # Above this many rows, grids go through binning.
@@ -42,13 +42,13 @@ class Atom(NamedTuple):
 
 
 def is_large(plan: Plan) -> bool:
-    return bool(plan.patterns.n_complete[0] + plan.patterns.n_incomplete[0] > MAX_EXACT_ROWS)
+    return bool(plan.patterns.n_rows[0] > MAX_EXACT_ROWS)
 
 
 class Smoother:
     """Side 0 is the complete one. Sets that share no incomplete rows each get another."""
 
-    def __init__(self, plan: Plan, model: Model, incomplete_overlap: Array) -> None:
+    def __init__(self, plan: Plan, model: KernelTerms, incomplete_overlap: Array) -> None:
         self.plan, self.model, self._design = plan, model, plan.design()
         self.sets_used = plan.patterns.active[0].nonzero()[0].tolist()
         terms = tuple(m + 1 for m in self.sets_used)
@@ -188,20 +188,19 @@ def set_up(
     extent: Extent,
     response: int | None,
     bounds: Range | None,
-    with_outcome_model: bool,
 ) -> Setup:
     """The first analysis variables are smoothed, one for each bandwidth. A density has no
     ``response``.
     """
     size = len(bandwidth)
     columns, fits = plan.data.layout.analysis[:size], None
-    if with_outcome_model:
+    if plan.options.method.outcome_model:
         plan, fits = fit_regressions(plan, plan.data.layout.analysis)
     low, high = extent.observed.low[:size] / bandwidth, extent.observed.high[:size] / bandwidth
     limits = Range(low - _MARGIN, high + _MARGIN)
     observed = plan.patterns.observed[0]
     lacking = [] if response is None else (np.flatnonzero(~observed[:, response]) + 1).tolist()
-    model = Model(kernel, bandwidth, columns, response, observed[:, columns], limits, lacking)
+    model = KernelTerms(kernel, bandwidth, columns, response, observed[:, columns], limits, lacking)
     if bounds is not None:
         centre = plan.data.origin[0, columns]
         model.bounds = Range((bounds.low - centre) / bandwidth, (bounds.high - centre) / bandwidth)
@@ -234,7 +233,7 @@ def set_up(
     )  # fmt: skip
 
 
-def _compare_sides(plan: Plan, model: Model) -> tuple[Moments, float]:
+def _compare_sides(plan: Plan, model: KernelTerms) -> tuple[Moments, float]:
     """One test for the whole curve: do the columns, or their predictions, differ in mean?"""
     columns, fits = plan.data.layout.analysis, model.fits
     observed = plan.patterns.observed[:, :, columns].swapaxes(1, 2)[..., None]
@@ -244,12 +243,12 @@ def _compare_sides(plan: Plan, model: Model) -> tuple[Moments, float]:
             return block.values[:, columns, None] * observed
         return fits.predict(block).swapaxes(1, 2)
 
-    controls = replace(Controls.of(values, np.zeros(plan.patterns.active.shape)), degree=1)
+    controls = replace(Controls.of(values, np.zeros(plan.patterns.active.shape)), is_linear=True)
     moments = tally(plan, controls)
     return moments, float(bonferroni(BalanceTest(plan, controls, moments).pvalue)[0])
 
 
-def _shares(plan: Plan, model: Model, extent: Extent, moments: Moments) -> Array:
+def _shares(plan: Plan, model: KernelTerms, extent: Extent, moments: Moments) -> Array:
     """Λ⁻¹Ω, kept non-negative, for the controls' covariances integrated over the space.
 
     A control's integrated square is 1/∏(its widths). Two controls are taken to share all

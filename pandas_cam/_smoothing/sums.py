@@ -9,16 +9,15 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, reduce
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandas_cam._arrays import Array
+from pandas_cam._arrays import Array, outer
 from pandas_cam._smoothing.points import Points
-from pandas_cam._smoothing.terms import OWN, Drawn, Factor, Model, normal_density
+from pandas_cam._smoothing.terms import OWN, Drawn, KernelTerms, normal_density
 
-_BLOCK_VALUES = 1 << 15
-_GRID_BLOCK_VALUES = 1 << 20
+_BLOCK_VALUES, _POINTS_AT_ONCE = 2**19, 128
 # Spacings in bandwidths. The finest whose lattice stays in cache is used.
 _SPACINGS = [1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 3, 1 / 2]
 _CACHED_NODES, _MAX_NODES = 2**16, 2**23
@@ -50,89 +49,61 @@ def spans(size: int, step: int) -> Iterator[slice]:
     return (slice(start, start + max(step, 1)) for start in range(0, size, max(step, 1)))
 
 
-def term_values(
-    model: Model, drawn: Drawn, rows: Array | slice, points: Sequence[Array]
-) -> Callable[[int], Array]:
-    """Each term's values (row, point) at scattered points, computed once and on demand."""
-    factor = cache(lambda factor: model.evaluate(factor, drawn, rows, points[factor[0]]))
+def kernel_factors(
+    model: KernelTerms, drawn: Drawn, rows: Array, points: Points
+) -> Callable[[tuple[int, ...]], tuple[Array, Array, list[int]]]:
+    """Takes some terms to the product of their kernels, in two factors and with its shape.
 
-    @cache
-    def values(term: int) -> Array:
-        parts = list(map(factor, model.factors(term)))
-        shape = len(range(drawn.size)[rows] if isinstance(rows, slice) else rows), len(points[0])
-        return reduce(np.multiply, parts) if parts else np.ones(shape)
+    The factors (row, point) are for all axes of a grid but the last, and for that one. So a sum
+    over the rows is their matrix product, and no row has to meet every point.
+    """
+    value = cache(lambda factor: model.evaluate(factor, drawn, rows, points.values[factor[0]]))
 
-    return values
+    def of_terms(terms: tuple[int, ...]) -> tuple[Array, Array, list[int]]:
+        by_axis: list[list[Array]] = [[] for _ in points.shape]
+        for factor in (factor for term in terms for factor in model.factors(term)):
+            by_axis[factor[0] if points.grid else 0].append(value(factor))
+        leading = ones = np.ones((len(rows), 1))
+        *others, last = (reduce(np.multiply, each) if each else ones for each in by_axis)
+        for each in others:
+            leading = outer(leading, each).reshape(len(rows), -1)
+        return leading, last, [each.shape[1] for each in (*others, last)]
+
+    return of_terms
 
 
 def exact_sums(
-    model: Model, drawn: Drawn, requests: Sequence[Sum], points: Points
+    model: KernelTerms, drawn: Drawn, requests: Sequence[Sum], points: Points
 ) -> dict[Sum, Array]:
     """One side's sums. Each has the points' shape, or broadcasts to it."""
     if not drawn.size:
         return dict.fromkeys(requests, np.zeros(()))
+    if not points.grid and (size := points.shape[0]) > _POINTS_AT_ONCE:
+        some = (
+            Points([axis[s] for axis in points.values], False) for s in spans(size, _POINTS_AT_ONCE)
+        )
+        parts = [(exact_sums(model, drawn, requests, each), each.shape) for each in some]
+        return {r: np.hstack([np.broadcast_to(p[r], n) for p, n in parts]) for r in requests}
     groups: dict[tuple[int, ...], list[Sum]] = defaultdict(list)
     for request in requests:
         groups[request.kernels].append(request)
     weights = {
         key: np.array([coefficients(drawn, r) for r in group]) for key, group in groups.items()
     }
-    totals: dict[tuple[int, ...], Array] = {}
-    if () in weights:
-        totals[()] = weights.pop(()).sum(axis=1)
-    on_grid = points.grid and len(points.values) > 1
-    totals |= (_on_grid if on_grid else _at_points)(model, drawn, weights, points.values)
+    totals: dict[tuple[int, ...], Any] = {}
+    width = max(math.prod(points.shape[:-1]), 8 * points.shape[-1])
+    # Donors' kernels are shared by all rows, so it pays to take those in one go.
+    for span in spans(drawn.size, drawn.size if model.donors else _BLOCK_VALUES // width):
+        factors = kernel_factors(model, drawn, np.arange(drawn.size)[span], points)
+        for terms, weight in weights.items():
+            leading, last, shape = factors(terms)
+            weighted = (weight[:, None, span] * leading.T).reshape(-1, len(last))
+            totals[terms] = totals.get(terms, 0) + (weighted @ last).reshape(-1, *shape)
     return {
         r: total
         for key, group in groups.items()
         for r, total in zip(group, totals[key], strict=True)
     }
-
-
-def _at_points(
-    model: Model, drawn: Drawn, weights: dict[tuple[int, ...], Array], points: Sequence[Array]
-) -> dict[tuple[int, ...], Array]:
-    size = len(points[0])
-    totals = {key: np.zeros((len(rows), size)) for key, rows in weights.items()}
-    # Donors' kernels are shared by all rows, so it pays to take those in one go.
-    tall = drawn.size if model.donors else _BLOCK_VALUES // min(size, 512)
-    for rows in spans(drawn.size, tall):
-        for columns in spans(size, 64 if model.donors else 512):
-            values = term_values(model, drawn, rows, [axis[columns] for axis in points])
-            for terms, total in totals.items():
-                total[:, columns] += weights[terms][:, rows] @ reduce(
-                    np.multiply, map(values, terms)
-                )
-    return totals
-
-
-def _on_grid(
-    model: Model, drawn: Drawn, weights: dict[tuple[int, ...], Array], axes: Sequence[Array]
-) -> dict[tuple[int, ...], Array]:
-    """A product kernel makes the sum over a grid a matrix product of per-axis factors."""
-    sizes = list(map(len, axes))
-    factors = {terms: [f for term in terms for f in model.factors(term)] for terms in weights}
-    totals = {}
-    for terms, used in factors.items():
-        shape = [size if any(f[0] == j for f in used) else 1 for j, size in enumerate(sizes)]
-        totals[terms] = np.zeros((len(weights[terms]), *shape))
-    for rows in spans(
-        drawn.size, _GRID_BLOCK_VALUES // max(int(np.prod(sizes[:-1])), 8 * sizes[-1])
-    ):
-        count = len(range(drawn.size)[rows])
-        values: dict[Factor, Array] = {
-            factor: model.evaluate(factor, drawn, rows, axes[factor[0]]) for factor in drawn.centres
-        }
-        for terms, total in totals.items():
-            by_axis = [np.ones((count, 1))] * len(axes)
-            for factor in factors[terms]:
-                by_axis[factor[0]] = by_axis[factor[0]] * values[factor]
-            leading = reduce(
-                lambda a, b: (a[:, :, None] * b[:, None]).reshape(count, -1), by_axis[:-1]
-            )
-            for weight, out in zip(weights[terms][:, rows], total, strict=True):
-                out += (leading.T @ (by_axis[-1] * weight[:, None])).reshape(out.shape)
-    return totals
 
 
 def linear_bin(
@@ -176,11 +147,11 @@ class Binning(NamedTuple):
 
 
 class Lattice:
-    def __init__(self, model: Model, spacing: float, nodes: list[int]) -> None:
+    def __init__(self, model: KernelTerms, spacing: float, nodes: list[int]) -> None:
         self._model, self._spacing, self._nodes = model, spacing, nodes
 
     @classmethod
-    def fitting(cls, model: Model) -> "Lattice | None":
+    def fitting(cls, model: KernelTerms) -> "Lattice | None":
         """The finest affordable lattice; None if the data span too many bandwidths."""
         # A kernel with an edge needs the finer lattice more than it needs the speed.
         budget = _CACHED_NODES if model.kernel.smooth else _MAX_NODES // 2
@@ -196,15 +167,15 @@ class Lattice:
         return [[m for j, m in factors if j == column] for column in range(len(self._nodes))]
 
     def binning(self, request: Sum) -> Binning:
-        sources = tuple(tuple(sorted(set(sets_used))) for sets_used in self._sets_of(request))
+        sources = tuple(tuple(sorted(set(sets))) for sets in self._sets_of(request))
         return Binning(request.side, sources, request.weights, request.responses)
 
     def _variance(self, column: int, m: int) -> float:
         model = self._model
         return model.kernel.variance if m == OWN else float(model.variance[m, column])
 
-    def _reach(self, column: int, sets_used: tuple[int, ...]) -> float:
-        return _CUTOFF * math.sqrt(min(self._variance(column, m) for m in sets_used))
+    def _reach(self, column: int, sets: tuple[int, ...]) -> float:
+        return _CUTOFF * math.sqrt(min(self._variance(column, m) for m in sets))
 
     def bin(self, drawn: Drawn, wanted: Sequence[Binning]) -> dict[Binning, Array]:
         if not drawn.size:
@@ -220,9 +191,7 @@ class Lattice:
     def _bin(
         self, drawn: Drawn, sources: tuple[tuple[int, ...], ...], group: list[Binning]
     ) -> list[Array]:
-        shape = [
-            nodes if sets_used else 1 for nodes, sets_used in zip(self._nodes, sources, strict=True)
-        ]
+        shape = [nodes if sets else 1 for nodes, sets in zip(self._nodes, sources, strict=True)]
         weights = [
             coefficients(drawn, Sum(b.side, (), b.weights, b.responses))
             if b.weights or b.responses
@@ -230,13 +199,13 @@ class Lattice:
             for b in group
         ]
         positions = []
-        for column, sets_used in enumerate(sources):
-            if len(sets_used) == 2:
-                centre, overlap = self._merge(drawn, column, sets_used)
+        for column, sets in enumerate(sources):
+            if len(sets) == 2:
+                centre, overlap = self._merge(drawn, column, sets)
                 weights = [overlap if weight is None else weight * overlap for weight in weights]
-            elif sets_used:
-                centre = drawn.centres[column, sets_used[0]]
-            if sets_used:
+            elif sets:
+                centre = drawn.centres[column, sets[0]]
+            if sets:
                 positions.append(centre - self._model.limits.low[column])
                 positions[-1] *= 1 / self._spacing
         if not positions:
@@ -244,13 +213,13 @@ class Lattice:
         counts = linear_bin(positions, [nodes for nodes in shape if nodes > 1], weights)
         return [array.reshape(shape) for array in counts]
 
-    def _merge(self, drawn: Drawn, column: int, sets_used: tuple[int, ...]) -> tuple[Array, Array]:
+    def _merge(self, drawn: Drawn, column: int, sets: tuple[int, ...]) -> tuple[Array, Array]:
         """Two Gaussians multiply to one between them, scaled by how far they overlap."""
-        first, second = (drawn.centres[column, m] for m in sets_used)
-        a, b = (self._variance(column, m) for m in sets_used)
+        first, second = (drawn.centres[column, m] for m in sets)
+        a, b = (self._variance(column, m) for m in sets)
         overlap = normal_density(first - second, a + b)
         kernel = self._model.kernel
-        if sets_used[0] == OWN and not kernel.smooth:
+        if sets[0] == OWN and not kernel.smooth:
             # A Gaussian stands in for the kernel here, which only standard errors feel.
             # This factor makes their average product right.
             nodes = (np.arange(400) + 0.5) / 200 - 1
@@ -260,12 +229,12 @@ class Lattice:
 
     def convolve(self, counts: dict[Sum, Array], axes: Sequence[Array]) -> dict[Sum, Array]:
         """Each request's binned counts, smoothed onto the grid one axis at a time."""
-        sets_used = {request: self._sets_of(request) for request in counts}
+        sets = {request: self._sets_of(request) for request in counts}
         smoothed = dict(counts)
         for column, axis in enumerate(axes):
             groups = defaultdict(list)
             for request in counts:
-                groups[tuple(sets_used[request][column])].append(request)
+                groups[tuple(sets[request][column])].append(request)
             for request in groups.pop((), []):
                 smoothed[request] = smoothed[request].sum(axis=column, keepdims=True)
             for key, group in groups.items():
@@ -277,42 +246,40 @@ class Lattice:
         return smoothed
 
     def _along(
-        self, column: int, sets_used: tuple[int, ...], arrays: list[Array], axis: Array
+        self, column: int, sets: tuple[int, ...], arrays: list[Array], axis: Array
     ) -> list[Array]:
         nodes = self._model.limits.low[column] + self._spacing * np.arange(self._nodes[column])
         if len(nodes) > _SPARSE_AXIS:
             occupied = np.any([a.reshape(-1, len(nodes)).any(axis=0) for a in arrays], axis=0)
             nodes, arrays = nodes[occupied], [array[..., occupied] for array in arrays]
         smoothed = [np.empty((*array.shape[:-1], len(axis))) for array in arrays]
-        reach = self._reach(column, sets_used)
+        reach = self._reach(column, sets)
         for points in spans(len(axis), min(2**18 // max(len(nodes), 1), _BAND_POINTS)):
             at = axis[points]
             band = slice(*nodes.searchsorted([at.min() - reach, at.max() + reach]))
             mirrored = [nodes[band, None] - image for image in self._model.images(column, at)]
-            profile = self._profile(column, sets_used, nodes[band, None] - at, mirrored)
+            profile = self._profile(column, sets, nodes[band, None] - at, mirrored)
             for array, out in zip(arrays, smoothed, strict=True):
                 out[..., points] = array[..., band] @ profile
         return smoothed
 
     def _profile(
-        self, column: int, sets_used: tuple[int, ...], distance: Array, mirrored: list[Array]
+        self, column: int, sets: tuple[int, ...], distance: Array, mirrored: list[Array]
     ) -> Array:
         """``mirrored`` has the distances to the points' reflections."""
         kernel = self._model.kernel
-        if not kernel.smooth and set(sets_used) == {OWN}:
+        if not kernel.smooth and set(sets) == {OWN}:
             # The average over a node's cell, so that the kernel's edge cannot alias.
             shifted = (
                 sum(kernel.evaluate(each + self._spacing * step) for each in [distance, *mirrored])
                 for step in _CELL_SAMPLES
             )
-            return np.sum([values ** len(sets_used) for values in shifted], axis=0) / len(
-                _CELL_SAMPLES
-            )
-        variances = [self._variance(column, m) for m in sets_used]
+            return np.sum([values ** len(sets) for values in shifted], axis=0) / len(_CELL_SAMPLES)
+        variances = [self._variance(column, m) for m in sets]
         # Linear binning has already smoothed with a variance of spacing²/6.
         variance = 1 / sum(1 / v for v in variances) - self._spacing**2 / 6
-        values, reach = np.zeros(distance.shape), self._reach(column, sets_used)
-        for each in product(*([distance, *mirrored * (m == OWN)] for m in sets_used)):
+        values, reach = np.zeros(distance.shape), self._reach(column, sets)
+        for each in product(*([distance, *mirrored * (m == OWN)] for m in sets)):
             merged, overlap = each[0], np.ones(())
             if each[0] is not each[-1]:
                 # Kernels at a point and at its reflection multiply to one between them. With a
@@ -324,5 +291,5 @@ class Lattice:
             part = np.zeros(distance.shape)
             part[near] = normal_density(merged[near], variance)
             values += part * overlap
-        squared = len(sets_used) == 2 and sets_used[0] == sets_used[1]
+        squared = len(sets) == 2 and sets[0] == sets[1]
         return values / math.sqrt(4 * math.pi * variances[0]) if squared else values

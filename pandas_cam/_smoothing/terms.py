@@ -17,9 +17,9 @@ import numpy as np
 
 from pandas_cam._arrays import Array
 from pandas_cam._errors import CamError
-from pandas_cam._numerics.summaries import Range
 from pandas_cam._outcome_model.regressions import Regressions
 from pandas_cam._plan.blocks import Block
+from pandas_cam._summaries import Range
 
 # No kernel has mass beyond this many bandwidths.
 _FURTHEST = 8
@@ -121,12 +121,12 @@ class Drawn(NamedTuple):
     size: int
     weights: dict[int, Array]
     centres: dict[Factor, Array]
-    # By term; see ``Model.response_of``.
+    # By term; see ``KernelTerms.response_of``.
     responses: dict[int, Array]
 
 
 @dataclass
-class Model:
+class KernelTerms:
     kernel: Kernel
     bandwidth: Array
     columns: list[int]
@@ -189,9 +189,9 @@ class Model:
     def _draw(self, block: Block, side: TermGroup, predicted: Array | None) -> Drawn:
         if not (block.has_complete if side.is_complete else block.has_incomplete):
             return Drawn(slice(0), 0, {}, {}, {})
-        sets_used = block.complete_side[0] if side.is_complete else block.incomplete_side[0]
+        by_set = block.complete_side[0] if side.is_complete else block.incomplete_side[0]
         values = block.values[0]
-        weights = {term: sets_used[term - 1] if term else block.baseline[0] for term in side.terms}
+        weights = {term: by_set[term - 1] if term else block.baseline[0] for term in side.terms}
         # The baseline, term 0, includes every row of the complete side.
         inside = reduce(np.add, [weights[0]] if side.is_complete else weights.values())
         rows = slice(None) if inside.min(initial=1.0) > 0 else np.flatnonzero(inside > 0)

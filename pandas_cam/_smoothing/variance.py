@@ -20,8 +20,8 @@ from pandas_cam._plan.plan import Plan
 from pandas_cam._progress import steps
 from pandas_cam._response_model.weights import Passage, failing_log_slope
 from pandas_cam._smoothing.points import Points
-from pandas_cam._smoothing.sums import spans, term_values
-from pandas_cam._smoothing.terms import Drawn, Model
+from pandas_cam._smoothing.sums import kernel_factors, spans
+from pandas_cam._smoothing.terms import Drawn, KernelTerms
 from pandas_cam._variance.design import Design
 from pandas_cam._variance.survey import Survey
 
@@ -49,7 +49,7 @@ class Piece(NamedTuple):
 class Pieces(NamedTuple):
     """Some rows, which all have a centre for every factor, and the pieces of their influences."""
 
-    model: Model
+    model: KernelTerms
     drawn: Drawn
     block: Block
     pieces: list[Piece]
@@ -107,10 +107,12 @@ class _Totals:
     def __init__(
         self, rows: Pieces, points: Points, pieces: Sequence[Piece], labels: Array, count: int
     ) -> None:
-        self._model = rows.model
-        self._drawn = rows.drawn
-        self._points = points
-        self._pieces = pieces
+        self._model, self._drawn, self._points, self._pieces = (
+            rows.model,
+            rows.drawn,
+            points,
+            pieces,
+        )
         counted = np.any([piece.coefficients for piece in pieces], axis=0)
         inside = np.flatnonzero(counted & (labels < count))
         self._rows = inside[np.argsort(labels[inside], kind="stable")]
@@ -125,30 +127,14 @@ class _Totals:
         for span in spans(sizes.max(), max(ROOM // (len(labels) * width), 8)):
             places = np.arange(sizes.max())[span]
             rows = self._rows.take(self._starts[labels, None] + places, mode="clip")
-            leading, last, lengths = self._factors(rows)
+            factors = kernel_factors(self._model, self._drawn, rows.ravel(), self._points)
+            *both, lengths = factors(self._pieces[0].kernels)
+            leading, last = (np.reshape(each, (*rows.shape, -1)) for each in both)
             for i, piece in enumerate(self._pieces):
                 weighted = leading * (piece.coefficients[rows] * (places < sizes))[..., None]
                 total = (weighted.swapaxes(1, 2) @ last).reshape(len(labels), *lengths)
                 totals[i] = totals[i] + total if span.start else total
         return totals
-
-    def _factors(self, rows: Array) -> tuple[Array, Array, list[int]]:
-        """Those (label, row, point) of all axes but the last, and of that; and their shape."""
-        model, axes, kernels = self._model, self._points.values, self._pieces[0].kernels
-        by_axis = [[np.ones((rows.size, 1))] for _ in self._points.shape]
-        if self._points.grid:
-            for factor in (factor for term in kernels for factor in model.factors(term)):
-                by_axis[factor[0]].append(
-                    model.evaluate(factor, self._drawn, rows.ravel(), axes[factor[0]])
-                )
-        else:
-            by_axis[0] += map(term_values(model, self._drawn, rows.ravel(), axes), kernels)
-        *others, last = (reduce(np.multiply, each[1:] or each) for each in by_axis)
-        leading = others[0] if others else np.ones((rows.size, 1))
-        for each in others[1:]:
-            leading = (leading[:, :, None] * each[:, None]).reshape(rows.size, -1)
-        shape = [each.shape[1] for each in (*others, last)]
-        return leading.reshape(*rows.shape, -1), last.reshape(*rows.shape, -1), shape
 
     def __call__(self, labels: Array) -> Array:
         pairs = zip(self._pieces, self.sums(labels), strict=True)

@@ -1,4 +1,1 @@
-"""Each statistic: its complete-case estimate, its influence and its controls.
-
-Start with ``base.py`` for the contract, and then ``means.py``.
-"""
+"""The statistics. Start with ``moments.py``; ``_contract`` says what each must provide."""

@@ -10,28 +10,25 @@ moves the sum only to second order, so ψ serves as an estimating function like 
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pandas_cam._arrays import Array, apply, cross, divide, sum_by
-from pandas_cam._cam.baseline import Baseline, Controls, Expected
-from pandas_cam._cam.complete_cases import Weigh
-from pandas_cam._cam.estimates import Estimates
-from pandas_cam._cam.estimator import EstimatingFunction, linearised
-from pandas_cam._engine.rows import Layout, Rows, Variable
-from pandas_cam._errors import NotEstimableError
-from pandas_cam._numerics.newton import newton
-from pandas_cam._numerics.summaries import Range
-from pandas_cam._options import Options
-from pandas_cam._outcome_model.conditional import Conditional, fit_outcome_model
-from pandas_cam._plan.blocks import Block
-from pandas_cam._plan.plan import Plan
-from pandas_cam._statistics.regression.basis import Basis, make_basis
-from pandas_cam._statistics.regression.complete_fit import Fitted
-from pandas_cam._statistics.regression.likelihood import Separation
-from pandas_cam._statistics.regression.statistic import LinearModel
+from pandas_cam._arrays import Array, apply, cross, divide, newton, sum_by
+from pandas_cam._contract import (
+    Columns,
+    CompleteRows,
+    Duration,
+    Event,
+    Everyone,
+    Expected,
+    Model,
+    Normal,
+    Solution,
+    Terms,
+)
+from pandas_cam._errors import NotEstimableError, Separation
+from pandas_cam._summaries import Range
 
 # A fit has converged once a step gains so little likelihood for each event.
 _ENOUGH = 1e-12
@@ -88,25 +85,65 @@ class RiskSets:
         return hazard
 
 
-class CoxScore(EstimatingFunction):
-    """In one cell. The parameters are the coefficients of the basis."""
+class CoxScore(Solution):
+    """In one cell. A ``rough`` fit stays at zero."""
 
     # As in a Poisson model, the few rows with many expected events make up much of the slope.
     is_long_tailed = True
 
-    def __init__(self, plan: Plan, basis: Basis) -> None:
-        (self._time,), (self._event,) = map(plan.data.layout.with_role, ("time", "response"))
-        self._basis, block = basis, plan.whole
-        self.variables = [*basis.terms, self._time, self._event]
-        complete, self.origin = block.baseline[0] > 0, plan.data.origin[0, basis.terms]
-        self.time, self.event = (values[complete] for values in self.outcome(block)[:2])
-        self.weights = block.baseline[0, complete] / block.baseline.sum()
-        self.terms = basis.of(block.values[:, basis.terms])[0][:, complete]
+    def __init__(self, complete: CompleteRows, label: Hashable, rough: bool) -> None:
+        """``label`` is the event's."""
+        assert complete.basis is not None
+        self._whiten, self.weights = complete.basis.whiten, complete.weights
+        self.terms, self.time, self.event = complete.columns.values()
         self.risk_sets = RiskSets(self.time, self.event, self.weights, self.terms)
+        events, slopes = self.weights @ self.event, np.zeros(len(self.terms))
+        if not events or not self._whiten.any():
+            cause = "no term varies" if events else f"{label!r} shows no event"
+            raise NotEstimableError(
+                f"cox has no fit: on the complete rows {cause}.", len(self.time)
+            )
+        with np.errstate(all="ignore"):
+            if not rough:
+                slopes = newton(self.partial_score, slopes, _ENOUGH * events)
+            slope = self.partial_score(slopes)[1]
+        self._refuse_endless(label, slopes, slope / events)
+        self._hazard_of = self.risk_sets.at(slopes)
+        weighted = self._as_in_poisson(slopes, self.terms, self.time, self.event)
+        information = cross(weighted * self.weights, weighted)[None]
+        noise = np.ones((1, 1))
+        super().__init__(complete.variables, slopes[None], slope[None], noise, information, rough)
 
-    def outcome(self, block: Block) -> tuple[Array, Array, Array]:
+    def _refuse_endless(self, label: Hashable, slopes: Array, information: Array) -> None:
+        """A level without events has no finite slope. Its rows then leave the risk sets."""
+        message = (
+            f"The model for {label!r} has no finite fit on the complete rows; a term may predict "
+            "the order of the events perfectly. Remove that term, or merge its rare levels."
+        )
+        if np.isfinite(information).all():
+            sizes, directions = np.linalg.eigh(information)
+            if sizes[0] > _FLAT:
+                return
+            flat = directions[:, sizes <= _FLAT]
+            direction = flat[:, 0] if not slopes.any() else flat @ (slopes @ flat)
+            moves = direction @ self.terms
+            if np.ptp(at_events := moves[self.event > 0]) < 1e-3 * np.ptp(moves):
+                raise Separation(message, len(moves), direction, at_events.mean())
+        raise NotEstimableError(message, len(self.time))
+
+    def _as_in_poisson(self, slopes: Array, terms: Array, time: Array, event: Array) -> Array:
+        """The terms less their risk sets' means, times the root of the expected events."""
+        hazard = self._hazard_of(time, event)
+        centred = terms - divide(hazard.weighted_means, hazard.cumulative)
+        return centred * np.sqrt(np.exp(slopes @ terms) * hazard.cumulative.clip(0))
+
+    def weighted_terms(self, terms: Array, rows: Normal) -> Array:
+        time, event, _ = self._outcome(rows)
+        return self._as_in_poisson(self.theta[0], terms[0] * rows.is_complete, time, event)[None]
+
+    def _outcome(self, rows: Normal) -> tuple[Array, Array, Array]:
         """Each row's time and event, and whether it has both."""
-        (time,), (event,) = block.given(self._time), block.given(self._event)
+        (time,), (event,) = map(rows.given, self.variables[-2:])
         return np.nan_to_num(time), np.nan_to_num(event), ~np.isnan(time + event)
 
     def partial_score(self, slopes: Array) -> tuple[Array, Array]:
@@ -117,35 +154,32 @@ class CoxScore(EstimatingFunction):
         observed = (self.terms - hazard.last_mean) @ (self.weights * self.event)
         return observed - expected.sum(axis=1), cross(expected, self.terms)
 
-    def at(self, theta: Array, loadings: Array) -> Expected:
+    def expected(self, theta: Array, loadings: Array) -> Expected:
         expected = self._expected(theta[0])
         return lambda rows: loadings[0] @ expected(rows)[0]
 
-    def sums(self, theta: Array, rows: Conditional, weights: Array) -> tuple[Array, Array]:
+    def sums(self, theta: Array, rows: Normal, weights: Array) -> tuple[Array, Array]:
         scores, compensator, tilted, events = (
             each[:, :, 0] for each in self._expected(theta[0])(rows)
         )
         information = cross(compensator * weights[:, :, None], tilted).sum(axis=1)
-        if rows.covariance is not None:
-            events, several = weights * events[:, :, 0], rows.pattern is not None
-            totals = cross(events, rows.block.of_pattern) if several else events.sum(2)[..., None]
-            covariance = np.einsum("gkq,gkqab->gab", totals, rows.covariance[..., :-2, :-2])
-            information += cross(self._basis.whiten @ covariance, self._basis.whiten)
+        covariance = rows.summed_covariance(weights * events[:, :, 0], len(self.variables) - 2)
+        information += cross(self._whiten @ covariance, self._whiten)
         # A row without its outcome has an expected ψ of zero, and an average row's slope.
-        if unknown := (weights * ~self.outcome(rows.block)[2]).sum():
+        if unknown := (weights * ~self._outcome(rows)[2]).sum():
             information += unknown * self.partial_score(theta[0])[1]
         return apply(scores, weights).sum(axis=1), information
 
-    def _expected(self, slopes: Array) -> Callable[[Conditional], tuple[Array, ...]]:
+    def _expected(self, slopes: Array) -> Callable[[Normal], tuple[Array, ...]]:
         """For normal terms with mean m and covariance C, E[x e^(β′x)] = m̃ e^(β′m + β′Cβ/2).
 
         Here m̃ = m + Cβ. The function gives E[ψ], its second part, m̃, and the expected events.
         """
-        whiten, hazard_of = self._basis.whiten[0], self.risk_sets.at(slopes)
+        whiten, hazard_of = self._whiten[0], self.risk_sets.at(slopes)
         coefficients, safe = slopes @ whiten, Range.of(slopes @ self.terms).widened()
 
-        def expected(rows: Conditional) -> tuple[Array, ...]:
-            time, event, _ = self.outcome(rows.block)
+        def expected(rows: Normal) -> tuple[Array, ...]:
+            time, event, _ = self._outcome(rows)
             known = rows.by_row(np.asarray(rows.known[..., -2:].all(axis=-1, keepdims=True)))
             cumulative, weighted_means, last_mean = hazard_of(time, event)
             tilted = terms = whiten @ rows.mean[..., :-2, :]
@@ -161,107 +195,34 @@ class CoxScore(EstimatingFunction):
         return expected
 
 
-@dataclass(frozen=True, kw_only=True)
-class _CoxFit(Fitted):
-    psi: CoxScore
-
-    def scores(self, block: Block) -> Array:
-        actual = self.psi.at(self.slopes, np.eye(self.slopes.shape[1])[None])
-        return actual(Conditional.observed(block, self.psi.variables))[:, 0, 0]
-
-
-class Cox(LinearModel):
-    streams = False
+class Cox(Model):
+    # As in R's coxph.
+    has_factor = False
 
     def __init__(self, formula: str, time: Hashable, event: Hashable) -> None:
-        super().__init__(formula)
-        self.name, self.columns, self.batch_rows = "cox", [time, event], 0
+        terms = Terms(formula, absorbs_intercept=True)
+        super().__init__("cox", terms, Duration(time, "time"), Event(event, "event"))
         self.attrs |= {"time": str(time), "event": str(event)}
 
-    def _terms(self, layout: Layout) -> list[int]:
-        """The intercept is coded, and then left to the baseline hazard."""
-        return layout.with_role("term")[1:]
+    def solution(self, complete: CompleteRows, rough: bool = False) -> Solution:
+        return CoxScore(complete, self.columns[1], rough)
 
-    def _basis(self, plan: Plan) -> Basis:
-        return make_basis(plan).without_intercept()
+    def may_start_rough(self, failed: bool) -> bool:
+        return True
 
-    def run(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
-        estimates = super().run(rows, layout, options)
-        if options.dependence == ["strata="] and options.weights is None:
-            estimates.notes.append(
-                "strata= says how the rows were sampled. It does not give each stratum a baseline "
-                "hazard, as strata() does in R. For that, fit each one with groupby."
-            )
-        return estimates
-
-    def refit(self, plan: Plan, weigh: Weigh) -> None:
-        """Its replicates are those of the linear approximation."""
-
-    def _fit(self, plan: Plan, basis: Basis, rough: bool = False) -> Fitted:
-        psi, rows = CoxScore(plan, basis), plan.patterns.n_complete[0]
-        events, slopes = psi.weights @ psi.event, np.zeros(len(psi.terms))
-        if not events or not basis.live.any():
-            cause = "no term varies" if events else f"{self.columns[1]!r} shows no event"
-            raise NotEstimableError(f"cox has no fit: on the complete rows {cause}.", rows)
-        with np.errstate(all="ignore"):
-            if not rough:
-                slopes = newton(psi.partial_score, slopes, _ENOUGH * events)
-            information = psi.partial_score(slopes)[1]
-        self._refuse_endless(psi, basis, slopes, information / events)
-        hazard_of = psi.risk_sets.at(slopes)
-
-        def actual(block: Block) -> tuple[Array, Array, Array]:
-            """As a Poisson regression sees it: the martingale residual and the expected events."""
-            time, event, _ = psi.outcome(block)
-            hazard = hazard_of(time, event)
-            terms = basis.of(block.values[:, basis.terms]) * (block.baseline > 0)
-            expected = np.exp(slopes[None] @ terms) * hazard.cumulative
-            centred = terms - divide(hazard.weighted_means, hazard.cumulative)
-            return centred, event - expected, expected
-
-        terms, _, expected = actual(plan.whole)
-        working = cross(terms * expected * plan.whole.baseline, terms) / basis.weight
-        return _CoxFit(
-            apply(basis.back, slopes[None]), slopes[None], working, information[None], np.ones(1),
-            actual, predictors=Range.of(slopes @ psi.terms), is_rough=rough, psi=psi,
-        )  # fmt: skip
-
-    def _refuse_endless(
-        self, psi: CoxScore, basis: Basis, slopes: Array, information: Array
-    ) -> None:
-        """A level without events has no finite slope. Its rows then leave the risk sets."""
-        message = (
-            f"The model for {self.columns[1]!r} has no finite fit on the complete rows; a term may "
-            "predict the order of the events perfectly. Remove that term, or merge its rare levels."
-        )
-        if np.isfinite(information).all():
-            sizes, directions = np.linalg.eigh(information)
-            if sizes[0] > _FLAT:
-                return
-            flat = directions[:, sizes <= _FLAT]
-            direction = flat[:, 0] if not slopes.any() else flat @ (slopes @ flat)
-            moves = direction @ psi.terms
-            if np.ptp(at_events := moves[psi.event > 0]) < 1e-3 * np.ptp(moves):
-                terms = basis.back[0] @ direction
-                intercept = -at_events.mean() - terms @ psi.origin
-                raise Separation(message, len(moves), np.append(intercept, terms))
-        raise NotEstimableError(message, len(psi.time))
-
-    def _controls(
-        self, plan: Plan, basis: Basis, fit: Fitted, outputs: Array, baseline: Baseline
-    ) -> tuple[Plan, Baseline, Controls]:
+    def predictors(self, rows: Columns, weights: Array) -> dict[str, Array]:
         """A missing term is nearly linear in δ and in the Nelson-Aalen estimate of Λ(T).
 
         This is the result of White and Royston (2009). The event is a feature already.
         """
-        assert isinstance(fit, _CoxFit)
-        (time, event, known), weights = fit.psi.outcome(plan.whole), plan.whole.weights[0]
-        known &= weights > 0
-        sets = RiskSets(time[known], event[known], weights[known], np.zeros((0, known.sum())))
-        hazard = np.where(known, sets.at(np.zeros(0))(time, event).cumulative, np.nan)
-        feature = Variable(
-            "cumulative hazard", plan.data.layout.needs_of("time", "response"), "feature"
-        )
-        plan = plan.with_data(plan.data.extend([feature], [hazard]))
-        plan, model = fit_outcome_model(plan, fit.psi.variables)
-        return plan, *linearised(plan, model, fit.psi, fit.root, outputs, baseline)
+        time, event = rows["time"], rows["event"]
+        sets = RiskSets(time, event, weights, np.zeros((0, len(time))))
+        return {"cumulative hazard": sets.at(np.zeros(0))(time, event).cumulative}
+
+    def prepare(self, everyone: Everyone) -> None:
+        super().prepare(everyone)
+        if everyone.options.dependence == ["strata="] and everyone.options.weights is None:
+            self.notes.append(
+                "strata= says how the rows were sampled. It does not give each stratum a baseline "
+                "hazard, as strata() does in R. For that, fit each one with groupby."
+            )

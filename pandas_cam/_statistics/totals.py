@@ -9,16 +9,15 @@ import numpy as np
 
 from pandas_cam._arrays import ROUNDING, Array, divide, zero_filled
 from pandas_cam._cam.complete_cases import Weigh
-from pandas_cam._cam.estimates import Estimates, efficiency
-from pandas_cam._cam.uncertainty.row_influences import Influences
+from pandas_cam._cam.report import Influences
+from pandas_cam._contract import Estimate, Everyone, Report
 from pandas_cam._engine.rows import Chunk, Layout, Rows
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import listing
+from pandas_cam._input.inputs import Shifts
 from pandas_cam._options import Options
 from pandas_cam._plan.plan import Plan
-from pandas_cam._statistics.base import read_shifts, rows_to_shift
-from pandas_cam._statistics.means import Mean, is_binary
-from pandas_cam._variance.design import Scores
+from pandas_cam._statistics.moments import Mean
 from pandas_cam._variance.spread import Spread
 
 
@@ -27,9 +26,10 @@ class _OfAllRows(Mean):
 
     is_total = True
 
-    def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
-        super().prepare(rows, layout, options, cells)
+    def prepare(self, everyone: Everyone) -> None:
+        super().prepare(everyone)
         # The cells of a batch share one design, which holds the size of their sample.
+        rows = everyone.rows
         if not isinstance(rows, Table) or not (rows.weights is None or rows.weights.all()):
             self.batch_rows = 0
 
@@ -44,79 +44,73 @@ class Sum(_OfAllRows):
         super().__init__(column)
         self.name = "sum"
 
-    def run(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
+    def run(self, rows: Rows, layout: Layout, options: Options) -> Report:
         if rows.design.size and rows.design.counts_units:
             rows = copy.copy(rows)
             rows.design = replace(rows.design, centred=True)
         return super().run(rows, layout, options)
 
-    def estimate(self, plan: Plan) -> Estimates:
-        estimates, (size, rows) = super().estimate(plan), plan.data.rows.total(_weight_and_rows)
-        assert isinstance(estimates.influences, Influences)
-        means = np.array([estimates.fields["estimate"], estimates.fields["cc_estimate"]])
+    def finish(self, estimate: Estimate) -> Report:
+        plan, means, influences = estimate.plan, estimate.values, estimate.influences
+        assert isinstance(influences, Influences)
+        size, rows = plan.data.rows.total(_weight_and_rows)
         design = plan.design(design=replace(plan.data.rows.design, centred=True))
-        loadings = np.stack([size + np.zeros(means.shape), means], axis=-1)
+        jacobians = np.stack([size + 0 * means, means], axis=-1)
         if design.independent:
             # The mean's influences already hold its small-sample factor.
             count = design.size or int(rows.max())
             design = replace(design, size=count, factor=1.0)
-            loadings[..., 1] *= np.sqrt(divide(count, count - 1))
-        both = replace(estimates.influences, design=design).with_totals(lambda c: c.sample_weights)
-        estimates.notes += design.notes
-        never_negative = estimates.fields["ci_low"] >= 0
-        _combine(estimates, both, loadings, means * size, size, plan.options.level)
-        low = estimates.fields["ci_low"]
-        estimates.fields["ci_low"] = np.where(never_negative, np.maximum(low, 0.0), low)
-        estimates.contrast = estimates.contrast * size[..., None]
-        return estimates
+            jacobians[..., 1] *= np.sqrt(divide(count, count - 1))
+        centred = replace(estimate, influences=replace(influences, design=design))
+        total = centred.derive(means * size, jacobians, lambda chunk: _twice(chunk.sample_weights))
+        total = replace(total, gamma=estimate.gamma, contrast=estimate.contrast * size[..., None])
+        report = _with_lean(total, estimate, size)
+        report.notes += design.notes
+        low, never_negative = report.fields["ci_low"], estimate.interval()[0] >= 0
+        report.fields["ci_low"] = np.where(never_negative, np.maximum(low, 0.0), low)
+        return report
 
 
 class ShiftedMean(_OfAllRows):
     """The mean plus δ × the share that is missing, if that lies δ above its prediction."""
 
     def __init__(self, column: Hashable, shift: Any, shift_rows: Hashable = None) -> None:
-        super().__init__(column)
-        self.shift_rows, unit = shift_rows, f"in the units of {column!r}"
-        self._shifts, self.axis, self.attrs = read_shifts(shift, shift_rows, unit)
+        shifts = Shifts(shift, shift_rows, f"in the units of {column!r}")
+        super().__init__(column, shifts)
+        self._shifts, self.axis = shifts.values, shifts.axis
 
-    def estimate(self, plan: Plan) -> Estimates:
-        estimates, layout, count = super().estimate(plan), plan.data.layout, len(self._shifts)
-        assert isinstance(estimates.influences, Influences)
-        (y,) = layout.analysis
+    def finish(self, estimate: Estimate) -> Report:
+        plan, layout = estimate.plan, estimate.plan.data.layout
+        (y,), binary = layout.analysis, estimate.scale.is_share
 
         def weigh(chunk: Chunk) -> Array:
             """Each row's weight among all rows, the shifted ones, and all that lack y."""
             weights, lacking = chunk.sample_weights, np.isnan(chunk.variable(y))
-            return weights * [lacking | True, lacking & rows_to_shift(chunk, layout), lacking]
+            return weights * [lacking | True, lacking & Shifts.chosen(chunk, layout), lacking]
 
         size, *sums = plan.data.rows.total(lambda chunk: weigh(chunk).sum(axis=2, keepdims=True))
         share, missing = divide(np.array(sums), size)
 
         def on_share(chunk: Chunk) -> Array:
             everyone, shifted, _ = weigh(chunk)
-            return divide(shifted - share * everyone, size)
+            return _twice(divide(shifted - share * everyone, size))
 
-        both = estimates.influences.with_totals(on_share)
-        estimates.fields = {k: v.repeat(count, axis=1) for k, v in estimates.fields.items()}
-        estimates.gamma = estimates.gamma.repeat(count, axis=1)
-        estimates.contrast = estimates.contrast.repeat(count, axis=1)
-        means = np.array([estimates.fields["estimate"], estimates.fields["cc_estimate"]])
-        shifts = np.broadcast_to(self._shifts, means.shape[1:])
-        if (binary := is_binary(plan, self._can_be_binary)).any():
-            rate = _rate_of_shifted(plan, means[0], missing)
+        shifts = self._shifts + 0 * share
+        if np.any(binary):
+            rate = _rate_of_shifted(plan, estimate.value, missing)
             shifts = np.where(binary & (share > 0), shifts.clip(-rate, 1 - rate), shifts)
-            if (beyond := np.abs(shifts - self._shifts) > ROUNDING).any():
-                estimates.notes.append(
-                    f"A share lies between 0 and 1, so the missing values of {self.columns[0]!r} "
-                    f"cannot move by {listing(self._shifts[beyond.any(axis=0)].tolist())}. They "
-                    "stop at all zeros or all ones. For a shift in the log odds, use glm."
-                )
-        loadings = np.stack([np.ones(shifts.shape), shifts], axis=-1)
-        _combine(estimates, both, loadings, means + shifts * share, 1.0, plan.options.level)
+        jacobians = np.array([np.stack([np.ones(shifts.shape), shifts], axis=-1)] * 2)
+        shifted = estimate.derive(estimate.values + shifts * share, jacobians, on_share)
+        report = _with_lean(shifted, estimate, 1.0)
         for name in ("estimate", "ci_low", "ci_high"):
-            values = estimates.fields[name]
-            estimates.fields[name] = np.where(binary, values.clip(0, 1), values)
-        return estimates
+            report.fields[name] = report.fields[name].clip(estimate.scale.low, estimate.scale.high)
+        if (beyond := np.abs(shifts - self._shifts) > ROUNDING).any():
+            report.notes.append(
+                f"A share lies between 0 and 1, so the missing values of {self.columns[0]!r} "
+                f"cannot move by {listing(self._shifts[beyond.any(axis=0)].tolist())}. They "
+                "stop at all zeros or all ones. For a shift in the log odds, use glm."
+            )
+        return report
 
 
 def _rate_of_shifted(plan: Plan, estimate: Array, missing: Array) -> Array:
@@ -128,7 +122,7 @@ def _rate_of_shifted(plan: Plan, estimate: Array, missing: Array) -> Array:
 
     def sums(chunk: Chunk) -> Array:
         values, seen = zero_filled(chunk.variable(layout.analysis[0]))
-        weights = chunk.sample_weights * np.array([seen, seen & rows_to_shift(chunk, layout)])
+        weights = chunk.sample_weights * np.array([seen, seen & Shifts.chosen(chunk, layout)])
         return np.array([weights * values, weights]).sum(axis=-1, keepdims=True)
 
     ones, weight = plan.data.rows.total(sums)
@@ -143,34 +137,23 @@ def _weight_and_rows(chunk: Chunk) -> tuple[Array, Array]:
     return weights.sum(axis=1, keepdims=True), inside.sum(axis=1)
 
 
-def _combine(
-    estimates: Estimates,
-    both: Influences,
-    loadings: Array,
-    values: Array,
-    factor: Array | float,
-    level: float,
-) -> None:
-    """Turn a mean's estimates into those of ``factor`` times it, plus a part in a second estimate.
+def _twice(influences: Array) -> Array:
+    """Influences (cell, row) that are the same on the estimate and on the baseline."""
+    return np.array([[influences[:, None]] * 2])
 
-    ``loadings`` (..., output, 2) combine the influences on ``both``. ``values`` are the new
-    estimate and complete-case estimate.
+
+def _with_lean(derived: Estimate, mean: Estimate, factor: Array | float) -> Report:
+    """For ``factor`` times a mean, plus more. The interval leans as the mean's does.
+
+    That matters for a count of rare events. A mean that is constant, or lies in one cluster, has no
+    lean to keep.
     """
-    mean, (ids, scores) = estimates.fields, both.scores()
-    of_mean = loadings[..., :1] @ scores[..., :1, :]
-    added = Scores(ids, loadings @ scores).variance() - Scores(ids, of_mean).variance()
-    errors = np.array([mean["se"], mean["cc_se"]]) * factor
-    se, cc_se = np.sqrt(np.maximum(errors**2 + added, 0.0))
-    # The interval keeps the mean's lean, which matters for a count of rare events. A mean that is
-    # constant, or lies in one cluster, has none to keep.
-    varies = errors[0] > np.sqrt(ROUNDING) * se
-    scale = np.where(varies | np.isnan(se), mean["ci_scale"], np.fmax(mean["ci_scale"], 1.0))
-    margin = Spread(se, mean["ci_df"], scale).critical(level) * se
-    arms = np.abs([mean["ci_low"], mean["ci_high"]] - mean["estimate"]) * factor
-    arms = np.where(varies, arms * divide(se, errors[0]), np.hypot(np.nan_to_num(arms), margin))
-    estimates.fields = mean | {
-        "estimate": values[0], "se": se, "ci_low": values[0] - arms[0],
-        "ci_high": values[0] + arms[1], "cc_estimate": values[1], "cc_se": cc_se,
-        "efficiency": efficiency(se, cc_se), "ci_scale": scale,
-    }  # fmt: skip
-    estimates.covariance, estimates.influences = None, both.mapped(loadings)
+    (se, df, scale), of_mean = derived.spread, mean.spread.se * factor
+    varies = of_mean > np.sqrt(ROUNDING) * se
+    scale = np.where(varies | np.isnan(se), scale, np.fmax(scale, 1.0))
+    derived = replace(derived, spread=Spread(se, df, scale), covariance=None)
+    arms = np.abs(np.array(mean.interval()) - mean.value) * factor
+    arms = np.where(
+        varies, arms * divide(se, of_mean), np.hypot(np.nan_to_num(arms), derived.margin)
+    )
+    return derived.report((derived.value - arms[0], derived.value + arms[1]))

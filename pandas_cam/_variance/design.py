@@ -100,7 +100,7 @@ class Counts(NamedTuple):
     baseline_weight: float
 
 
-class DesignColumn(NamedTuple):
+class KnownColumn(NamedTuple):
     """Something that the design knows of every row, and that may explain who responds."""
 
     name: str
@@ -109,8 +109,11 @@ class DesignColumn(NamedTuple):
     level: int | None = None
 
 
-class Fit(NamedTuple):
-    """The baseline as a weighted regression; for a mean, on a constant."""
+class Leverage(NamedTuple):
+    """The baseline as a weighted regression, which shows each row's leverage.
+
+    A mean is the regression on a constant.
+    """
 
     # Each row's weight (cell, row), and terms (cell, term, row) that are orthonormal under it.
     weights: Array
@@ -121,7 +124,7 @@ class Fit(NamedTuple):
     is_mean: bool = False
 
     @classmethod
-    def of_mean(cls, weights: Array, influences: Array) -> "Fit":
+    def of_mean(cls, weights: Array, influences: Array) -> "Leverage":
         """For weights that total 1 over all the blocks."""
         terms = np.broadcast_to(1.0, (len(weights), 1, weights.shape[-1]))
         return cls(weights, terms, np.ones((*influences.shape[:2], 1)), influences, True)
@@ -165,7 +168,7 @@ class Design:
     def label_count(self) -> int:
         return 0
 
-    def predictors(self) -> list[DesignColumn]:
+    def predictors(self) -> list[KnownColumn]:
         return []
 
     def chunk_rows(self, usual: int) -> int:
@@ -201,7 +204,7 @@ class Design:
         """The design for contrasts, and the degrees of freedom that their test must allow for."""
         return replace(self, factor=1.0), np.inf
 
-    def fit_sums(self, fit: Fit, labels: Array, closed: bool) -> Any:
+    def fit_sums(self, fit: Leverage, labels: Array, closed: bool) -> Any:
         """One block's part in ``small_sample_correction``; it is ``closed`` if it has all rows."""
         return None
 

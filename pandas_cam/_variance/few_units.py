@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from pandas_cam._arrays import ALONE, Array, cross, diagonal, divide, inner, sum_by
-from pandas_cam._numerics.summaries import add
-from pandas_cam._variance.design import Fit
+from pandas_cam._summaries import add
+from pandas_cam._variance.design import Leverage
 
 # Below this share of the true variance, the totals hold nothing but rounding.
 NOTHING_LEFT = 1e-9
@@ -106,7 +106,7 @@ class FitSums:
         )
 
 
-def fit_sums(fit: Fit, labels: Array, units: Units, closed: bool) -> FitSums:
+def fit_sums(fit: Leverage, labels: Array, units: Units, closed: bool) -> FitSums:
     """One block's sums. It is ``closed`` if no unit has rows in another."""
     weighted = fit.weights[:, None] if fit.is_mean else fit.terms * fit.weights[:, None]
     # A row that is alone in its level has a borrowed residual, from which no fit was taken.
@@ -316,7 +316,7 @@ class Tails(NamedTuple):
         )
 
 
-def row_sums(fit: Fit) -> Array:
+def row_sums(fit: Leverage) -> Array:
     """Sums (kind, cell, output) that add up over blocks, for ``rare_level_correction``."""
     leverage = np.einsum("gpn,gpn->gn", fit.terms, fit.terms) * fit.weights
     alone, left = leverage > ALONE, 1 - leverage

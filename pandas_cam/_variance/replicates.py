@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._arrays import Array, cross, diagonal, divide
-from pandas_cam._numerics.summaries import add
-from pandas_cam._variance.calibration import Calibrated
-from pandas_cam._variance.design import Counts, Design, Fit, RowByRow, Scores
+from pandas_cam._summaries import add
+from pandas_cam._variance.design import Counts, Design, Leverage, RowByRow, Scores
 from pandas_cam._variance.serial import Serial
-from pandas_cam._variance.survey import Survey
+from pandas_cam._variance.survey import Calibrated, Survey
 
 # The most replicate weights that are read at once.
 _VALUES_AT_ONCE = 2**21
@@ -89,7 +88,7 @@ class Replicates(RowByRow):
     ) -> Scores:
         return self.scores_from(self.gather(influences, self.labels))
 
-    def fit_sums(self, fit: Fit, labels: Array, closed: bool) -> _Moments:
+    def fit_sums(self, fit: Leverage, labels: Array, closed: bool) -> _Moments:
         deviations, terms = self._deviations(labels), fit.terms[0]
         weighted = terms * fit.weights
         loadings = divide(fit.loadings[0], np.abs(fit.loadings[0]).max(axis=-1, keepdims=True))

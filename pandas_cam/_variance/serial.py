@@ -11,7 +11,7 @@ import numpy as np
 
 from pandas_cam._arrays import Array, divide, inner, sum_by
 from pandas_cam._errors import NotEstimableError
-from pandas_cam._variance.design import Counts, Design, Fit, Scores
+from pandas_cam._variance.design import Counts, Design, Leverage, Scores
 from pandas_cam._variance.few_units import FitSums, Units, fit_sums, small_sample_correction
 
 # A lag-one correlation above this makes a standard error a tenth too small, or worse.
@@ -78,7 +78,7 @@ class Serial(Design):
         count = np.array([cosines(self.label_count) + 1])
         return Units(np.zeros(count, int), count, count / (count - 1), correlated=False)
 
-    def fit_sums(self, fit: Fit, labels: Array, closed: bool) -> FitSums:
+    def fit_sums(self, fit: Leverage, labels: Array, closed: bool) -> FitSums:
         units = self._units()
         return fit_sums(fit, labels * units.sampled // self.label_count, units, closed)
 

@@ -39,7 +39,7 @@ def field():
     return data.assign_coords(height=(("lat", "lon"), np.arange(6).reshape(2, 3)))
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"describe"}))
 def test_each_cell_equals_the_frame_answer(field, name):
     result = CALLS[name](field.cam, dim="time")
     assert result.estimate.dims[:2] == ("lat", "lon")
@@ -115,6 +115,7 @@ def refuse_to_compute(*args, **kwargs):
     ("chunks", "dim"),
     [({"lat": 1, "lon": 1}, "time"), ({"time": 70}, ["time", "lon"]), ({"lon": 2}, None)],
 )
+@pytest.mark.slow
 def test_dask_backed_data_stays_lazy_and_agrees(field, name, chunks, dim):
     with dask.config.set(scheduler=refuse_to_compute):
         lazy = CALLS[name](field.chunk(chunks).cam, dim=dim)

@@ -51,6 +51,7 @@ def test_the_standard_error_of_a_shrunk_mean():
     )
 
 
+@pytest.mark.slow
 def test_steins_term_keeps_the_variance_of_a_shrunk_mean_unbiased():
     result = runs(20_000, 120, 20, rho=0.12).mean("y", aux=["x", "a", "b"])
     # The ratio's Monte Carlo error is 1%.
@@ -113,6 +114,7 @@ def test_leverage_is_bounded():
         np.testing.assert_allclose(frame.cam.glm("y ~ x", "poisson").se, expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_needs_rows_to_spare():
     groups = runs(3000, 100, 13, rho=0.5, columns="yabcdefghij")
     result = groups.mean("y", aux=list("abcdefghij"))
@@ -169,6 +171,7 @@ def test_the_bootstrap_charges_for_fitting_gamma():
 
 
 @pytest.mark.filterwarnings("ignore:.*where the others lie")
+@pytest.mark.slow
 def test_the_missingness_test_holds_its_level_on_a_small_skewed_side():
     frame = np.exp(1.5 * gaussian(4000 * 220)).assign(run=lambda f: f.index // 220)
     frame["y"] = frame["y"].where(frame.index % 220 < 20)
@@ -219,12 +222,14 @@ def density_errors(rho):
     return found, ((found - truth) ** 2).mean() / ((found.cc_estimate - truth) ** 2).mean()
 
 
+@pytest.mark.slow
 def test_a_density_trusts_its_model_where_rows_are_few_but_not_useless_helpers(constant_chances):
     # Without the prior rows the first is 0.54, and with predictions unshrunk the second is 1.02.
     assert density_errors(0.99)[1] < 0.51
     assert density_errors(0)[1] < 1.01
 
 
+@pytest.mark.slow
 def test_a_density_gives_no_row_credit_for_predicting_itself():
     found, bulk = runs(300, 400, 20, rho=0.97, columns="yabcdefgh"), {"y": [-0.5, 0.0, 0.5]}
     found = found.density("y", aux=list("abcdefgh"), grid=bulk, bandwidth=0.2)
@@ -232,6 +237,7 @@ def test_a_density_gives_no_row_credit_for_predicting_itself():
     assert (found.se**2).mean() / found.var("run").mean() > 0.92
 
 
+@pytest.mark.slow
 def test_a_regression_curve_stays_sane_where_rows_are_few():
     grid = np.linspace(-3, 3, 13)
     found = runs(200, 400, 40, rho=0.9).regress("a", "y", grid={"y": grid}, bandwidth=0.15)

@@ -5,11 +5,11 @@ import pytest
 from scipy.special import expit
 from support import CALLS, assert_same, gaussian, scattered
 
-from pandas_cam._cam.uncertainty.influence import Refit
-from pandas_cam._cam.uncertainty.row_influences import Influences
+from pandas_cam._cam.influence import Refit
+from pandas_cam._cam.report import Influences
 from pandas_cam._response_model import choice
 from pandas_cam._run.joint import Joint
-from pandas_cam._statistics.moments import SecondMoment
+from pandas_cam._statistics.moments import Correlation
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 
@@ -24,7 +24,7 @@ BLACK_BOXES = {
 }
 # A quantile moves in steps, whose noise in a derivative falls only as the fourth root of the rows.
 # The margins' model has three incomplete columns, and so needs more rows for the same accuracy.
-SIZES = {"quantile": (40 * ROWS, 0.4), "margins": (4 * ROWS, 0.1)}
+SIZES = dict.fromkeys(["quantile", "median"], (40 * ROWS, 0.4)) | {"margins": (4 * ROWS, 0.1)}
 
 
 def at_random(rows=ROWS):
@@ -75,6 +75,7 @@ def error(name, frame, monkeypatch, **options):
 
 
 @pytest.mark.parametrize("name", [name for name in CALLS if name not in BLACK_BOXES])
+@pytest.mark.slow
 def test_influences_are_the_derivative(name, monkeypatch):
     rows, tolerance = SIZES.get(name, (ROWS, 0.1))
     assert error(name, scattered(rows), monkeypatch) < tolerance
@@ -83,6 +84,7 @@ def test_influences_are_the_derivative(name, monkeypatch):
 @pytest.mark.parametrize(
     "name", ["mean", "sum", "ratio", "var", "std", "cov", "corr", "solve", "ols"]
 )
+@pytest.mark.slow
 def test_they_include_the_fitted_models_when_the_sides_differ(name, monkeypatch):
     # Only the one term that is needed passes this level, in every part.
     monkeypatch.setattr(choice, "LEVEL", 1e-8)
@@ -90,6 +92,7 @@ def test_they_include_the_fitted_models_when_the_sides_differ(name, monkeypatch)
 
 
 @pytest.mark.parametrize("name", BLACK_BOXES)
+@pytest.mark.slow
 def test_cluster_errors_are_the_derivatives_sum_of_squares(name):
     frame, options = scattered(ROWS).assign(part=np.arange(ROWS) % PARTS), BLACK_BOXES[name]
     result = CALLS[name](frame.cam, cluster="part", **options)
@@ -99,13 +102,13 @@ def test_cluster_errors_are_the_derivatives_sum_of_squares(name):
 
 
 def test_a_wrong_gradient_fails(monkeypatch):
-    right = SecondMoment._linearise
+    right = Correlation.value
 
     def wrong(self, covariance):
-        value, form, bounds = right(self, covariance)
-        return value, form * [[-1, 1], [1, 1]], bounds
+        value, gradient = right(self, covariance)
+        return value, gradient * [[-1, 1], [1, 1]]
 
-    monkeypatch.setattr(SecondMoment, "_linearise", wrong)
+    monkeypatch.setattr(Correlation, "value", wrong)
     assert error("corr", scattered(ROWS), monkeypatch) > 0.5
 
 
@@ -117,6 +120,7 @@ def test_leaving_out_the_fitted_models_fails(name, monkeypatch):
     assert error(name, frame, monkeypatch, gamma=0.5) > 2 * counted
 
 
+@pytest.mark.slow
 def test_the_bootstrap_includes_the_fitted_weights():
     frame = at_random(1000)
     result = frame.cam.estimate(

@@ -16,7 +16,7 @@ def test_row_order_index_and_empty_rows(name, method, seed):
     frame = scattered(seed=seed)
     before = frame.copy(deep=True)
     # An empty row is one more row of a total.
-    rows = 400 if name == "sum" else 420
+    rows = 400 if name in ("sum", "shift") else 420
     shuffled = frame.reindex(range(rows)).sample(frac=1, random_state=seed)
     shuffled.index = pd.MultiIndex.from_arrays([["same"] * rows, np.arange(rows) % 7])
     result = CALLS[name](frame.cam, method=method)

@@ -45,6 +45,7 @@ def test_brandsma_mean_is_near_maximum_likelihood():
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
+@pytest.mark.slow
 def test_brandsma_rows_without_a_response_are_counted():
     frame, features = real_data("brandsma"), ["ses", "lpr", "lpo"]
     result = frame.cam.regress("iqv", features, at=frame[features].dropna()[:20], full_output=True)

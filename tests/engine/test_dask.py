@@ -15,12 +15,11 @@ from support import CALLS, assert_same, gaussian, scattered
 
 import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamError, CamWarning
-from pandas_cam._input.partitions import passes
+from pandas_cam._dask import passes
 
-IN_MEMORY = "ustat", "solve", "estimate", "regress", "margins"
+IN_MEMORY = "ustat", "solve", "estimate", "regress", "margins", "cox", "describe"
 OFFERED = {name: CALLS[name] for name in CALLS if name not in IN_MEMORY}
 OFFERED["proportions"] = lambda cam, **o: cam.proportions("level", aux=["a", "b"], **o)
-OFFERED["shift"] = lambda cam, **o: cam.mean("y", aux="a", shift=[0, 1], **o)
 DESIGNS = [
     {"cluster": "c"},
     {"strata": "k", "fpc": "size"},
@@ -88,6 +87,7 @@ def test_equals_the_in_memory_answer(name, options):
 @pytest.mark.parametrize("name", ["means", "sum", "quantile", "glm"])
 @pytest.mark.parametrize("options", DESIGNS, ids=str)
 @pytest.mark.filterwarnings("ignore:probability='p' does not fit", "ignore:fpc='size' only")
+@pytest.mark.slow
 def test_designs_and_response_models(name, options):
     same_answer(name, make_frame(), cuts=(0, 1, 300), **options)
 
@@ -113,10 +113,12 @@ def test_missing_values_that_depend_on_observed_values(name, options):
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:fpc='size' only")
+@pytest.mark.slow
 def test_groups(name, options):
     same_answer(name, make_frame(), "w", cuts=(0, 1, 300), **options)
 
 
+@pytest.mark.slow
 def test_group_keys():
     frame = make_frame().rename_axis("row")
     ddf = dd.from_pandas(frame, npartitions=3)
@@ -155,6 +157,7 @@ def test_groups_start_no_thread(monkeypatch):
         assert groups.sum("y", "a").estimate.notnull().all()
 
 
+@pytest.mark.slow
 def test_many_rows_are_ranked_alike_and_never_collected(monkeypatch):
     frame, sizes = gaussian(300_000, y=0.5).assign(c=lambda f: f.index % 40), []
     summary = passes._unless_empty
@@ -183,6 +186,7 @@ def test_many_rows_are_ranked_alike_and_never_collected(monkeypatch):
 )
 @pytest.mark.parametrize("rows", [900, 30_000])
 @pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
+@pytest.mark.slow
 def test_categories_formulas_and_binning(call, rows):
     frame = make_frame(rows)
     unknown = dd.from_pandas(frame, npartitions=11 if rows < 1000 else 2)
@@ -236,6 +240,7 @@ def count_passes(call, partitions):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_number_of_passes_is_small_and_fixed(name, options, limit):
     few, many = (count_passes(partial(OFFERED[name], **options), count) for count in (1, 9))
     assert 0 < few == many <= limit
@@ -247,7 +252,7 @@ def test_the_samples_of_many_groups_take_turns(monkeypatch):
 
     results = []
     at_once = count_passes(call, 2)
-    monkeypatch.setattr("pandas_cam._input.partitions.rows._MAX_SAMPLED", 1)
+    monkeypatch.setattr("pandas_cam._dask.rows._MAX_SAMPLED", 1)
     assert count_passes(call, 2) > at_once
     assert results[0].identical(results[1])
 
@@ -290,6 +295,7 @@ def test_what_is_not_supported_says_so(call, message):
         call(split(make_frame()).cam)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_of_processes(tmp_path):
     frame = make_frame(20_000)
     dd.from_pandas(frame, npartitions=2).to_parquet(tmp_path)

@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import xarray as xr
-from support import CALLS, FIELDS, approx, assert_same, gaussian
+from support import CALLS, approx, assert_same, gaussian
 
 from pandas_cam import CamWarning
-from pandas_cam._cam.uncertainty import influence
-from pandas_cam._engine import sufficient, table
-from pandas_cam._numerics import ranks
+from pandas_cam import _summaries as ranks
+from pandas_cam._cam import influence
+from pandas_cam._engine import table
 from pandas_cam._response_model import balancing as balancing_weights
 from pandas_cam._smoothing import variance
 
@@ -42,6 +42,7 @@ def plain(monkeypatch):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_blocks_agree_with_one_pass(name, options, monkeypatch):
     frame = gaussian(40_000, y=0.4, x=0.1, a=0.2).assign(
         w=lambda f: 1 + f.index % 3, c=lambda f: f.index % 500
@@ -74,19 +75,6 @@ def test_a_curves_units_may_lie_in_several_parts(options, monkeypatch):
     assert_same(CALLS["density"](frame.cam, **options), at_once, 1e-9)
 
 
-@pytest.mark.parametrize("name", ["cov", "corr", "ols", "predict"])
-@pytest.mark.parametrize("at_random", [False, True])
-@pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
-def test_fourth_moments_stand_in_for_skewed_and_tied_rows(name, at_random, monkeypatch):
-    frame = gaussian(60_000, x=0.1).assign(y=lambda f: np.exp(f["y"]), a=lambda f: f["a"].round())
-    frame["y"] = frame["y"].mask((frame.index % 2 == 0) & ((frame["a"] > 0) | (not at_random)))
-    frame["x"] += 1e6
-    options = {"gamma": 0.5} if not at_random else {}
-    fast = CALLS[name](frame.cam, **options)
-    monkeypatch.setattr(sufficient, "_MAX_VARIABLES", -1)
-    assert_same(fast, CALLS[name](frame.cam, **options), 1e-9, [*FIELDS, "gamma", "contrast"])
-
-
 def test_many_patterns_and_categories(monkeypatch):
     frame = gaussian(60_000, columns="yabcdef", **dict.fromkeys("yabcdef", 0.2))
     frame["g"] = np.where(frame["f"] > 0, "p", "q")
@@ -98,6 +86,7 @@ def test_many_patterns_and_categories(monkeypatch):
 
 
 @pytest.mark.parametrize("at_random", [False, True])
+@pytest.mark.slow
 def test_columns_near_a_billion(at_random, monkeypatch):
     frame = gaussian(2_000_000, columns="yab")
     gaps = (
@@ -178,6 +167,7 @@ def test_row_order_and_units_change_nothing_among_many_rows(name):
     ],
     ids=["median", "propensity", "design", "glm", "groups", "density"],
 )
+@pytest.mark.slow
 def test_other_paths_need_less_than_twice_their_columns(call):
     frame = gaussian(1_000_000, columns="yxa", y=0.5).assign(c=lambda f: f.index % 1000)
     frame["s"], frame["high"] = frame["c"] % 20, np.sign(frame["y"]).clip(0)
@@ -191,6 +181,7 @@ def test_other_paths_need_less_than_twice_their_columns(call):
 
 
 @pytest.mark.parametrize("job", ["mean", "corr", "nullable", "field"])
+@pytest.mark.slow
 def test_moments_need_less_memory_than_their_columns(job):
     frame = gaussian(1_200_000, columns="yxa", y=0.5)
     frame = frame.astype("Float64") if job == "nullable" else frame

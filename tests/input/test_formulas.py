@@ -64,6 +64,7 @@ def test_nullable_and_arrow_dtypes_change_nothing(seed):
 
 @drawing
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_drawn_formulas_on_dask_are_the_frame_answer(seed):
     rng = np.random.default_rng(seed)
     frame, formula = drawn.frame(rng), drawn.formula(rng, ROW_BY_ROW)
@@ -77,6 +78,7 @@ def test_drawn_formulas_on_dask_are_the_frame_answer(seed):
 
 @drawing
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_drawn_formulas_on_a_dataset_are_the_frame_answer(seed):
     rng = np.random.default_rng(seed)
     frame, formula = drawn.frame(rng, plain=True), drawn.formula(rng, ROW_BY_ROW)
@@ -108,6 +110,7 @@ def test_a_partition_that_is_constant_does_not_hide_the_other_rows():
         dd.from_pandas(frame, npartitions=3).cam.ols("y ~ I(x - x.mean())")
 
 
+@pytest.mark.slow
 def test_lazy_formulas_see_local_names_and_are_not_judged_on_made_up_rows():
     def checked(values):
         assert not (values < 200).any()

@@ -203,12 +203,17 @@ def test_an_empty_period_is_nan_without_a_warning(calendar, tmp_path, recwarn):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *((name, {}) for name in CALLS if name not in ("estimate", "predict", "margins")),
+        *(
+            (name, {})
+            for name in CALLS
+            if name not in ("estimate", "predict", "margins", "describe", "proportions")
+        ),
         ("sum", {"cluster": "week"}),
         ("mean", {"serial": True}),
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_groups_in_each_cell_are_the_frame_answer(name, options):
     data = series()
     frame = data.sel(site="q").to_dataframe()

@@ -33,6 +33,7 @@ def auc(rows):
     ("statistic", "other", "labels"),
     [(f1, "answer", (0.0, 1.0)), (f1, "answer", ("no", "yes")), (auc, "score", (0.0, 1.0))],
 )
+@pytest.mark.slow
 def test_a_classifier_s_score_gains_from_a_judge(statistic, other, labels):
     full, frame = labelled_in_part(labels)
 

@@ -45,6 +45,7 @@ def test_every_estimator_takes_it_and_loses_little_where_lines_hold(name):
 )
 @pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
 @searching
+@pytest.mark.slow
 def test_it_follows_bends_and_bounds_with_honest_intervals(make, ratio, model):
     frame = sample(make, count=400)
     truth, runs = frame["full"].mean(), frame.cam.groupby("run")

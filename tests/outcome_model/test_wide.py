@@ -62,10 +62,12 @@ def driven_by_one_of_many():
         yield "c5" in found.column, float((found.estimate - frame["c0"].mean()) / found.se)
 
 
+@pytest.mark.slow
 def test_steep_selection_by_one_of_many_auxiliaries_leaves_no_bias():
     assert abs(np.mean([error for _, error in driven_by_one_of_many()])) < 0.3
 
 
+@pytest.mark.slow
 def test_an_auxiliary_that_drives_the_missing_values_stays_apart():
     assert all(apart for apart, _ in islice(driven_by_one_of_many(), 20))
 

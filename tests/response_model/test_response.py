@@ -26,6 +26,7 @@ def curved(rows, seed=0):
 
 @pytest.mark.parametrize("kind", SEQUENTIAL)
 @pytest.mark.parametrize("propensity", [..., ["a", "b", "x"], "a + b + x"], ids=str)
+@pytest.mark.slow
 def test_right_weights_mend_a_wrong_linear_model(kind, propensity):
     full = curved(20_000)
     found = with_gaps(full, kind).cam.mean(
@@ -45,8 +46,9 @@ def test_a_right_linear_model_mends_wrong_weights(kind):
     assert abs(found.estimate - full["y"].mean()) < 2.5 * found.se
 
 
-@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"ratio"}))
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"ratio", "shift"}))
 @pytest.mark.parametrize("options", [{}, {"method": "classic"}], ids=str)
+@pytest.mark.slow
 def test_every_estimator_in_dropout(name, options):
     full = gaussian(2000)
     options = options | ({"bandwidth": 0.5} if name in ("density", "regress") else {})
@@ -57,6 +59,7 @@ def test_every_estimator_in_dropout(name, options):
 
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize("options", [{}, {"model": LinearRegression()}], ids=["linear", "learner"])
+@pytest.mark.slow
 def test_every_estimator_with_scattered_missing_values(name, options):
     cam = scattered(600).cam
     found, default = CALLS[name](cam, propensity=..., **options), CALLS[name](cam)
@@ -67,6 +70,7 @@ def test_every_estimator_with_scattered_missing_values(name, options):
 
 @pytest.mark.parametrize("name", ["mean", "var", "ols"])
 @pytest.mark.parametrize("kind", SEQUENTIAL[1:])
+@pytest.mark.slow
 def test_errors_are_the_jackknifes(name, kind, constant_chances):
     # The outcome model is wrong, but no single row is large enough to upset the jackknife.
     full = gaussian(6000).assign(y=lambda f: np.tanh(f["y"]) + np.cos(f["a"]))
@@ -77,6 +81,7 @@ def test_errors_are_the_jackknifes(name, kind, constant_chances):
     assert found.se.values == approx(np.std(without, axis=0) * np.sqrt(11), rel=0.15)
 
 
+@pytest.mark.slow
 def test_leverage_keeps_the_error_honest_with_many_auxiliaries(monkeypatch):
     def errors():
         frames = (gaussian(200, seed, 0.3, "yabcdef", y=0.5) for seed in range(120))
@@ -175,7 +180,7 @@ def test_known_chances_give_the_augmented_estimator(planned, weights):
     assert found.attrs["probability"] == "p"
 
 
-@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"means", "ratio"}))
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"means", "ratio", "shift"}))
 def test_known_chances_work_on_every_estimator(planned, name):
     options = {"bandwidth": 0.5} if name in ("density", "regress") else {}
     full = gaussian(4000).assign(p=planned["p"])[:1500]
@@ -262,6 +267,7 @@ def test_the_bound_and_the_priors_variance_matter(monkeypatch, constant_chances)
     assert pvalue() < 0.01 < with_prior < 0.05 < floored
 
 
+@pytest.mark.slow
 def test_the_error_under_known_chances_is_the_estimates_spread():
     def estimate(seed):
         full, rng = curved(1000, 2 * seed), np.random.default_rng(2 * seed + 1)

@@ -26,6 +26,7 @@ FULL, GAPPY = labelled(gaussian(600)), labelled(scattered(600))
 
 @pytest.mark.parametrize("name", [name for name in CALLS if name not in ("density", "regress")])
 @pytest.mark.parametrize("options", [{}, {"cluster": "c"}, {"method": "classic"}], ids=str)
+@pytest.mark.slow
 def test_the_covariance_is_labelled_as_the_summary_and_survives_storage(name, options, tmp_path):
     result = CALLS[name](GAPPY.cam.groupby("g"), **options)
     table, covariance = result.cam.summary(), result.cam.covariance()
@@ -238,6 +239,7 @@ def test_a_function_outside_its_domain_warns():
         assert (FULL[["y"]] - 9).cam.mean("y").cam.transform(np.log).se.isnull()
 
 
+@pytest.mark.slow
 def test_many_estimates_do_what_needs_no_covariance():
     frame = labelled(gaussian(6000)).assign(key=np.arange(6000) // 20)
     result = frame.cam.groupby("key").mean("y")

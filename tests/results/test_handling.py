@@ -48,6 +48,7 @@ def test_a_nested_factor_is_tested_on_what_can_be_estimated(tmp_path):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_no_ordinary_handling_spoils_a_result(name):
     result = CALLS[name](scattered().cam)
     some = result[["estimate", "se", "ci_low", "ci_high"]]

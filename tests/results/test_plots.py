@@ -77,6 +77,7 @@ def test_dates_lie_on_a_time_axis(calendar):
     assert ax.lines[0].get_xdata()[0] == start
 
 
+@pytest.mark.slow
 def test_a_third_dim_gets_facets():
     for result, count in [
         (FRAME.cam.groupby(["site", "arm", "kind"]).mean("y"), 2),

@@ -117,6 +117,7 @@ def test_the_pictures_show_the_numbers():
     ] == counts.n.values.tolist()
 
 
+@pytest.mark.slow
 def test_dollar_signs_are_text():
     # As mathtext, these would fail to draw.
     first, second, group = r"cost $\nosuch$", r"$\frac$ rate", r"_$\bad$"

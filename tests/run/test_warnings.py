@@ -84,6 +84,7 @@ def test_the_group_is_named():
     assert "of the rows of 'q'" in said(lambda: frame.cam.groupby("site").mean("y", aux="a"))[0]
 
 
+@pytest.mark.slow
 def test_ordinary_missing_values_raise_no_such_alarm():
     frames = [
         at_random(kind, n, seed)

@@ -78,6 +78,7 @@ def in_blocks(seed, rows, columns):
 @seeds
 @pytest.mark.parametrize(("name", "truth"), [("corr", 0.5), ("cov", 0.5), ("describe", 0.0)])
 @pytest.mark.parametrize("width", [8, 20])
+@pytest.mark.slow
 def test_whole_tables_are_unbiased_when_items_go_missing_in_blocks(seed, name, truth, width):
     frame = in_blocks(seed, 6000, [f"q{i}" for i in range(width)])
     found = getattr(frame.cam, name)()
@@ -91,6 +92,7 @@ def test_whole_tables_are_unbiased_when_items_go_missing_in_blocks(seed, name, t
 
 
 @pytest.mark.parametrize("name", ["mean", "var", "corr", "quantile", "ols", "glm"])
+@pytest.mark.slow
 def test_corrections_average_zero_over_many_samples(name):
     frame = in_blocks(1, 300 * 400, "yxab").assign(a=lambda f: np.exp(f["a"]))
     frame = frame.assign(y=frame["y"].mask(frame.index % 3 == 0), run=frame.index // 400)
@@ -137,6 +139,7 @@ def moved(left, right):
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("name", ["mean", "median", "var"])
+@pytest.mark.slow
 def test_small_changes_move_no_answer_by_a_standard_error(seed, name):
     frame, rng = problem(seed)[0], np.random.default_rng(seed)
 
@@ -159,6 +162,7 @@ def test_small_changes_move_no_answer_by_a_standard_error(seed, name):
 
 
 @seeds
+@pytest.mark.slow
 def test_nor_does_the_column_from_which_columns_are_merged(seed):
     frame = problem(seed, 4000, 34)[0]
     frame = frame.mask(np.random.default_rng(seed).random(frame.shape) < 0.002)
@@ -173,6 +177,7 @@ def test_nor_does_the_row_from_which_the_search_reads_a_sample(seed):
 
 
 @seeds
+@pytest.mark.slow
 def test_nor_does_the_evidence_at_which_weights_set_in(seed):
     # As the dependence grows, each step changes a few rows from complete to incomplete.
     rng = np.random.default_rng(seed)

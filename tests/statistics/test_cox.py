@@ -79,6 +79,7 @@ def test_the_baseline_is_statsmodels_fit_to_the_complete_rows():
 
 
 @pytest.mark.parametrize("at_random", [False, True])
+@pytest.mark.slow
 def test_coverage_and_gain(at_random):
     frames = pd.concat({seed: cohort(500, seed, at_random) for seed in range(200)}, names=["run"])
     result, truth = fit(frames.cam.groupby("run")), np.array([0.5, -0.5])
@@ -89,6 +90,7 @@ def test_coverage_and_gain(at_random):
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
+@pytest.mark.slow
 def test_a_real_cohort_covers_only_with_the_complete_rows_own_information(monkeypatch):
     incomplete = ["size", "grade", "nodes", "pgr", "er"]
     formula = " + ".join([*incomplete, "age", "meno", "hormon", "chemo", "year"])

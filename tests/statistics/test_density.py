@@ -54,6 +54,7 @@ def test_default_control_is_a_wider_kernel_at_the_prediction():
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.slow
 def test_binning_agrees_with_exact_sums_for_the_default(kernel, monkeypatch):
     frame = scattered(8000).assign(w=lambda f: 1 + np.arange(len(f)) % 3)
     options = {"aux": "a", "bandwidth": WIDTHS, "kernel": kernel, "weights": "w"}
@@ -67,6 +68,7 @@ def test_binning_agrees_with_exact_sums_for_the_default(kernel, monkeypatch):
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("rows", [60, 8000])
 @pytest.mark.parametrize(("columns", "grid"), [(["y"], 4000), (["y", "x"], 900)])
+@pytest.mark.slow
 def test_default_is_a_density(kernel, rows, columns, grid):
     frame = np.exp(gaussian(rows, rho=0.9, y=0.6, x=0.1) / 2)
     axes = {column: np.linspace(-2, 9, grid) for column in columns}
@@ -104,6 +106,7 @@ def test_plug_in_bandwidth_approaches_the_optimum_and_resists_an_outlier():
         assert frame[:2000].cam.density("y").attrs["bandwidth_y"] == approx(clean, rel=0.15)
 
 
+@pytest.mark.slow
 def test_an_auxiliary_lowers_the_error_and_a_useless_one_costs_nothing():
     for rho, limit in [(0.9, 0.85), (0.0, 1.03)]:
         frame = gaussian(500 * 60, rho=rho, y=0.5).assign(run=lambda f: f.index // 500)
@@ -112,6 +115,7 @@ def test_an_auxiliary_lowers_the_error_and_a_useless_one_costs_nothing():
         assert errors[0] < limit * errors[1]
 
 
+@pytest.mark.slow
 def test_rows_times_points_is_never_held():
     frame, points = gaussian(20_000, y=0.5), gaussian(2000, seed=1)
     frame[:100].cam.density(["y", "x"])

@@ -24,6 +24,7 @@ SHAPES = {
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("rows", [600, 20_000])
+@pytest.mark.slow
 def test_the_default_grid_holds_the_mass_and_the_peak(shape, rows):
     frame = gaussian(rows, y=0.3)
     frame["y"] = SHAPES[shape](frame["y"])

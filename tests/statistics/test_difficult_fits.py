@@ -27,6 +27,7 @@ with warnings.catch_warnings():
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda f: type(f).__name__ + type(f.link).__name__)
+@pytest.mark.slow
 def test_glm_fits_what_statsmodels_fits(family):
     fitted = 0
     for seed in range(12):
@@ -61,6 +62,7 @@ def test_a_fit_on_the_edge_of_the_range_is_refused_with_a_remedy():
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", families.Binomial(LINKS.Probit())])
 @pytest.mark.parametrize(("level", "lost"), [("c", [2]), ("a", [0, 1, 2])])
+@pytest.mark.slow
 def test_a_level_without_events_costs_its_own_term(family, level, lost):
     frame = gaussian(300).assign(g=list("abc") * 100)
     frame["event"] = ((frame["y"] > 0) & (frame["g"] != level)) * 1.0

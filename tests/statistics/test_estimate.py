@@ -8,6 +8,7 @@ from support import approx, assert_identity, assert_same, gaussian, trimmed_mean
 from pandas_cam import CamError, CamWarning
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_closed_form_mean():
     frame = gaussian(600, y=0.6, rho=0.85)
     result = frame.cam.estimate(lambda d: d["y"].mean(), "y", aux="a", n_boot=1000)
@@ -35,6 +36,7 @@ def test_own_controls_get_their_own_columns():
 
 
 @pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
+@pytest.mark.slow
 def test_equal_subsamples_centre_a_statistic_that_grows_with_the_rows():
     def largest(frame):
         return frame.to_numpy().max()

@@ -79,6 +79,7 @@ def test_margins_of_two_columns_text_and_exposure():
     assert result.estimate.sel(group="q", x=2).item() == approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_risk_differences_and_ratios_cover():
     truth = trial(400_000)[0].cam.glm("cured ~ arm + x", "binomial", margins="arm").estimate.values
     frames = runs(100).assign(x=lambda f: f["x"].mask(np.arange(len(f)) % 5 == 0))
@@ -137,6 +138,7 @@ def test_an_endless_shift_in_the_log_odds_fills_the_outcomes_in(value):
 @pytest.mark.parametrize(
     ("outcome", "family"), [("y", None), ("cured", "binomial"), ("count", "poisson")]
 )
+@pytest.mark.slow
 def test_the_true_shift_covers_the_full_data(outcome, family):
     def model(cam, **options):
         formula = f"{outcome} ~ arm + x"

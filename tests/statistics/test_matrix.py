@@ -41,6 +41,7 @@ def test_an_entry_is_its_pair_with_the_other_columns():
     assert_same(entry, frame.cam.corr("p", "q", aux=["r", "s"]))
 
 
+@pytest.mark.slow
 def test_order_units_and_containers_change_nothing(tmp_path):
     frame = items()
     result, other = frame.cam.corr(), frame.assign(p=1e6 + 30 * frame["p"]).iloc[::-1, ::-1]
@@ -52,6 +53,7 @@ def test_order_units_and_containers_change_nothing(tmp_path):
     assert groups.estimate.dims == ("other_", "variable", "other")
 
 
+@pytest.mark.slow
 def test_alpha_of_many_items_is_one_transform():
     frame = items(300, missing=0, names="abcdefghijklmnop")
     found = frame.cam.cov().cam.transform(alpha)
@@ -60,6 +62,7 @@ def test_alpha_of_many_items_is_one_transform():
     assert found.se.item() == approx(left_out.std() * np.sqrt(299), rel=0.03)
 
 
+@pytest.mark.slow
 def test_entries_cover_and_gain():
     runs = pd.concat({seed: items(seed=seed, names="pqrst") for seed in range(200)}, names=["run"])
     result, truth = runs.cam.groupby("run").cov(), 0.6 + 0.4 * np.eye(5)

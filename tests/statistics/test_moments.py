@@ -53,6 +53,7 @@ def test_standard_errors_reach_the_gaussian_closed_forms():
     assert cam.corr("y", "x").cc_se == approx((1 - rho**2) / np.sqrt(rows / 2), rel=0.03)
 
 
+@pytest.mark.slow
 def test_estimates_stay_in_range_in_tiny_samples():
     for seed in range(60):
         cam = gaussian(40, seed, rho=0.97, y=0.5, a=0.3, b=0.3).cam

@@ -9,7 +9,7 @@ from statsmodels.stats.proportion import proportion_confint
 from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamError
-from pandas_cam._cam import estimator
+from pandas_cam._cam import measure
 
 LEVELS = ["low", "mid", "high"]
 CUTS = [-np.inf, -0.3, 1, np.inf]
@@ -58,12 +58,13 @@ def judged(error, rate, labels, count=600, items=5000):
 
 
 @pytest.mark.parametrize(("error", "rate"), [(0.01, 0.97), (0.02, 0.8), (0.05, 0.97), (0.15, 0.5)])
+@pytest.mark.slow
 def test_a_nearly_perfect_judge_is_covered(error, rate):
     assert covered(judged(error, rate, 50), rate) >= 0.92
 
 
 def test_without_pseudo_counts_it_is_not(monkeypatch):
-    monkeypatch.setattr(estimator, "_misjudged", lambda rows, *_: 0 * rows)
+    monkeypatch.setattr(measure, "_misjudged", lambda rows, *_: 0 * rows)
     assert covered(judged(0.02, 0.8, 50), 0.8) < 0.9
 
 
@@ -116,6 +117,7 @@ def test_shares_lie_in_the_unit_interval_and_sum_to_one(rows, options):
     assert_identity(found)
 
 
+@pytest.mark.slow
 def test_shares_cover_and_beat_the_baseline():
     frame = staged(2000 * 400).assign(run=lambda f: f.index // 400)
     found = frame.cam.groupby("run").proportions("k", aux=["a", "b"])

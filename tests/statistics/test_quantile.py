@@ -5,12 +5,12 @@ from scipy import stats
 from support import approx, assert_identity, gaussian
 
 from pandas_cam import CamError, CamWarning
-from pandas_cam._input.columns.reader import Reader
-from pandas_cam._input.options import parse_options
-from pandas_cam._input.request import Request
+from pandas_cam._input.reader import Reader
+from pandas_cam._options import parse_options
 from pandas_cam._plan.planning import make_plan
-from pandas_cam._statistics.quantile.sample import baseline_sample
-from pandas_cam._statistics.quantile.statistic import Median
+from pandas_cam._run.request import Request
+from pandas_cam._statistics.order_statistics import baseline_sample
+from pandas_cam._statistics.quantile import Median
 
 LEVELS = [0.1, 0.5, 0.75]
 

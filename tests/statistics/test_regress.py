@@ -30,6 +30,7 @@ def test_default_on_a_grid_equals_default_at_points(rows, tolerance):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_baseline_and_bandwidths_match_statsmodels():
     frame = gaussian(120, rho=0.3).assign(b=lambda f: np.sin(2 * f["y"]) + f["x"] + 0.3 * f["b"])
     result = frame.cam.regress("b", list(GRID), at=POINTS)
@@ -56,6 +57,7 @@ def test_default_beats_the_baseline(curve, limit):
 @pytest.mark.parametrize("method", ["pooled", "classic"])
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("rows", [300, 8000])
+@pytest.mark.slow
 def test_far_from_the_data_it_is_sane_or_nan(method, kernel, rows):
     frame, axis = scattered(rows), np.append(np.linspace(-12, 12, 25), 1e6)
     options = {"bandwidth": 0.3, "kernel": kernel, "method": method, "full_output": True}

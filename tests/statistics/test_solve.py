@@ -110,6 +110,7 @@ def test_dask_frames_refuse_it():
         dd.from_pandas(scattered(), 2).cam.solve(location, "y", [0])
 
 
+@pytest.mark.slow
 def test_coverage_of_a_robust_regression():
     # The errors are symmetric, so its coefficients are those of least squares.
     frames = [at_random("gappy driver", 400, 2 * seed) for seed in range(150)]

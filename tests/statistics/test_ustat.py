@@ -7,7 +7,7 @@ from scipy import stats
 from support import approx, assert_identity, assert_same, gaussian
 
 from pandas_cam import CamError
-from pandas_cam._statistics.custom import user_controls
+from pandas_cam._cam import user_controls
 
 
 def spread(*rows):

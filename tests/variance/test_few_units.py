@@ -9,7 +9,7 @@ from scipy import stats
 from support import approx, gaussian
 
 from pandas_cam import CamWarning
-from pandas_cam._cam.uncertainty import measure
+from pandas_cam._cam import measure
 from pandas_cam._variance import few_units
 
 

@@ -1,19 +1,18 @@
 """Replicate weights, calibration, lonely strata and zero weights."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import CALLS, approx, assert_identity, assert_same, scattered
+from support import CALLS, ROOT, approx, assert_identity, assert_same, scattered
 from surveys import CLUSTERED, STATISTICS, calibrated, designs, replicated, sample
 
 from pandas_cam import CamError, CamWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few clusters")
 DESIGNS = designs()
-R = json.loads(Path(__file__).with_name("r_survey.json").read_text("utf-8"))
+R = json.loads((ROOT / "docs/studies/r_survey.json").read_text("utf-8"))
 
 
 # R takes its residuals under the weights before calibration, which a public file does not have.
@@ -40,6 +39,7 @@ def test_the_values_of_r(name):
         ),
     ],
 )
+@pytest.mark.slow
 def test_replicates_are_the_estimates_under_their_weights(call):
     frame, options = DESIGNS["Fay"]
     result = call(frame.cam, **options)
@@ -57,6 +57,7 @@ def surveyed():
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_every_estimator_agrees_with_the_design_that_the_replicates_came_from(name):
     frame, options = replicated(surveyed(), "jackknife")
     result, expected = (CALLS[name](frame.cam, **each) for each in (options, CLUSTERED))
@@ -74,6 +75,7 @@ def test_every_estimator_agrees_with_the_design_that_the_replicates_came_from(na
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_every_estimator_takes_negative_replicates_and_calibration(name):
     frame, options = replicated(surveyed(), "Fay, negative")
     plain = CALLS[name](frame.cam, **CLUSTERED)
@@ -196,6 +198,7 @@ def test_bad_replicates(change, options, message):
 
 @pytest.mark.parametrize("design", ["replicates", "calibration"])
 @pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
+@pytest.mark.slow
 def test_coverage_with_missing_values(design):
     covered = []
     for seed in range(300):

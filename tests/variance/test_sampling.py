@@ -31,9 +31,8 @@ def test_equal_weights_and_singleton_clusters_change_next_to_nothing(name):
     assert_same(CALLS[name](frame.cam, weights="w"), plain, 1e-6)
     clustered = CALLS[name](frame.cam, cluster="c")
     if name != "estimate":
-        assert_same(
-            clustered, plain, 1e-6, ["estimate", "cc_se"] if name != "quantile" else ["estimate"]
-        )
+        exact_error = name not in ("quantile", "median", "shift")
+        assert_same(clustered, plain, 1e-6, ["estimate"] + ["cc_se"] * exact_error)
     np.testing.assert_allclose(clustered.se, plain.se, rtol=0.4 if name == "estimate" else 0.05)
 
 
@@ -113,9 +112,10 @@ def test_the_standard_error_includes_fitting_the_propensities(selected):
     assert result.se == approx(np.sqrt(sandwich @ sandwich), rel=2e-3)
 
 
-@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"means"}))
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"means", "shift"}))
 @pytest.mark.parametrize("method", ["pooled", "classic"])
 @pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
+@pytest.mark.slow
 def test_propensity_brings_every_estimator_to_the_full_data_answer(selected, name, method):
     options = {"bandwidth": 0.5} if name in ("density", "regress") else {}
     result = CALLS[name](selected.cam, propensity="a", method=method, **options)
@@ -149,6 +149,7 @@ def test_bad_weights_and_clusters(options, message):
 
 
 @every_call
+@pytest.mark.slow
 def test_a_linear_learner_is_close_to_the_default(name):
     cam = scattered(800).cam
     learner, plain = CALLS[name](cam, model=LinearRegression()), CALLS[name](cam)

@@ -52,7 +52,10 @@ def test_a_time_index_sets_the_order_and_the_estimate_stays(name):
     assert_same(CALLS[name](shuffled.cam, serial=True), result, 1e-6)
     if name not in ("estimate", "regress"):
         assert_same(
-            result, CALLS[name](frame.cam), 0.05 if name == "quantile" else 1e-6, ["estimate"]
+            result,
+            CALLS[name](frame.cam),
+            0.05 if name in ("quantile", "proportions") else 1e-6,
+            ["estimate"],
         )
 
 

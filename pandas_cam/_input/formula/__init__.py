@@ -1,5 +1,1 @@
-"""Formulas, read as statsmodels reads them.
-
-Start with ``formula.py``. Each factor goes from ``expression.py`` through ``evaluation.py`` to
-``factors.py``.
-"""
+"""Formulas, read as statsmodels reads them. Start with ``formula.py``."""

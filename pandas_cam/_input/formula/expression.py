@@ -12,7 +12,7 @@ import pandas as pd
 
 from pandas_cam._arrays import Array
 from pandas_cam._errors import CamError, listing
-from pandas_cam._input.columns.encoding import is_time, seconds
+from pandas_cam._input.encoding import is_time, seconds
 
 _OTHER_ROWS = {"shift", "rolling", "expanding", "ewm", "transform"}
 # Calls that are meant to give a value where a column has a missing value, and NaN where it has a

@@ -18,9 +18,9 @@ from pandas_cam._errors import (
     listing,
     refuse_beyond,
 )
-from pandas_cam._input.columns.reader import Reader
 from pandas_cam._input.formula.expression import Expression, Values
 from pandas_cam._input.formula.factors import Factor
+from pandas_cam._input.reader import Reader
 
 _REMEDY = "Leave out any identifier, merge rare levels, or use fewer interactions."
 
@@ -29,13 +29,6 @@ class DesignColumn(NamedTuple):
     name: str
     needs: list[Hashable]
     values: Array
-
-
-class Outcome(NamedTuple):
-    # One column, or the successes and the failures.
-    columns: list[DesignColumn]
-    # The level that counts as 1, if it has levels.
-    level: str | None = None
 
 
 @lru_cache(maxsize=32)
@@ -161,23 +154,23 @@ class Formula:
             values[code] = evaluation.at(points, like).take(places)
         return self._columns(reader, self._terms, self._right, values)
 
-    def outcome(self, reader: Reader, two_levels: bool, two_counts: bool) -> Outcome:
-        """For a boolean, or an outcome with ``two_levels``, the later of those counts as 1."""
+    def outcome(
+        self, reader: Reader, two_levels: bool, two_counts: bool
+    ) -> tuple[list[DesignColumn], str | None]:
+        """One column or ``two_counts``; and of a boolean or ``two_levels``, the one that is 1."""
         name, factors = " + ".join(map(":".join, self._response)), self._left
         levels = [v.levels for f in factors.values() if (v := f.values(reader)).levels is not None]
         if not levels:
             columns = self._columns(reader, self._response, factors)
             if len(columns) > 1 + two_counts:
                 raise self._not_one_outcome()
-            return Outcome(columns)
+            return columns, None
         if len(factors) > 1:
             raise self._not_one_outcome()
         shown = list(map(str, levels[0]))
         if len(shown) == 2 and (two_levels or shown[1] == "True"):
             values = factors[name].values(reader).numbers[:, 0]
-            return Outcome(
-                [DesignColumn(name, self.needs(reader, [factors[name]]), values)], shown[1]
-            )
+            return [DesignColumn(name, self.needs(reader, [factors[name]]), values)], shown[1]
         raise CamError(
             f"The outcome {name!r} in {self._source} has the levels {listing(shown)}, but must be "
             f"numeric or boolean{', or have two levels' * two_levels}. Convert it with "

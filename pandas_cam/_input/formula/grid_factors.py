@@ -10,11 +10,10 @@ import xarray as xr
 
 from pandas_cam._arrays import Array
 from pandas_cam._errors import CamError, UnsupportedError
-from pandas_cam._input.cells.grid import MADE_UP_ROWS, Lookups, decoded, made_up
-from pandas_cam._input.columns.reader import Reader
-from pandas_cam._input.formula.evaluation import Evaluation
 from pandas_cam._input.formula.expression import Values
-from pandas_cam._input.formula.factors import Factor
+from pandas_cam._input.formula.factors import Evaluation, Factor
+from pandas_cam._input.grid import MADE_UP_ROWS, Lookups, decoded, made_up
+from pandas_cam._input.reader import Reader
 
 _REMEDY = "ds.assign(...)"
 

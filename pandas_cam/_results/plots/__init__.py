@@ -1,4 +1,1 @@
-"""The plot that suits a result.
-
-Start with ``choose.py``.
-"""
+"""The plot that suits a result. Start with ``choose.py``."""

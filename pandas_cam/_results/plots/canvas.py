@@ -11,8 +11,7 @@ import xarray as xr
 
 from pandas_cam._arrays import Array
 from pandas_cam._axes import is_calendar_date
-from pandas_cam._results.comparisons.wald import LEVEL
-from pandas_cam._results.plots import canvas
+from pandas_cam._results.wald import LEVEL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -220,9 +219,9 @@ def differ(result: xr.Dataset, dim: str) -> bool:
     if "units" in result.coords and len(set(result["units"].values.ravel())) > 1:
         return True
     ends = np.stack([result[end].transpose(dim, ...).values for end in ("ci_low", "ci_high")], 1)
-    ends = np.log(ends) if canvas.is_ratio(result) else ends
+    ends = np.log(ends) if is_ratio(result) else ends
     families = _families(result, dim)
-    if dim == "term" and canvas.is_ratio(result):
+    if dim == "term" and is_ratio(result):
         # Ratios have no units. Only the intercept, which is no ratio, may need an axis of its own.
         families = [
             list(range(int(result[dim].values[0] == "Intercept"), len(ends))),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from pandas_cam._errors import CamError, listing
-from pandas_cam._results.plots import canvas, intervals, lines, maps, missingness
+from pandas_cam._results.plots import canvas, estimates, maps, missingness
 from pandas_cam._results.summary import as_dataset, is_balance, is_patterns
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None", reference: float 
     dates = [d for d in dims if canvas.is_dated(result[d]) and result.sizes[d] >= _FEWEST_DATES]
     for along in (shifts, features, [] if features else dates[:1]):
         if len(along) == 1 and (facets := layout(along, MAX_CURVES)) is not None:
-            return lines.draw(result, along[0], facets, ax, reference)
+            return estimates.lines(result, along[0], facets, ax, reference)
     if not features or "point" in dims or "formula" in result.attrs:
         return _separate_estimates(result, ax)
     if len(features) == 2 and (facets := layout(features, 1)) is not None:
@@ -49,18 +49,18 @@ def _separate_estimates(result: xr.Dataset, ax: "Axes | None") -> "Axes":
     """Intervals while they fit, and else a long line or a map."""
     dims, layout = list(map(str, result["estimate"].dims)), partial(_facets, result, ax is None)
     if result["estimate"].size <= MAX_INTERVALS:
-        return intervals.draw(result, layout([], MAX_INTERVALS) or [], ax)
+        return estimates.intervals(result, layout([], MAX_INTERVALS) or [], ax)
     # The dims with positions come first, and of those the longest.
     named = [dim for dim in dims if dim in canvas.DIMS or canvas.positions(result[dim]) is None]
     varying = [dim for dim in dims if result.sizes[dim] > 1]
     varying.sort(key=lambda dim: (dim in canvas.DIMS, dim in named, -result.sizes[dim]))
     if len(set(varying) - set(named)) < 2 and (facets := layout([], MAX_INTERVALS // 2)):
-        return intervals.draw(result, facets, ax)
+        return estimates.intervals(result, facets, ax)
     if (
         set(varying[1:]) <= set(canvas.DIMS)
         and (facets := layout(varying[:1], MAX_CURVES)) is not None
     ):
-        return lines.draw(result, varying[0], facets, ax, None)
+        return estimates.lines(result, varying[0], facets, ax, None)
     plane = [dim for dim in dims if dim in varying[:2]]
     if (facets := layout(plane, 1)) is not None:
         return maps.fields(result, plane, facets, ax)

@@ -12,10 +12,7 @@ if TYPE_CHECKING:
 
 MAX_PATTERNS = 30
 _MISSING = "#f0e6d8"
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-MAX_TERMS = 30
+_MOST_TERMS = 30
 # A smaller standardised difference is usually called negligible (Austin, 2009).
 _NEGLIGIBLE = 0.1
 
@@ -50,7 +47,7 @@ def patterns(result: xr.Dataset, ax: "Axes | None") -> "Axes":
 
 def balance(result: xr.Dataset, ax: "Axes | None") -> "Axes":
     before, after, names = (result[name].values.ravel() for name in ("before", "after", "term"))
-    order = np.argsort(-np.fmax(abs(before), abs(after)), kind="stable")[:MAX_TERMS]
+    order = np.argsort(-np.fmax(abs(before), abs(after)), kind="stable")[:_MOST_TERMS]
     ax, places = one_axes(ax, len(order)), np.arange(len(order))
     ax.axvspan(-_NEGLIGIBLE, _NEGLIGIBLE, color="0.94")
     ax.axvline(0, color=BASELINE, lw=0.8)

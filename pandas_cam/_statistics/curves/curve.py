@@ -1,8 +1,10 @@
 """What the density and the regression share: their arguments, grid and bandwidths."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,51 +13,51 @@ import pandas as pd
 from pandas_cam._arrays import Array
 from pandas_cam._axes import dimension_names
 from pandas_cam._cam.complete_cases import estimate_and_compare
-from pandas_cam._cam.estimates import Estimates, gather
+from pandas_cam._cam.report import gather
+from pandas_cam._contract import Everyone, Input, Report, Statistic
 from pandas_cam._engine.rows import Layout, Rows
 from pandas_cam._engine.sufficient import scatter_of
-from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError, NotEstimableError, listing
-from pandas_cam._numerics.summaries import Range
+from pandas_cam._input.encoding import require_numeric
+from pandas_cam._input.points import point_frame
+from pandas_cam._input.reader import Reader
 from pandas_cam._options import Options
 from pandas_cam._plan.plan import Plan
 from pandas_cam._smoothing.points import Extent, Points, check_size
 from pandas_cam._smoothing.smoother import Setup, set_up
 from pandas_cam._smoothing.terms import kernel_named
-from pandas_cam._statistics.base import Statistic
+from pandas_cam._summaries import Range
 
 # Points times groups.
 MAX_RESULT_POINTS = 2**25
-# Each column's values, or how many to spread over its range, or None for the default; and
-# whether they make a grid.
-Where = tuple[list[Array | int | None], bool]
 DEFAULT_GRID = 128
 
 
 class Curve(Statistic):
-    """Its outputs are points that share one test of MCAR, and keep no covariance."""
-
-    needed = 3
-    # The column without which a row gives no contrast.
-    response: Hashable | None = None
+    needed, pointwise, pools = 3, True, False
     # The data-driven rule that is this curve's default.
     rule = ""
     bounds: Range | None = None
 
     def __init__(
-        self, name: str, features: Sequence[Hashable], where: Where, bandwidth: Any, kernel: str
+        self,
+        name: str,
+        inputs: Sequence[Input],
+        features: Sequence[Hashable],
+        grid: Any,
+        at: Any,
+        bandwidth: Any,
+        kernel: str,
     ) -> None:
-        super().__init__(name, [*features, *([] if self.response is None else [self.response])])
+        """The ``inputs`` are those of the ``features``, and then any response."""
+        super().__init__(name, inputs)
+        self._axes, self.on_grid = _parse_points(features, grid, at)
+        self.shaped_by_data = not all(isinstance(axis, np.ndarray) for axis in self._axes)
         if len(set(self.columns)) < len(self.columns):
             raise CamError(f"{name} needs one or more columns, each once, not {self.columns}.")
         self.features, self.kernel = list(features), kernel_named(kernel)
-        self._axes, self.on_grid = where
         self._bandwidth = self._parse_bandwidth(self.rule if bandwidth is None else bandwidth)
         self.attrs["kernel"] = kernel
-
-    @property
-    def needs_range(self) -> bool:
-        return not all(isinstance(axis, np.ndarray) for axis in self._axes)
 
     @property
     def has_default_grid(self) -> bool:
@@ -80,11 +82,9 @@ class Curve(Statistic):
                 )
         return widths
 
-    def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
-        if options.controls is not None:
-            raise CamError(
-                f"{self.name} does not take controls=. Shape its predictions with model=."
-            )
+    def prepare(self, everyone: Everyone) -> None:
+        rows, layout, options, cells = everyone
+        options.refuse_controls(self.name)
         self._modelled = options.method.outcome_model
         if not self._modelled and (
             len(layout.labels) > len(self.columns) or options.learner is not None or options.formula
@@ -94,11 +94,11 @@ class Curve(Statistic):
                 "Leave them out, or use method='pooled'."
             )
         axes, self._cells = self._axes, cells
-        if self.needs_range or self.bounds is not None:
+        if self.shaped_by_data or self.bounds is not None:
             scatter, at = scatter_of(rows, layout), (0, layout.analysis[: len(self.features)])
             observed, counts = Range(scatter.ends.low[at], scatter.ends.high[at]), scatter.count[at]
             self._refuse_beyond_bounds(observed)
-        if self.needs_range:
+        if self.shaped_by_data:
             self._refuse_constants(observed.low, observed.high)
             margins = self._margins(observed.high - observed.low, counts.min() / cells)
             ends = Range(observed.low - margins, observed.high + margins).within(self.bounds)
@@ -145,10 +145,7 @@ class Curve(Statistic):
                     "smooth along it. Leave it out."
                 )
 
-    def preview(self, cells: Iterable[Table], options: Options) -> None:
-        """Settle what depends on each of several cells, before any is estimated."""
-
-    def run(self, rows: Rows, layout: Layout, options: Options) -> Estimates:
+    def run(self, rows: Rows, layout: Layout, options: Options) -> Report:
         plan = self.plan(rows, layout, options)
         # Far from the data, kernels underflow to zero by design.
         with np.errstate(under="ignore"):
@@ -157,18 +154,11 @@ class Curve(Statistic):
             self._adapt(complete, bandwidth)
             return estimate_and_compare(plan, partial(self.estimate, bandwidth=bandwidth))
 
-    def estimate(self, plan: Plan, bandwidth: Array | None = None) -> Estimates:
+    def estimate(self, plan: Plan, bandwidth: Array | None = None) -> Report:
         bandwidth = self._bandwidth_for(plan) if bandwidth is None else bandwidth
         extent, response = Extent.of(plan), plan.data.layout.analysis[len(bandwidth) :]
-        setup = set_up(
-            plan,
-            self.kernel,
-            bandwidth,
-            extent,
-            next(iter(response), None),
-            self.bounds,
-            self._modelled,
-        )
+        last = next(iter(response), None)
+        setup = set_up(plan, self.kernel, bandwidth, extent, last, self.bounds)
         return self._smooth(plan, extent, setup)
 
     @abstractmethod
@@ -176,7 +166,7 @@ class Curve(Statistic):
         """Gaussian bandwidths by this curve's default rule."""
 
     @abstractmethod
-    def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Estimates: ...
+    def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Report: ...
 
     def _bandwidth_for(self, plan: Plan) -> Array:
         extent = Extent.of(plan)
@@ -193,7 +183,7 @@ class Curve(Statistic):
             plan.data.origin[0, plan.data.layout.analysis[: len(bandwidth)]], bandwidth
         )
 
-    def _gather(self, setup: Setup, gamma: Array, contrast: Array, **fields: Array) -> Estimates:
+    def _gather(self, setup: Setup, gamma: Array, contrast: Array, **fields: Array) -> Report:
         """γ and the contrasts have the points' shape, and then the sets that are in use."""
         plan, shape = setup.smoother.plan, self.points.shape
         by_set = np.zeros((2, *shape, plan.patterns.active.shape[1]))
@@ -208,3 +198,54 @@ class Curve(Statistic):
         ):
             estimates.extras[f"bandwidth_{name}"] = np.array([width])
         return estimates
+
+
+def _parse_points(
+    columns: Sequence[Hashable], grid: Any, at: Any
+) -> tuple[list[Array | int | None], bool]:
+    """Each column's values, their number or None for the default; and whether they make a grid."""
+    if not columns:
+        raise CamError("A curve needs one or more columns.")
+    if at is not None:
+        if grid is not None:
+            raise CamError("Pass either grid or at, not both.")
+        return list(_scattered(columns, at)), False
+    if isinstance(grid, Mapping):
+        unknown = [label for label in grid if label not in columns]
+        if unknown:
+            raise CamError(
+                f"grid names {listing(unknown)}, but the columns are {listing(columns)}."
+            )
+        wanted = [grid.get(label) for label in columns]
+    elif np.ndim(grid) == 0:
+        wanted = [grid] * len(columns)
+    else:
+        wanted = [grid] if len(columns) == 1 and len(grid) > 1 else list(grid)
+    if len(wanted) != len(columns):
+        raise CamError(f"grid must be a count, or {{column: values}} for {listing(columns)}.")
+    axes = [_axis(label, axis) for label, axis in zip(columns, wanted, strict=True)]
+    check_size(math.prod(len(a) if isinstance(a, np.ndarray) else a or DEFAULT_GRID for a in axes))
+    return axes, True
+
+
+def _axis(label: Hashable, axis: Any) -> Array | int | None:
+    if axis is None:
+        return None
+    if isinstance(axis, Integral) and int(axis) >= 2:
+        return int(axis)
+    try:
+        values = np.array(axis, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise CamError(
+            f"The grid for {label!r} must be a count of at least 2, or a list of finite numbers."
+        )
+    return values
+
+
+def _scattered(columns: Sequence[Hashable], at: Any) -> list[Array]:
+    reader = Reader(point_frame(columns, at))
+    for label in columns:
+        require_numeric(reader.column(label), "a column of at")
+    return [np.array(reader.column(label).values[:], float) for label in columns]

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pandas_cam._arrays import Array, divide
-from pandas_cam._cam.estimates import Estimates
-from pandas_cam._cam.estimator import corrected
+from pandas_cam._cam.contrasts import corrected
+from pandas_cam._contract import Number, Report, unit_product
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError, NotEstimableError, listing
-from pandas_cam._numerics.summaries import Range
 from pandas_cam._options import Options
 from pandas_cam._plan.plan import Plan
 from pandas_cam._smoothing.bandwidth import (
@@ -28,8 +27,8 @@ from pandas_cam._smoothing.bandwidth import (
 from pandas_cam._smoothing.points import MAX_GRID_POINTS, Extent, Points, quadrature
 from pandas_cam._smoothing.smoother import Atom, Setup
 from pandas_cam._smoothing.sums import Sum
-from pandas_cam._statistics.base import unit_product
-from pandas_cam._statistics.curves.curve import MAX_RESULT_POINTS, Curve, Where
+from pandas_cam._statistics.curves.curve import MAX_RESULT_POINTS, Curve
+from pandas_cam._summaries import Range
 
 # Rows' worth of trust in the working model where the baseline is thin.
 _PRIOR_ROWS = 0.25
@@ -47,21 +46,28 @@ class _Corrected(NamedTuple):
     contrast: Array
 
 
+class _Bounded(Number):
+    def __init__(self, label: Hashable, low: float, high: float) -> None:
+        super().__init__(label)
+        self._ends = low, high
+
+    def limits(self) -> dict[Hashable, tuple[float, float]]:
+        return {self.label: self._ends}
+
+
 class Density(Curve):
     rule = "plugin"
 
-    def __init__(
-        self, columns: Sequence[Hashable], where: Where, bandwidth: Any, kernel: str, bounds: Any
-    ) -> None:
-        super().__init__("density", columns, where, bandwidth, kernel)
-        self.streams, self.bounds = self.on_grid, _parse_bounds(bounds, self.features)
-        self._notes: list[str] = []
+    def __init__(self, columns: Sequence[Hashable], bounds: Any, *smoothing: Any) -> None:
+        self.bounds = _parse_bounds(bounds, columns)
+        ends = (self.bounds.low, self.bounds.high) if self.bounds else ([-np.inf], [np.inf])
+        inputs = map(_Bounded, columns, *(np.resize(end, len(columns)) for end in ends))
+        super().__init__("density", list(inputs), columns, *smoothing)
 
-    def limits(self) -> dict[Hashable, tuple[float, float]]:
-        if self.bounds is None:
-            return {}
-        ends = zip(self.bounds.low, self.bounds.high, strict=True)
-        return dict(zip(self.features, ends, strict=True))
+    def beyond_dask(self, options: Options, grouped: bool) -> list[str]:
+        refused = ["at="] * (not self.on_grid) + options.needing_all_rows
+        refused += [f"density with {option}" for option in sorted(options.cell_by_cell)]
+        return refused + ["density in groups without grid="] * (grouped and self.has_default_grid)
 
     def preview(self, cells: Iterable[Table], options: Options) -> None:
         if self._cells == 1 or not self.has_default_grid:
@@ -93,7 +99,7 @@ class Density(Curve):
                 axes[j], needs, cells[0][0].data.layout.analysis[j], int(most)
             )
             if beyond > _LOST_SHARE:
-                self._notes.append(
+                self.notes.append(
                     f"The default grid for {self.features[j]!r} runs from {axes[j][0]:g} to "
                     f"{axes[j][-1]:g}, and leaves out {beyond:.0%} of the rows. Take the "
                     "logarithm of a long-tailed column, or pass grid= or a wider bandwidth=."
@@ -114,7 +120,7 @@ class Density(Curve):
     def _own_bandwidth(self, plan: Plan, extent: Extent) -> Array:
         return plugin_bandwidth(plan, plan.data.layout.analysis, extent)
 
-    def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Estimates:
+    def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Report:
         bandwidth = setup.smoother.model.bandwidth
         smoother, points = setup.smoother, self._scaled_points(plan, bandwidth)
         atoms = smoother.atoms()
@@ -149,7 +155,7 @@ class Density(Curve):
             bandwidth[[j for j, _ in smoother.model.factors(m + 1)]].prod()
             for m in smoother.sets_used
         ]
-        gathered = self._gather(
+        return self._gather(
             setup,
             density.gamma * spanned / volume,
             density.contrast / spanned * inside[..., None],
@@ -160,8 +166,6 @@ class Density(Curve):
             cc_estimate=density.means[Atom(0, 0)] / volume * inside,
             cc_se=cc_se / volume * inside,
         )
-        gathered.notes += self._notes
-        return gathered
 
     def _inside(self) -> Array:
         """Which points lie within the bounds."""

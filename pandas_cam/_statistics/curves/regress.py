@@ -11,17 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pandas_cam._arrays import Array, divide
-from pandas_cam._cam.estimates import Estimates
-from pandas_cam._cam.estimator import corrected
+from pandas_cam._cam.contrasts import corrected
+from pandas_cam._contract import Everyone, Number, Report
 from pandas_cam._engine.rows import Layout, Rows, canonical_order
 from pandas_cam._engine.table import Table
+from pandas_cam._input.encoding import present
+from pandas_cam._input.inputs import Reading
 from pandas_cam._options import Options
 from pandas_cam._plan.plan import Plan
 from pandas_cam._smoothing.bandwidth import Sample, spaced
 from pandas_cam._smoothing.points import Extent, Points
 from pandas_cam._smoothing.smoother import Atom, Setup, is_large
 from pandas_cam._smoothing.sums import Sum
-from pandas_cam._smoothing.terms import Donors, Factor, Model, normal_density
+from pandas_cam._smoothing.terms import Donors, Factor, KernelTerms, normal_density
 from pandas_cam._statistics.curves.curve import Curve
 
 # Less kernel weight than this is none: about 21 Gaussian bandwidths from every row.
@@ -74,19 +76,29 @@ class _Local:
         return divide(1 / self.setup.weight(atom.side, atom.term), mass)
 
 
+class _Response(Number):
+    is_outcome = True
+
+    def read(self, table: Table, reading: Reading) -> Table:
+        seen = {label: present(reading.reader.column(label)) for label in table.layout.labels}
+        lacking = ~seen[self.label] & np.any([*seen.values()], axis=0)
+        reading.attrs["n_without_response"] = int(lacking.sum())
+        return super().read(table, reading)
+
+
 class Regression(Curve):
     rule = "cv"
 
     def __init__(self, response: Hashable, features: Sequence[Hashable], *smoothing: Any) -> None:
-        self.response = response
-        super().__init__("regress", features, *smoothing)
+        inputs = [*map(Number, features), _Response(response)]
+        super().__init__("regress", inputs, features, *smoothing)
         self.attrs["response"] = str(response)
 
     def unit(self, units: list[str]) -> str:
         return units[-1]
 
-    def prepare(self, rows: Rows, layout: Layout, options: Options, cells: int) -> None:
-        super().prepare(_with_response(rows), layout, options, cells)
+    def prepare(self, everyone: Everyone) -> None:
+        super().prepare(everyone._replace(rows=_with_response(everyone.rows)))
 
     def plan(self, rows: Rows, layout: Layout, options: Options) -> Plan:
         """A row without the response helps if it has all the features and more to predict it."""
@@ -108,7 +120,7 @@ class Regression(Curve):
             plan.data.rows.memo["sample"] = Sample(plan, features, response)
         return plan.data.rows.memo["sample"]
 
-    def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Estimates:
+    def _smooth(self, plan: Plan, extent: Extent, setup: Setup) -> Report:
         (*features, response), bandwidth = plan.data.layout.analysis, setup.smoother.model.bandwidth
         noise = self._sample(plan).noise(bandwidth * np.sqrt(self.kernel.variance))
         smoother, points = setup.smoother, self._scaled_points(plan, bandwidth)
@@ -235,7 +247,7 @@ def _pooled(local: _Local, noise: float, limits: tuple[float, float]) -> _Fit:
     return _Fit(estimate, influence, weights, contrasts)
 
 
-def find_donors(plan: Plan, model: Model, noise: float) -> dict[Factor, Donors]:
+def find_donors(plan: Plan, model: KernelTerms, noise: float) -> dict[Factor, Donors]:
     """For each missing feature, the mix of guesses that best gives its actual kernel."""
     from scipy.optimize import nnls
 

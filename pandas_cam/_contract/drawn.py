@@ -1,0 +1,152 @@
+"""How a statistic that knows only complete rows meets incomplete ones: by drawing what they lack.
+
+The expectation of its ψ is the mean over the draws, and the slope comes from central differences.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from pandas_cam._arrays import Array, apply, divide, inverse_or_nan
+from pandas_cam._cam.baseline import Expected
+from pandas_cam._cam.equations import Solution
+from pandas_cam._cam.user_controls import Columns
+from pandas_cam._contract.basis import Basis
+from pandas_cam._errors import NotEstimableError, listing
+from pandas_cam._input.inputs import Input
+from pandas_cam._outcome_model.conditional import Normal
+from pandas_cam._outcome_model.draws import Draws
+from pandas_cam._plan.plan import Plan
+
+_DRAWS = 16
+# The first differences' step, as a share of a parameter. It then becomes a share of its error.
+_FIRST_STEP, _STEP = 1e-6, 0.01
+
+# Takes some rows and the parameters to ψ (parameter, row).
+Psi = Callable[[Columns, Array], Array]
+
+
+class CompleteRows:
+    """Those of one cell in memory, as ``columns`` by input and ``weights`` that total 1.
+
+    A model's terms come in its ``basis``.
+    """
+
+    def __init__(self, plan: Plan, inputs: Sequence[Input], basis: Basis | None = None) -> None:
+        self._plan, self.basis, layout = plan, basis, plan.data.layout
+        self._inputs = {each.name: each for each in inputs if each.variables(layout)}
+        self._places = [i for each in self._inputs.values() for i in each.variables(layout)]
+        self._decoders = [each.decoder(plan.data.table) for each in self._inputs.values()]
+        # What the outcome model must predict, in the order of the inputs.
+        self.variables = [i for place in self._places for i in layout.encoding(place)]
+        self.labels = layout.analysis_labels
+        (weights,) = plan.whole.baseline
+        self.weights = weights[weights > 0] / weights.sum()
+        self.columns = self._named(plan.whole.given(i)[0, weights > 0] for i in self._places)
+
+    def _named(self, values: Iterable[Array]) -> Columns:
+        columns, values, data = Columns(), iter(values), self._plan.data
+        for (name, each), decode in zip(self._inputs.items(), self._decoders, strict=True):
+            columns[name] = decode([*islice(values, len(each.variables(data.layout)))])
+        if self.basis is not None:
+            centred = columns["terms"] - data.origin[:, self.basis.terms, None]
+            columns["terms"] = self.basis.of(centred)[0]
+        return columns
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return Draws(self._plan, self._places, _DRAWS)
+
+    def drawn(self, rows: Normal) -> tuple[Array, Columns]:
+        """Which entries (set, pattern, row) count, and the draws of each one in turn."""
+        block, observed = rows.block, rows.covariance is None
+        sides = (
+            block.baseline[:, None] if observed else block.unweighted_side + block.incomplete_side
+        )
+        wanted = np.broadcast_to(sides[0, :, None] > 0, rows.mean[0, :, :, 0].shape)
+        nodes = range(1 if observed else self._draws.count)
+        drawn = [[values[0][wanted] for values in self._draws(rows, np.array(d))] for d in nodes]
+        return wanted, self._named(map(np.concatenate, zip(*drawn, strict=True)))
+
+
+class DrawnSolution(Solution):
+    """Without ``steps`` for its differences, ψ is only evaluated at its root."""
+
+    def __init__(
+        self,
+        complete: CompleteRows,
+        psi: Psi,
+        theta: Array,
+        slope: Array,
+        steps: Array | None = None,
+    ) -> None:
+        self._complete, self._psi, self._steps = complete, psi, steps
+        influence = np.linalg.solve(slope, psi(complete.columns, theta))
+        noise = np.sqrt(influence**2 @ complete.weights)
+        super().__init__(complete.variables, theta[None], slope[None], noise[None])
+
+    def _mean(self, theta: Array, wanted: Array, drawn: Columns) -> Array:
+        """As (set, pattern, parameter, row). A draw for which ψ is not finite counts as 0."""
+        expected = np.zeros((len(theta), *wanted.shape))
+        if count := np.count_nonzero(wanted):
+            with np.errstate(all="ignore"):
+                values = np.nan_to_num(self._psi(drawn, theta), posinf=0.0, neginf=0.0)
+            expected[:, wanted] = values.reshape(len(theta), -1, count).mean(axis=1)
+        return np.moveaxis(expected, 0, 2)
+
+    def expected(self, theta: Array, loadings: Array) -> Expected:
+        return lambda rows: (loadings[0] @ self._mean(theta[0], *self._complete.drawn(rows)))[None]
+
+    def sums(self, theta: Array, rows: Normal, weights: Array) -> tuple[Array, Array]:
+        if self._steps is None:
+            return super().sums(theta, rows, weights)
+        drawn = self._complete.drawn(rows)
+
+        def total(theta: Array) -> Array:
+            return apply(self._mean(theta, *drawn)[:, 0], weights[0]).sum(axis=0)
+
+        return total(theta[0])[None], _slope(total, theta[0], self._steps)[None]
+
+
+def solve(complete: CompleteRows, psi: Psi, start: Array) -> Solution:
+    from scipy.optimize import least_squares
+
+    rows, weights = complete.columns, complete.weights
+
+    def failure(cause: str) -> Exception:
+        return NotEstimableError(
+            f"The equations of {listing(complete.labels)} cannot be solved on the complete rows: "
+            f"{cause}. Try another start. psi must be continuous in every parameter; for a "
+            "statistic with jumps, use estimate.",
+            len(weights),
+        )
+
+    def mean(theta: Array) -> Array:
+        return psi(rows, theta) @ weights
+
+    if not np.isfinite(first := psi(rows, start)).all():
+        raise failure("psi is NaN or infinite at start")
+    size = np.sqrt(first**2 @ weights)
+    theta = least_squares(
+        lambda theta: divide(mean(theta), size + (size == 0)), start, x_scale="jac",
+        ftol=1e-15, xtol=1e-15, gtol=1e-15,
+    ).x  # fmt: skip
+    values, steps = psi(rows, theta), _FIRST_STEP * (np.abs(theta) + (theta == 0))
+    for _ in range(3):
+        slope = _slope(mean, theta, steps)
+        influence = inverse_or_nan(slope) @ values
+        spread = np.sqrt(influence**2 @ weights)
+        steps = np.where(spread > 0, _STEP * spread / np.sqrt(len(weights)), steps)
+    if not np.isfinite(spread).all():
+        raise failure("their slope is zero in some direction, or not finite")
+    if (np.abs(step := influence @ weights) > steps).any():
+        raise failure("the search from start found no root")
+    return DrawnSolution(complete, psi, theta + step, slope, steps)
+
+
+def _slope(function: Callable[[Array], Array], theta: Array, steps: Array) -> Array:
+    """Minus the Jacobian, by central differences."""
+    changes = [function(theta - step) - function(theta + step) for step in np.diag(steps)]
+    return np.transpose(changes) / (2 * steps)

@@ -1,4 +1,0 @@
-"""Differences between estimates, and joint tests.
-
-Start with ``compare.py`` and ``wald.py``.
-"""

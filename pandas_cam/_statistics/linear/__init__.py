@@ -1,0 +1,1 @@
+"""Linear and generalised linear models. Start with ``statistic.py``, and then ``score.py``."""
