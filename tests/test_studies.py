@@ -19,9 +19,11 @@ def test_a_smoke_run(script, tmp_path):
         if extra in script.read_text("utf-8"):
             pytest.importorskip(extra)
     arguments = ["record", tmp_path / "results"] if script.stem == "unchanged" else []
-    folders = dict.fromkeys(["PANDAS_CAM_SMOKE", "PANDAS_CAM_RUNS"], str(tmp_path))
+    settings = dict.fromkeys(["PANDAS_CAM_SMOKE", "PANDAS_CAM_RUNS"], str(tmp_path))
+    # A peer would spend most of the run on compiling.
+    settings["NUMBA_DISABLE_JIT"] = "1"
     command = [sys.executable, script, *arguments]
-    ran = subprocess.run(command, env=os.environ | folders, capture_output=True, text=True)
+    ran = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
     if re.search(r"Export \w+\.csv|No such file.*\.csv", ran.stderr):
         pytest.skip("its data are not distributed")
     assert not ran.returncode or ran.stderr.endswith("needs R.\n"), ran.stderr

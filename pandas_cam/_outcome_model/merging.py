@@ -36,7 +36,7 @@ class Merger:
         rows, self._size = np.flatnonzero(inside), len(table)
         distance, real = np.zeros(len(rows)), np.zeros(len(rows), bool)
         for i in features:
-            values, seen = standardised(np.asarray(table.arrays[i][rows], float))
+            values, seen = _filled(table.arrays[i][rows])
             distance, real = distance + values**2, real | seen
         clusters, rows = table.design.clusters, rows[real]
         folds = _folds(distance[real], None if clusters is None else clusters[rows])
@@ -44,9 +44,7 @@ class Merger:
         ends, shape = np.bincount(folds, minlength=FOLDS).cumsum(), (len(rows), len(features))
         values, seen = np.empty(shape), np.empty(shape, bool)
         for place, i in enumerate(features):
-            values[:, place], seen[:, place] = standardised(
-                np.asarray(table.arrays[i][rows], float)
-            )
+            values[:, place], seen[:, place] = _filled(table.arrays[i][rows])
         parts = zip(*(np.split(each, ends[:-1]) for each in (rows, values, seen)), strict=True)
         self._folds = [_Fold(fold_rows, v, s, v.T @ v, v.sum(axis=0)) for fold_rows, v, s in parts]
         self._together = (seen := seen.astype(np.float32)).T @ seen
@@ -111,6 +109,12 @@ class _Fold(NamedTuple):
         others = self.values[~self.seen[:, target]]
         count = len(self.rows) - len(others)
         return self.products - others.T @ others, self.sums - others.sum(axis=0), count
+
+
+def _filled(values: Array) -> tuple[Array, Array]:
+    """With variance 1 once the mean stands in for the missing values; and where none is missing."""
+    values, seen = standardised(np.asarray(values, float))
+    return divide(values, np.sqrt(seen.mean())), seen
 
 
 def _folds(distance: Array, clusters: Array | None) -> Array:
