@@ -16,7 +16,8 @@ RESERVED = frozenset(
     {"estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se", "n_complete", "efficiency",
      "mcar_pvalue", "pvalue", "n", "gamma", "contrast", "observed", "pattern", "column",
      "variable", "quantile", "term", "point", "density", "regress", "n_missing", "ci_df",
-     "ci_scale", "estimate_cov", "cc_estimate_cov", "cov_row", "cov_column", "cov_id", "n_rows"}
+     "ci_scale", "estimate_cov", "cc_estimate_cov", "cov_row", "cov_column", "cov_id", "n_rows",
+     "model_share"}
 )  # fmt: skip
 
 

@@ -25,7 +25,7 @@ class Keywords(TypedDict, total=False):
 
     model: Any
     controls: Mapping[Any, Callable[..., Any]] | None
-    method: Literal["pooled", "classic"]
+    method: Literal["pooled", "classic", "imputation"]
     gamma: Any
     min_count: int | None
     integrate: bool | None
@@ -72,9 +72,12 @@ class Method(NamedTuple):
     small_sample: bool
     # Whether a quantile counts a row of weight 3 as three rows.
     weights_are_copies: bool
+    # Whether the estimate is the statistic of rows that the outcome model has filled.
+    imputes: bool = False
 
 
 POOLED = Method("pooled", True, True, True, True, True, True)
+IMPUTATION = POOLED._replace(name="imputation", imputes=True)
 CLASSIC = Method("classic", False, False, False, False, False, False)
 
 
@@ -149,6 +152,7 @@ class Options:
         given = {
             "controls=": self.controls is not None,
             "serial=": self.serial,
+            "method='imputation'": self.method.imputes,
             "replicates=": self.replicates is not None,
             "calibrated=": self.calibrated is not None,
             "A regressor as model=": self.learner is not None,
@@ -185,8 +189,9 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         )
     given = DEFAULTS | dict(given)
     method = given["method"]
-    if method not in ("pooled", "classic"):
-        raise CamError(f"method must be 'pooled' or 'classic', not {method!r}.")
+    methods = {each.name: each for each in (POOLED, CLASSIC, IMPUTATION)}
+    if not isinstance(method, str) or method not in methods:
+        raise CamError(f"method must be 'pooled', 'classic' or 'imputation', not {method!r}.")
     classic = method == "classic"
     shrink, integrate = given["shrink"], given["integrate"]
     if classic and shrink:
@@ -220,7 +225,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
     checked = {
         "model": model,
         "controls": controls,
-        "method": CLASSIC if classic else POOLED,
+        "method": methods[method],
         "gamma": _gamma(given["gamma"]),
         "min_count": max(int(min_count), 1),
         "integrate": not classic or bool(integrate),
@@ -234,6 +239,14 @@ def parse_options(given: Mapping[str, Any]) -> Options:
         raise CamError(
             "probability= gives each row's chance of being complete, and propensity= estimates it. "
             "Pass one of them."
+        )
+    weighing = ["gamma", "controls", "propensity", "probability"]
+    weighing = [name for name in weighing if given[name] is not None]
+    weighing += ["model"] * (options.learner is not None)
+    if options.method.imputes and weighing:
+        raise CamError(
+            f"method='imputation' rests on its own normal model alone, and cannot use this "
+            f"{weighing[0]}=. Leave out one of the two."
         )
     _check_design(options)
     return options

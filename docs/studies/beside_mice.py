@@ -6,6 +6,8 @@ arguments choose among `real`, `simulated`, `regressions` and `wilms`; by defaul
 
 import sys
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -146,7 +148,8 @@ def regressions() -> None:
         model, name = setting[0], ", ".join(map(str, setting))
         truth, mice = regression_bed.truth(model), MICE.loc[name]
         samples = [regression_bed.sample(*setting, seed) for seed in range(REPEATS)]
-        found = np.array([regression(model, frame) for _, frame in samples])
+        with ProcessPoolExecutor() as pool:
+            found = np.array([*pool.map(partial(regression, model), [each[1] for each in samples])])
         full = with_intervals(np.array([regression_bed.fit(model, frame) for frame, _ in samples]))
         ours, best, shared = judged(found, truth), judged(full, truth), int(mice["repeats"].iloc[0])
         rows[name + "%"] = {

@@ -77,8 +77,10 @@ dim : str or list of str, optional
     those of the groups.
 seed : int or None, default 0
     Seeds anything random.
-method : {"pooled", "classic"}, default "pooled"
-    "classic" follows Cannings and Fan's paper to the letter.
+method : {"pooled", "classic", "imputation"}, default "pooled"
+    "classic" follows Cannings and Fan's paper to the letter. "imputation" gives the statistic of
+    rows that a normal model has filled, which needs no complete row. The default hands over to it
+    as the complete rows run out, and ``model_share`` says how far.
 shrink : bool, optional
     Correct less when the auxiliary variables show little signal, and guard against long tails, wild
     values and collinear auxiliary variables. On by default for "pooled".
@@ -174,6 +176,7 @@ SOURCES = {name: [_CAM, _AIPW, *own] for name, own in _OF_ESTIMATORS.items()} | 
         "Wald (1943). Tests of statistical hypotheses concerning several parameters when the "
         "number of observations is large."
     ],
+    "impute": ["Rubin (1987). Multiple Imputation for Nonresponse in Surveys."],
     "transform": ["Oehlert (1992). A note on the delta method."],
 }
 Public = TypeVar("Public", bound=Callable[..., Any])

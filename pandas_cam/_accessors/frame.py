@@ -15,6 +15,7 @@ from pandas_cam._accessors.source import Source
 from pandas_cam._input.groups import group_cells
 from pandas_cam._input.reader import Reader
 from pandas_cam._options import Keywords
+from pandas_cam._run.impute import impute
 
 
 class Groups(Estimators):
@@ -122,6 +123,41 @@ class FrameAccessor(Estimators):
         ['before', 'after']
         """
         return self._source().balance(column, aux, options)
+
+    def impute(
+        self, columns: Any = None, aux: Any = ..., *, m: int | None = None, seed: int | None = 0
+    ) -> pd.DataFrame:
+        """Fill in the missing values, with draws from a normal model of the columns' scores.
+
+        Each drawn value is one that its column has in some other row. One imputation understates
+        the uncertainty, so analyse several and pool them by Rubin's rules.
+
+        Parameters
+        ----------
+        columns : label or list of labels, optional
+            The columns to fill. By default all, but for identifiers and free text, which a warning
+            names.
+        aux : label, list of labels, None or ..., default ...
+            Further columns to learn from, which stay as they are. ``...`` means every usable one.
+        m : int, optional
+            So many imputations, under an outer level of the index named "imputation".
+        seed : int or None, default 0
+            Seeds the draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A copy, with the same index, columns, dtypes and observed values.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> int(df.cam.impute().isna().sum().sum())
+        0
+        >>> df.cam.impute("bmi", m=10).groupby("imputation")["bmi"].mean().size
+        10
+        """
+        return impute(self._frame, columns, aux, m, seed)
 
     def groupby(
         self,

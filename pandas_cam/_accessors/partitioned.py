@@ -180,7 +180,8 @@ def _estimate(
         rows = replace(everyone, recipe=Recipe(read, design), places=places)
         if design is not None:
             rows.design = design.designs.get(places[0], rows.design)
-        estimates = run_or_blank(request, rows, read.layout, lenient=groups is not None)
+        on_rows = partial(statistic.run, rows, read.layout, options)
+        estimates = run_or_blank(request, read.layout, groups is not None, on_rows)
         collect(estimates, places, None)
         return estimates
 

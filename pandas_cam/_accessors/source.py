@@ -43,6 +43,7 @@ from pandas_cam._run.warnings import (
     check_single,
     check_units,
     check_weights,
+    prediction_hint,
     wild_notes,
 )
 from pandas_cam._statistics.moments import Mean, Proportions, matrix_entry
@@ -288,7 +289,7 @@ class Source:
         if self._joint and not first.pointwise:
             result = with_id(result)
         if not self._quiet:
-            self._diagnose(call, estimates, result, analysis)
+            self._diagnose(call, requests, estimates, result)
             # A curve's points share one test.
             shared = np.fmin.reduce(imbalance, axis=1) if first.pointwise else imbalance
             check_weights(shared, estimates, options)
@@ -321,11 +322,7 @@ class Source:
         return call.matrix.mirror(pairs, joint.covariance(pairs))
 
     def _diagnose(
-        self,
-        call: Call,
-        estimates: Report,
-        result: xr.Dataset,
-        analysis: list[Hashable],
+        self, call: Call, requests: list[Request], estimates: Report, result: xr.Dataset
     ) -> None:
         options = call.options
         if isinstance(options.gamma, dict):
@@ -335,7 +332,12 @@ class Source:
         names = [name for each in call.statistics if call.several for name in variable_names(each)]
         if call.matrix is not None:
             names = [(x, y) for x in call.matrix.labels for y in call.matrix.labels]
-        self._check(estimates, names, listing(analysis))
+        if self.cells is None and not names:
+            check_single(estimates, listing(requests[0].columns))
+        else:
+            cells = self.cells if self._is_frame and not names else None
+            hint = prediction_hint(self.reader, requests[0], cells, estimates) if cells else ""
+            self._check(estimates, names, hint)
 
     def _attrs(self, requests: list[Request], analysis: list[Hashable]) -> dict[str, Any]:
         statistic, options = requests[0].statistic, requests[0].options
@@ -365,22 +367,19 @@ class Source:
         for note in () if self._quiet else dict.fromkeys([*left_out, *self.reader.notes, *notes]):
             warn(note)
 
-    def _check(self, estimates: Report, variables: list[Hashable], columns: str) -> None:
+    def _check(self, estimates: Report, variables: list[Hashable], hint: str) -> None:
         cells, width = self.cells, max(len(variables), 1)
-        if cells is None and not variables:
-            check_single(estimates, columns)
-        else:
-            expected = np.repeat([True] if cells is None else cells.sizes > 0, width)
-            if cells is not None and not cells.report_empty:
-                expected = estimates.n_complete > 0
+        expected = np.repeat([True] if cells is None else cells.sizes > 0, width)
+        if cells is not None and not cells.report_empty:
+            expected = estimates.n_complete > 0
 
-            def name(position: int) -> Any:
-                cell, variable = divmod(position, width)
-                parts = [] if cells is None else [cells.name(cell)]
-                parts += variables[variable : variable + 1]
-                return parts[0] if len(parts) == 1 else tuple(parts)
+        def name(position: int) -> Any:
+            cell, variable = divmod(position, width)
+            parts = [] if cells is None else [cells.name(cell)]
+            parts += variables[variable : variable + 1]
+            return parts[0] if len(parts) == 1 else tuple(parts)
 
-            check_cells(estimates, expected, name)
+        check_cells(estimates, expected, name, hint)
 
 
 def _check_gamma_labels(gamma: dict[str, float], result: xr.Dataset) -> None:

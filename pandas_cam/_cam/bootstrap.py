@@ -66,7 +66,7 @@ def correct_by_replicates(plan: Plan, design: Design, replicated: Replicated) ->
     # A failed replicate keeps its place, since groups that share their draws share ids.
     both = np.array([errors, cc_errors]) * np.sqrt(variance_factor(design) / (count - 1))
     scores = Scores(usable.nonzero()[0], both)
-    df, scale = degrees_of_freedom(plan, design)
+    df, scale = degrees_of_freedom(plan, plan.design())
     # A bootstrap adds noise of its own, which the df of replicate weights already count.
     noise = 0 if isinstance(design, Replicates) else 1 / (count - 1)
     df = np.broadcast_to(1 / (1 / np.maximum(df, 1) + noise), value.shape)

@@ -41,21 +41,16 @@ def estimate_and_compare(plan: Plan, estimate: Callable[[Plan], Report]) -> Repo
         estimates.uncorrected &= ~estimates.reweighted
         try:
             alone = estimate(replace(plain, patterns=plain.patterns.emptied()))
-            take_baseline(estimates, alone, plain.patterns)
+            _take_baseline(estimates, alone, plain.patterns)
         except NotEstimableError:
-            blank_baseline(estimates)
+            nothing = estimates.fields["se"] * np.nan
+            estimates.fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), nothing)
     if estimates.extreme or (fields[IMBALANCE] < EVIDENT).any():
         estimates.at_fault = _columns_at_fault(plan)
     return estimates
 
 
-def blank_baseline(estimates: Report) -> None:
-    """For an estimate that the complete rows alone cannot give."""
-    nothing = estimates.fields["se"] * np.nan
-    estimates.fields |= dict.fromkeys(("cc_estimate", "cc_se", "efficiency"), nothing)
-
-
-def take_baseline(estimates: Report, baseline: Report, patterns: Patterns) -> None:
+def _take_baseline(estimates: Report, baseline: Report, patterns: Patterns) -> None:
     """Show ``baseline`` as the complete-case estimate. The step from it joins the contrasts."""
     fields = estimates.fields
     step = np.nan_to_num(baseline.fields["cc_estimate"] - fields["cc_estimate"])
@@ -69,7 +64,9 @@ def take_baseline(estimates: Report, baseline: Report, patterns: Patterns) -> No
         estimates.n = patterns.n_incomplete[:, None][:, : len(commonest)]
         estimates.gamma = estimates.contrast = np.zeros((*step.shape, len(commonest)))
     parts = estimates.gamma, estimates.contrast
-    estimates.gamma, estimates.contrast = with_step(*parts, step, patterns, estimates.n)
+    estimates.gamma, estimates.contrast = with_step(
+        *parts, step, divide(estimates.n, patterns.n_rows[:, None])
+    )
 
     if estimates.covariance is not None and baseline.covariance is not None:
         estimates.covariance = np.array([estimates.covariance[0], baseline.covariance[1]])

@@ -24,7 +24,6 @@ from pandas_cam._cam.baseline import Baseline, Controls
 from pandas_cam._engine.census import pattern_labels
 from pandas_cam._errors import CamError, listing
 from pandas_cam._plan.blocks import Block
-from pandas_cam._plan.patterns import Patterns
 from pandas_cam._plan.plan import Plan
 
 
@@ -271,17 +270,14 @@ class Contrasts(NamedTuple):
         step = baseline.value - baseline.start(moments.complete_side.mean[..., 0])
         if not (real := np.abs(step) > NEGLIGIBLE**2 * np.sqrt(moments.variance)).any():
             return weights, contrast
-        return with_step(weights, contrast, step * real, plan.patterns)
+        return with_step(weights, contrast, step * real, plan.patterns.shown_shares)
 
 
-def with_step(
-    gamma: Array, contrast: Array, step: Array, patterns: Patterns, rows: Array | None = None
-) -> tuple[Array, Array]:
+def with_step(gamma: Array, contrast: Array, step: Array, shares: Array) -> tuple[Array, Array]:
     """γ and contrasts (cell, output, pattern) whose product is larger by ``step`` (cell, output).
 
-    Where γ is 0 throughout, each pattern gets the share of its ``rows`` (cell, pattern) instead.
+    Where γ is 0 throughout, each pattern gets its share (cell, pattern) of the rows instead.
     """
-    shares = divide(patterns.shown.n if rows is None else rows, patterns.n_rows[:, None])
     idle = (~gamma.any(axis=-1) & (step != 0))[..., None]
     gamma, contrast = np.where(idle, shares[:, None], gamma), contrast * ~idle
     return gamma, contrast + np.sign(gamma) * divide(step, np.abs(gamma).sum(axis=-1))[..., None]

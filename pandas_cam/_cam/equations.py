@@ -46,14 +46,12 @@ class Solution(ABC):
         slope: Array,
         noise: Array,
         information: Array | None = None,
-        is_rough: bool = False,
     ) -> None:
         """ψ reads these ``variables``. At its root ``theta``, minus its mean Jacobian is ``slope``.
 
-        A row's influence has about the covariance noise² × information⁻¹. If the complete rows have
-        no root, θ ``is_rough``: only a point from which to start.
+        A row's influence has about the covariance noise² × information⁻¹.
         """
-        self.variables, self.theta, self.slope, self.is_rough = variables, theta, slope, is_rough
+        self.variables, self.theta, self.slope = variables, theta, slope
         self.information = np.eye(theta.shape[1])[None] if information is None else information
         self.noise = np.sqrt((noise**2).mean(axis=1))
         self.spread = noise * np.sqrt(diagonal(np.linalg.inv(self.information)).clip(0))
@@ -98,12 +96,11 @@ def linearised(
     theta, slope, rows = psi.theta, psi.slope, plan.patterns.n_complete[:, None]
     options = plan.options
     moves = plan.patterns.active.any() and options.method.outcome_model and options.gamma != 0
-    exact = _exact_share(psi, rows / theta.shape[1], model.complete_share) * (not psi.is_rough)
+    exact = _exact_share(psi, rows / theta.shape[1], model.complete_share)
     if moves:
         step, of_model = _step_under_model(plan.for_fitting, model, psi)
         errors = np.sqrt((divide(step, psi.spread) ** 2).mean(axis=1, keepdims=True) * rows)
-        theta = theta + step / np.maximum(errors / _MOST_ERRORS * (not psi.is_rough), 1.0)
-        moves = step.any() or not psi.is_rough
+        theta = theta + step / np.maximum(errors / _MOST_ERRORS, 1.0)
         slope = exact[..., None] * slope + (1 - exact[..., None]) * of_model
 
     expected = psi.expected(theta, outputs @ np.linalg.inv(slope))
@@ -155,8 +152,7 @@ def _step_under_model(plan: Plan, model: OutcomeModel, psi: Solution) -> tuple[A
             slope = divide(information, weight[:, None, None])
             return apply(whiten, divide(score, weight[:, None])), whiten @ slope * scale[:, None]
 
-    # Only full convergence shows that a solution exists.
-    enough = np.inf if psi.is_quadratic else -np.inf if psi.is_rough else _CLOSE**2
+    enough = np.inf if psi.is_quadratic else _CLOSE**2
     step = newton(equations, np.zeros(psi.theta.shape), enough)
     failed = np.asarray(np.isnan(step).any(axis=1, keepdims=True))
     return np.where(failed, 0.0, step * scale), np.where(failed[..., None], psi.slope, slope)

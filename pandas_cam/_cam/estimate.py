@@ -147,7 +147,9 @@ class Estimate:
         like = like or self
         like = like.take(np.arange(values.shape[2]) % like.value.shape[1])
         step = values[1] - values[0] - inner(like.gamma, like.contrast)
-        gamma, contrast = with_step(like.gamma, like.contrast, step, like.plan.patterns)
+        gamma, contrast = with_step(
+            like.gamma, like.contrast, step, like.plan.patterns.shown_shares
+        )
         return replace(
             like, value=values[0], cc_value=values[1], gamma=gamma, contrast=contrast,
             spread=like.spread._replace(se=se), cc_spread=like.cc_spread._replace(se=cc_se),

@@ -17,7 +17,7 @@ from pandas_cam._variance.design import Design, Scores
 
 FIELDS = (
     "estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se", "efficiency", "mcar_pvalue",
-    "ci_df", "ci_scale", "n_rows",
+    "ci_df", "ci_scale", "n_rows", "model_share",
 )  # fmt: skip
 # One more field, for a warning alone: the test that the sides are alike after any weighting.
 IMBALANCE = "imbalance_pvalue"
@@ -147,7 +147,10 @@ class Report:
 
     def blank(self, where: Array) -> None:
         """Make every field NaN for these (cell, output)."""
-        self.fields = {name: np.where(where, np.nan, each) for name, each in self.fields.items()}
+        self.fields = {
+            name: np.where(where if each.ndim == 2 else where[..., None], np.nan, each)
+            for name, each in self.fields.items()
+        }
 
 
 def blank(
@@ -177,6 +180,7 @@ def gather(plan: Plan, fields: dict[str, Array], gamma: Array, contrast: Array) 
     too_few, postponed, wild, terms, _, reason = plan.diagnostics
     fields = fields | {"efficiency": efficiency(fields["se"], fields["cc_se"])}
     fields["n_rows"] = patterns.n_rows[:, None] + np.zeros(fields["se"].shape)
+    fields["model_share"] = np.zeros(fields["se"].shape)
     fields = {name: fields[name] for name in FIELDS}
     shown, estimated = patterns.shown, ~(too_few | postponed)
     if not estimated.all():

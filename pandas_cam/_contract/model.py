@@ -4,8 +4,6 @@ It is fitted in a basis where the terms are uncorrelated, and need not know that
 terms and rare levels dealt with, and predictions by at= and margins= through its ``link``.
 """
 
-from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +12,6 @@ import numpy as np
 from pandas_cam._arrays import Array, apply, cross, inverse_root
 from pandas_cam._axes import Axis
 from pandas_cam._cam.baseline import Baseline, Regressors
-from pandas_cam._cam.complete_cases import blank_baseline, take_baseline
 from pandas_cam._cam.equations import Solution
 from pandas_cam._cam.estimate import Estimate, Transform
 from pandas_cam._cam.estimator import correct
@@ -40,7 +37,6 @@ from pandas_cam._outcome_model.conditional import Normal
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
 from pandas_cam._results.wald import ALIASED
-from pandas_cam._search.forward import ROWS_PER_COEFFICIENT
 from pandas_cam._summaries import Range
 from pandas_cam._variance.few_units import FEW_DF
 from pandas_cam._variance.spread import MAX_JOINT
@@ -80,10 +76,6 @@ class Model(Statistic):
         if self._wanted:
             self.title += " with at=" if self._points else " with margins="
             self.attrs["response"] = str(terms.formula).partition("~")[0].strip()
-
-    def may_start_rough(self, failed: bool) -> bool:
-        """Whether a rough ``solution`` may serve where the complete rows ``failed``, or are few."""
-        return False
 
     def under_scenarios(self, plan: Plan, estimate: Estimate, fit: Solution) -> Estimate:
         """The coefficients in each of the ``scenarios`` in turn."""
@@ -131,42 +123,11 @@ class Model(Statistic):
         basis = make_basis(plan)
         return basis.without_intercept() if self._terms.absorbs_intercept else basis
 
-    def solved(self, plan: Plan, basis: Basis, rough: bool = False) -> Solution:
-        return self.solution(CompleteRows(plan, self.inputs, basis), rough)
+    def solved(self, plan: Plan, basis: Basis) -> Solution:
+        return self.solution(CompleteRows(plan, self.inputs, basis))
 
     def estimate(self, plan: Plan) -> Report:
-        basis, patterns = self.basis(plan), plan.patterns
-
-        def from_all_rows(failed: bool) -> Report | None:
-            """None if the equations of all rows have no root either."""
-            others_can_fit = (
-                patterns.pooled and patterns.active.any() and plan.options.gamma is None
-            )
-            with suppress(NotEstimableError):
-                if others_can_fit and self.may_start_rough(failed):
-                    return self._corrected(plan, basis, self.solved(plan, basis, rough=True))
-            return None
-
-        try:
-            fit = self.solved(plan, basis)
-        except NotEstimableError:
-            if (report := from_all_rows(failed=True)) is None:
-                raise
-            blank_baseline(report)
-            report.notes.append(
-                f"The model {self._terms.formula!r} has no finite fit on the complete rows alone, "
-                "so cc_estimate is NaN. The estimate rests on the incomplete rows."
-            )
-            return report
-        # So few complete rows may be all but separated, and then their fit is no place to start.
-        few = (patterns.n_complete < ROWS_PER_COEFFICIENT * basis.rank).all()
-        if few and (report := from_all_rows(failed=False)) is not None:
-            alone = self._corrected(replace(plan, patterns=patterns.emptied()), basis, fit)
-            take_baseline(report, alone, patterns)
-            return report
-        return self._corrected(plan, basis, fit)
-
-    def _corrected(self, plan: Plan, basis: Basis, fit: Solution) -> Report:
+        fit = self.solved(plan, basis := self.basis(plan))
         coefficients, options = basis.coefficients(fit), plan.options
         identity = np.eye(len(self._names))
         # Each output gets its own γ. On correlated coefficients those would differ in their
@@ -187,8 +148,6 @@ class Model(Statistic):
             is_mean=fit.is_quadratic and bool(basis.intercept.all()),
         )
         controlled = self.with_controls(plan, fit, outputs, baseline)
-        if fit.is_rough and controlled[1].anchor is None:
-            raise NotEstimableError("The model has no finite fit.")
 
         def combined(terms: Array, in_place: bool = False) -> Estimate:
             """These combinations (output, term) of the coefficients."""

@@ -89,10 +89,15 @@ class Statistic:
         """The estimate's unit, given those of its columns. Empty if it has none, or is unknown."""
         return ""
 
-    def solution(self, complete: CompleteRows, rough: bool = False) -> Solution:
+    def solution(self, complete: CompleteRows) -> Solution:
         """The fit as the root of estimating equations. Override it to give E[ψ] in closed form."""
         value, influence = self.fit(complete.columns, complete.weights)
         return DrawnSolution(complete, lambda rows, _: influence(rows), value, np.eye(len(value)))
+
+    @property
+    def shifts(self) -> bool:
+        """Whether it moves the missing values, and so must know which they are."""
+        return any(each.moves_missing_values for each in self.inputs)
 
     # The rest is what the engine calls. Only a statistic with a route of its own overrides it.
 
@@ -165,7 +170,7 @@ class Equation(Statistic):
         """Where the search for the root begins."""
         return np.zeros(len(complete.columns["terms"]) if complete.basis else self.parameters)
 
-    def solution(self, complete: CompleteRows, rough: bool = False) -> Solution:
+    def solution(self, complete: CompleteRows) -> Solution:
         with np.errstate(all="ignore"):
             return solve(complete, self.psi, self.start(complete))
 

@@ -40,7 +40,7 @@ class Input:
     further: Sequence[Hashable] = ()
     # The formula that it comes from, and whether it is the left side of that.
     formula: str | None = None
-    is_outcome = False
+    is_outcome = moves_missing_values = False
 
     def read(self, table: Table, reading: Reading) -> Table:
         """Check its columns, and add any variables. A Dask frame has a table for each partition."""
@@ -186,7 +186,7 @@ class Response(Input):
             reading.attrs["modelled_level"] = level
         if len(columns) == 1:
             return with_columns(table, columns, "response")
-        for name, _, values in columns:
+        for name, _, values, _ in columns:
             if (values < 0).any():
                 raise CamError(
                     f"The count {name!r} has negative values. Write a binomial outcome as "
@@ -242,6 +242,8 @@ class Offset(Input):
 
 class Shifts(Input):
     """By how much to move the missing values, in some ``unit``, and in which ``rows``."""
+
+    moves_missing_values = True
 
     def __init__(self, shift: Any, rows: Hashable, unit: str) -> None:
         if shift is None:

@@ -55,7 +55,7 @@ class Margins(Input):
             columns = formula.design_with(reader, dict(zip(wanted, setting, strict=True)))
             settings.append(list(terms))
             for place, column in enumerate(columns):
-                if not np.array_equal(column.values, table.arrays[terms[place]], equal_nan=True):
+                if any(label in wanted for label in column.reads):
                     needs = [label for label in column.needs if label not in wanted]
                     settings[-1][place] = len(table.arrays)
                     table = with_columns(table, [column._replace(needs=needs)], "")

@@ -151,6 +151,21 @@ class Reader:
             self.frame.iloc[:, in_frame].assign(**added) if added else self.frame.iloc[:, in_frame]
         )
 
+    def taken(self, donors: Mapping[Hashable, Array], rows: Array) -> "Reader":
+        """A reader of these ``rows``, in which some columns have the values of others."""
+
+        def of_column(label: Hashable, series: pd.Series) -> pd.Series:
+            return series.iloc[donors.get(label, rows)].reset_index(drop=True)
+
+        frame = self.frame.iloc[rows].reset_index(drop=True)
+        for label in (label for label in donors if label not in self.added):
+            frame.isetitem(self.position(label), of_column(label, self.series(label)))
+        levels = {each.label: each.levels for each in self._columns.values() if each.levels}
+        reader = Reader(frame, levels, scope=self.scope)
+        reader.added = {k: v if v is None else of_column(k, v) for k, v in self.added.items()}
+        reader.evaluations = self.evaluations
+        return reader
+
     def column(self, label: Any) -> Column:
         position = self.position(label)
         if position not in self._columns:

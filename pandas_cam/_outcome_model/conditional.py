@@ -26,7 +26,7 @@ _COST_OF_CHOICE = 2
 # Added to the standardised variances, so that collinear variables need no special case.
 _RIDGE = 1e-9
 # Any model gives valid controls, so one that is slow to converge is used as it stands.
-_TOLERANCE, _MAX_STEPS = 1e-8, 200
+_TOLERANCE, _MAX_STEPS = 1e-6, 200
 
 
 class Normal(NamedTuple):
@@ -160,7 +160,7 @@ def _from_one_distribution(plan: Plan, fits: Regressions) -> OutcomeModel:
 
     (cells, count, kinds, size), units = seen.shape, outer(scale, scale)[:, :, None]
     given = (seen | (scale == 0)[:, :, None]).reshape(-1, kinds, size)
-    moments = _by_em((products * units).reshape(-1, kinds, size, size), given)
+    moments = fit_normal((products * units).reshape(-1, kinds, size, size), given)
     fill, unknown = (
         each.reshape(cells, count, -1, size, size) for each in conditionals(moments, given[:, 1:])
     )
@@ -241,7 +241,7 @@ def conditionals(moments: Array, seen: Array) -> tuple[Array, Array]:
     return fill, (by_pattern - fill @ by_pattern) * outer(~seen, ~seen)
 
 
-def _by_em(products: Array, seen: Array) -> Array:
+def fit_normal(products: Array, seen: Array) -> Array:
     """From each pattern's sums of products, for standardised variables that are 0 where missing.
 
     This is Rubin's monotone EM. With the variables in order of their missing values, each is
@@ -286,7 +286,7 @@ def expected_values(values: Array, seen: Array, weights: Array) -> tuple[Array, 
     members = pd.Series(ids).groupby(ids).indices
     patterns = patterns[None, list(members)]
     products = np.array([cross(values[:, r] * weights[r], values[:, r]) for r in members.values()])
-    (fill,), (unknown,) = conditionals(_by_em(products[None], patterns), patterns)
+    (fill,), (unknown,) = conditionals(fit_normal(products[None], patterns), patterns)
     for rows, matrix in zip(members.values(), fill, strict=True):
         values[:, rows] = matrix @ values[:, rows]
     covariance = np.tensordot(products[:, 0, 0], unknown, 1)[1:, 1:] * outer(scale, scale)

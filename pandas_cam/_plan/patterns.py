@@ -26,9 +26,8 @@ FREQUENT_SETS = 8
 # Single auxiliary variables join each of so many commonest patterns of the analysis variables.
 _FREQUENT_ANCHORS = 3
 MAX_CLASSIC_PATTERNS = 200
-# Each complete row is looked at under every pooled pattern. So the commonest patterns are kept
-# until patterns × rows reaches this budget, and between these limits.
-_BUDGET, _FEWEST_PATTERNS, _MOST_PATTERNS = 2**22, 64, 1024
+# Each complete row is looked at under every pooled pattern, so only the commonest are kept.
+_MOST_PATTERNS = 1024
 
 
 class Pool(NamedTuple):
@@ -109,6 +108,11 @@ class Patterns:
             for name in ("observed", "active", "exact", "n_complete_side", "n_incomplete_side")
         }
         return replace(self, pool=None, **by_set)
+
+    @property
+    def shown_shares(self) -> Array:
+        """Of all rows, by (cell, entry)."""
+        return divide(self.shown.n, self.n_rows[:, None])
 
     @cached_property
     def shown(self) -> Shown:
@@ -266,8 +270,7 @@ def _pool(
         return None
     kinds, ids = distinct(lacking.T)
     ids = ids.astype(np.intp)
-    limit = np.clip(_BUDGET // modelled.sum(axis=1).max(), _FEWEST_PATTERNS, _MOST_PATTERNS)
-    kept = _most_frequent(sum_by(ids, len(kinds), tally.incomplete), limit)
+    kept = _most_frequent(sum_by(ids, len(kinds), tally.incomplete), _MOST_PATTERNS)
     n = sum_by(ids, len(kinds), tally.incomplete[:, None] * members) * kept[:, None]
     n *= n >= (options.min_count if wanted.pools else 1)
     used = n.any(axis=(0, 1))

@@ -16,7 +16,7 @@ from pandas_cam._errors import CamError
 FORMAT_VERSION = 2
 _COLUMNS = [
     "estimate", "se", "ci_low", "ci_high", "pvalue", "cc_estimate", "cc_se", "efficiency",
-    "n_complete", "n_missing", "mcar_pvalue",
+    "n_complete", "n_missing", "mcar_pvalue", "model_share",
 ]  # fmt: skip
 _MEASURED = "estimate", "se", "ci_low", "ci_high", "cc_se", "efficiency"
 # Single precision, in which some files are stored.
@@ -84,6 +84,8 @@ def summarise(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
         return (table if table.dims else table.expand_dims("term")).to_dataframe()
     dims = result["estimate"].dims
     table = result[[name for name in _COLUMNS if name in result]]
+    if "model_share" in table and not (table["model_share"] > 0).any():
+        table = table.drop_vars("model_share")
     # Coordinates along the dims, such as those of scattered points, belong in the table.
     table = table.drop_vars([name for name, coord in table.coords.items() if not coord.dims])
     if not dims:
@@ -124,7 +126,7 @@ def _misfit(result: xr.Dataset) -> str:
         name: np.asarray(variable.set_dims(like.sizes).values, float)
         for name, variable in result.variables.items()
         if set(variable.dims) <= set(like.dims)
-        and name in (*_MEASURED, "n_complete", "cov_row", "cov_id", "pvalue")
+        and name in (*_MEASURED, "n_complete", "cov_row", "cov_id", "pvalue", "model_share")
     }
     blank = np.full(like.shape, np.nan)
     estimate, se, low, high, cc_se, efficiency = (given.get(name, blank) for name in _MEASURED)
@@ -147,7 +149,8 @@ def _misfit(result: xr.Dataset) -> str:
     if apart(square(se) * [efficiency - rounding, efficiency + rounding], square(cc_se)):
         return "efficiency does not match se and cc_se"
     counts, rows = given.get("n_complete", blank), given.get("cov_row", blank)
-    if ((counts % 1 > 0) | (rows % 1 > 0) | ((counts < 2) & (se >= 0))).any():
+    from_no_rows = (counts < 2) & (se >= 0) & ~(given.get("model_share", blank) > 0)
+    if ((counts % 1 > 0) | (rows % 1 > 0) | from_no_rows).any():
         return "n_complete or cov_row is not a count"
     if (np.abs(given.get("cov_id", blank)) > LARGEST_ID).any():
         return "cov_id is out of its range"

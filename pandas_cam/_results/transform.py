@@ -54,6 +54,8 @@ def derive(
         rows = source.field(name)
         # A constant rests on no estimate, and so on any.
         fields[name] = _over_inputs(np.minimum, jacobians[0], rows, np.fmax.reduce(rows))
+    if "model_share" in source.result:
+        fields["model_share"] = _over_inputs(np.fmax, jacobians[0], source.field("model_share"), 0)
     # Differences along one dim stay independent along any other.
     coords = {name: coord.variable for name, coord in like.coords.items()}
     coords = {name: unmarked(c) if along is None else c for name, c in coords.items()}

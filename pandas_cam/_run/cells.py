@@ -1,7 +1,8 @@
 """Take one statistic through the cells, in batches where it can; or count their patterns."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from pandas_cam._arrays import Array
 from pandas_cam._cam.report import Report, blank, merge
 from pandas_cam._engine.census import Census, distinct
-from pandas_cam._engine.rows import Layout, Rows
-from pandas_cam._errors import MAX_ESTIMATES, NotEstimableError, refuse_beyond
+from pandas_cam._engine.rows import Layout
+from pandas_cam._engine.table import Table
+from pandas_cam._errors import MAX_ESTIMATES, CamError, NotEstimableError, refuse_beyond
 from pandas_cam._input.groups import Cells
 from pandas_cam._input.reader import Reader, as_labels
 from pandas_cam._progress import steps
 from pandas_cam._run.dependence import PanelWatch, SerialWatch
+from pandas_cam._run.imputation import model_share, with_model
 from pandas_cam._run.request import Request
 from pandas_cam._run.support import SupportWatch
 
@@ -30,6 +33,8 @@ def estimate(
 ) -> Report:
     """One statistic. If ``lenient``, or among cells, too few rows give NaN and not an error."""
     statistic, options = request.statistic, request.options
+    if options.method.imputes and statistic.shifts:
+        raise CamError("shift= moves the default's predictions. Leave out method='imputation'.")
     table = request.read(reader)
     request.prepare(table, table.layout, reader, 1 if cells is None else cells.count)
     refuse_beyond(
@@ -40,8 +45,15 @@ def estimate(
     )
     watch = (PanelWatch if options.serial else SerialWatch)(reader, options)
     support = SupportWatch(reader, options, cells)
+
+    def in_one_cell(table: Table, rows: Array | None, lenient: bool) -> Report:
+        run = partial(statistic.run, table, table.layout, options)
+        if (share := model_share(table, request, table.layout)[0]) >= 0:
+            run = partial(with_model, request, reader, table, rows, share)
+        return run_or_blank(request, table.layout, lenient, run)
+
     if cells is None:
-        estimates = run_or_blank(request, table, table.layout, lenient)
+        estimates = in_one_cell(table, None, lenient)
         collect(estimates, np.zeros(1, int), None)
         watch.add(estimates, statistic, table, None)
         support.add(estimates, table, np.zeros(1, int), None)
@@ -61,12 +73,20 @@ def estimate(
     alone = options.cell_by_cell - ({"serial="} if cells.aligned else set())
     most_rows = 0 if alone else statistic.batch_rows
 
+    singly: set[int] = set()
+
     def run(place: Array) -> Report:
         rows = cells.rows(place)
-        batch: Rows = (
-            table.batch(rows) if len(rows) > 1 else cells.table(table, place[0], rows[0], dependent)
-        )
-        report = run_or_blank(request, batch, table.layout, lenient=True)
+        if len(rows) == 1:
+            report = in_one_cell(cells.table(table, place[0], rows[0], dependent), rows[0], True)
+        else:
+            at_once = partial(statistic.run, batch := table.batch(rows), table.layout, options)
+            report = run_or_blank(request, table.layout, True, at_once)
+            # The model fills one cell at a time.
+            handed = model_share(batch, request, table.layout) > 0
+            singly.update(place[handed].tolist())
+            report.postponed |= handed
+            report.blank(handed[:, None])
         collect(report, place, cells.units(rows))
         watch.add(report, statistic, table, rows)
         support.add(report, table, place, rows)
@@ -78,7 +98,7 @@ def estimate(
             run(wave[i]) for i in steps(len(wave), "batches of groups" if most_rows else "groups")
         ]
 
-    merged = in_batches(each, cells.sizes, len(table.arrays), most_rows, request.labels)
+    merged = in_batches(each, cells.sizes, len(table.arrays), most_rows, request.labels, singly)
     merged.notes += watch.notes()
     support.report(merged)
     return merged
@@ -90,12 +110,18 @@ def in_batches(
     variables: int,
     most_rows: float,
     labels: tuple[Hashable, ...],
+    singly: Collection[int] = (),
 ) -> Report:
-    """``run`` some batches of the cells that have rows, and again those that were postponed."""
+    """``run`` some batches of the cells that have rows, and again those that were postponed.
+
+    It may add cells to those that must go ``singly``.
+    """
     parts, places, waiting = list[Report](), list[Array](), np.flatnonzero(sizes)
     while len(waiting):
         # Most cells that were postponed wait for a response model, which triples the work arrays.
-        wave = list(_batches(waiting, sizes, variables, most_rows, work=3 if parts else 1))
+        alone = np.isin(waiting, [*singly])
+        wave = [*_batches(waiting[~alone], sizes, variables, most_rows, work=3 if parts else 1)]
+        wave += list(waiting[alone, None])
         done = run(wave)
         parts, places = parts + done, places + wave
         both = zip(wave, done, strict=True)
@@ -117,15 +143,16 @@ def _batches(
         start += count
 
 
-def run_or_blank(request: Request, rows: Rows, layout: Layout, lenient: bool) -> Report:
-    statistic = request.statistic
+def run_or_blank(
+    request: Request, layout: Layout, lenient: bool, run: Callable[[], Report]
+) -> Report:
     try:
-        return statistic.run(rows, layout, request.options)
+        return run()
     except NotEstimableError as error:
         if not lenient:
             raise
-        estimates = blank(layout.labels, statistic.axis.size, error.rows)
-        if statistic.tested:
+        estimates = blank(layout.labels, request.statistic.axis.size, error.rows)
+        if request.statistic.tested:
             estimates.fields["pvalue"] = estimates.fields["se"].copy()
         estimates.reason = str(error)
         return estimates

@@ -1,6 +1,6 @@
 """Resolve a call's columns, then read them from a frame into a table."""
 
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -140,6 +140,32 @@ class Request:
         return Reading(reader, self.statistic.name, self.regression, self.attrs)
 
     def read(self, reader: Reader) -> Table:
+        table = self._variables(reader)
+        if not (self.sampling or self.options.serial or self.options.response is not None):
+            return table
+        real = np.any([present(reader.column(label)) for label in self.labels], axis=0)
+        if self.statistic.is_total:
+            # An incomplete row is part of a total, so only an empty one may lack its weight.
+            real |= reader.frame.notna().any(axis=1).to_numpy()
+        return self._with_sampling(table, reader, real)
+
+    def read_filled(self, reader: Reader, donors: Mapping[Hashable, Array], rows: Array) -> Table:
+        """The variables of these ``rows``, with their donors' values in the analysis variables.
+
+        Each factor keeps what it learnt from the real rows, such as its centre or its knots.
+        """
+        filled = reader.taken(donors, rows)
+        for formula in self._formulas:
+            for factor in formula.factors:
+                values, needs = factor.values(reader), formula.needs(reader, [factor])
+                if len(needs) > 1 and set(needs) <= set(donors):
+                    values = reader.evaluations[factor.key].at(filled.select(needs), values)
+                else:
+                    values = values.take(donors.get(needs[0], rows))
+                filled.factors[factor.key] = values
+        return self._variables(filled)
+
+    def _variables(self, reader: Reader) -> Table:
         options = self.options
         self.meet(reader)
         columns = [reader.column(label) for label in self.labels]
@@ -160,12 +186,6 @@ class Request:
             table = with_columns(table, self.model.design(reader, intercept=True)[1:], "feature")
         for each in self.statistic.inputs:
             table = each.read(table, self._reading(reader))
-        if self.sampling or options.serial or options.response is not None:
-            real = np.any([present(column) for column in columns], axis=0)
-            if self.statistic.is_total:
-                # An incomplete row is part of a total, so only an empty one may lack its weight.
-                real |= reader.frame.notna().any(axis=1).to_numpy()
-            table = self._with_sampling(table, reader, real)
         return table
 
     def _with_sampling(self, table: Table, reader: Reader, real: Array) -> Table:

@@ -9,12 +9,14 @@ from scipy.special import bdtrc
 from pandas_cam._arrays import Array
 from pandas_cam._cam.report import Report
 from pandas_cam._errors import MissingnessWarning, NotEstimableError, listing, warn
-from pandas_cam._input.encoding import restore_dtype
+from pandas_cam._input.encoding import present, restore_dtype
+from pandas_cam._input.groups import Cells
 from pandas_cam._input.reader import Reader
 from pandas_cam._options import Options
 from pandas_cam._plan.guards import WildValues
 from pandas_cam._response_model.dependence import EVIDENT
 from pandas_cam._response_model.weights import EXTREME_WEIGHT
+from pandas_cam._run.request import Request
 from pandas_cam._variance.few_units import FEW_DF, too_few
 
 # The fewest complete rows on which a model with one auxiliary variable can be fitted.
@@ -39,7 +41,7 @@ def check_single(estimates: Report, columns: str) -> None:
     )
 
 
-def check_cells(estimates: Report, expected: Array, name: Callable[[int], Any]) -> None:
+def check_cells(estimates: Report, expected: Array, name: Callable[[int], Any], hint: str) -> None:
     """List the cells that fell back or failed, among those where a result was ``expected``."""
     empty = np.isnan(estimates.fields["estimate"]).all(axis=1)
     failed = expected & empty
@@ -53,7 +55,33 @@ def check_cells(estimates: Report, expected: Array, name: Callable[[int], Any]) 
             parts.append(f"The estimate is {outcome} for {names}.")
     if parts:
         reason = f" For example: {estimates.reason}" if estimates.reason else ""
-        warn(f"Too few usable complete rows; see n_complete. {' '.join(parts)}{reason}")
+        warn(f"Too few usable complete rows; see n_complete. {' '.join(parts)}{hint or reason}")
+
+
+def prediction_hint(reader: Reader, request: Request, cells: Cells, estimates: Report) -> str:
+    """For a group that never has the column: the call that predicts it from the other groups."""
+    unseen = np.flatnonzero((cells.sizes > 0) & (estimates.n_complete == 0))
+    if len(request.targets) > 1 or request.regression or not len(unseen) or not cells.keys:
+        return ""
+    (target,), (rows,), setting, terms = request.targets, cells.rows(unseen[:1]), {}, list[str]()
+
+    def written(label: Hashable) -> str:
+        return label if isinstance(label, str) and label.isidentifier() else f"Q({label!r})"
+
+    for label in [*request.auxiliary, *cells.keys]:
+        values, known = reader.series(label).iloc[rows].dropna(), present(reader.column(target))
+        if label in cells.keys and reader.series(label)[known].isin(values[:1]).any():
+            setting[label], term = values.tolist()[:1], f"C({written(label)})"
+        elif values.dtype.kind in "iuf" and len(values) and not (label in cells.keys and terms):
+            setting[label], term = [float(f"{values.mean():.6g}")], written(label)
+        else:
+            continue
+        terms.append(term)
+    formula = f"{written(target)} ~ {' + '.join(terms)}"
+    return (
+        f" {target!r} is never seen in {cells.name(unseen[0])!r}. If the other groups' relations "
+        f"hold there, df.cam.ols({formula!r}, margins={setting!r}) predicts its mean."
+    ) * (bool(terms) and reader.column(target).kind != "category")
 
 
 def check_units(estimates: Report, options: Options) -> None:

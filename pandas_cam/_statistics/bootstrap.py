@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from pandas_cam._plan.plan import Plan
 from pandas_cam._plan.planning import make_plan
 from pandas_cam._progress import steps
 from pandas_cam._variance.design import Design
+from pandas_cam._variance.imputed import Imputed
 from pandas_cam._variance.replicates import (
     Draw,
     Replicates,
@@ -221,8 +223,7 @@ class Bootstrapped(Statistic):
                 f"{evaluate.causes[0]}. It must give finite numbers there.",
                 plan.patterns.n_complete[0],
             )
-        if isinstance(survey := as_survey(plan.data.table.design), Survey):
-            plan = _with_design(plan, survey)
+        plan = _in_blocks_of_time(plan)
         (design, draws), replicates = self._draws(plan, order, rng), []
         evaluate.offsets = REPLICATE_OFFSETS
         for _ in steps(self._replicates, "bootstrap"):
@@ -249,13 +250,16 @@ class Bootstrapped(Statistic):
     def _draws(
         self, plan: Plan, order: Array, rng: np.random.Generator
     ) -> tuple[Design, Iterator[Draw]]:
-        table, design, pool = plan.data.table, plan.design(), None
+        rows, design, pool = len(plan.data.table), plan.design(), None
+        if isinstance(filled := design, Imputed):
+            rows, design, order = len(filled.weights), filled.sample, filled.order
         if isinstance(survey := survey_of(design), Survey) and design.size:
             pool, rng = self._pool, np.random.default_rng(self._draws_seed)
         elif isinstance(survey, Survey):
             # A stratum's size includes the units that observe nothing.
-            pool = unit_pool(survey, np.append(order, np.arange(len(table) * survey.stratified)))
-        return design, resamples(design, order, pool, rng)
+            pool = unit_pool(survey, np.append(order, np.arange(rows * survey.stratified)))
+        draws = resamples(design, order, pool, rng)
+        return design, starmap(filled.resampled, draws) if isinstance(filled, Imputed) else draws
 
     def _controls(self, plan: Plan) -> tuple[Plan, dict[int, Function], bool]:
         """The caller's, or else the statistic itself on filled rows. Also if those are drawn."""
@@ -316,10 +320,15 @@ def _terms(
     return terms
 
 
-def _with_design(plan: Plan, design: Survey) -> Plan:
-    table = replace(plan.data.table, design=design)
-    counts = design.count(design.labels, plan.whole.baseline, table.chunk().sample_weights)
-    return plan.with_data(rows=table, counts=counts)
+def _in_blocks_of_time(plan: Plan) -> Plan:
+    """With clusters of neighbours in place of rows in time order."""
+    table, design = plan.data.table, plan.data.table.design
+    if isinstance(design, Imputed):
+        design = replace(design, sample=as_survey(design.sample))
+    elif isinstance(design := as_survey(design), Survey):
+        counts = design.count(design.labels, plan.whole.baseline, table.chunk().sample_weights)
+        plan = plan.with_data(counts=counts)
+    return plan.with_data(rows=replace(table, design=design))
 
 
 def _parameters(function: Callable[..., Any]) -> Any:

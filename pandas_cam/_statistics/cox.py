@@ -86,12 +86,12 @@ class RiskSets:
 
 
 class CoxScore(Solution):
-    """In one cell. A ``rough`` fit stays at zero."""
+    """In one cell."""
 
     # As in a Poisson model, the few rows with many expected events make up much of the slope.
     is_long_tailed = True
 
-    def __init__(self, complete: CompleteRows, label: Hashable, rough: bool) -> None:
+    def __init__(self, complete: CompleteRows, label: Hashable) -> None:
         """``label`` is the event's."""
         assert complete.basis is not None
         self._whiten, self.weights = complete.basis.whiten, complete.weights
@@ -104,15 +104,14 @@ class CoxScore(Solution):
                 f"cox has no fit: on the complete rows {cause}.", len(self.time)
             )
         with np.errstate(all="ignore"):
-            if not rough:
-                slopes = newton(self.partial_score, slopes, _ENOUGH * events)
+            slopes = newton(self.partial_score, slopes, _ENOUGH * events)
             slope = self.partial_score(slopes)[1]
         self._refuse_endless(label, slopes, slope / events)
         self._hazard_of = self.risk_sets.at(slopes)
         weighted = self._as_in_poisson(slopes, self.terms, self.time, self.event)
         information = cross(weighted * self.weights, weighted)[None]
         noise = np.ones((1, 1))
-        super().__init__(complete.variables, slopes[None], slope[None], noise, information, rough)
+        super().__init__(complete.variables, slopes[None], slope[None], noise, information)
 
     def _refuse_endless(self, label: Hashable, slopes: Array, information: Array) -> None:
         """A level without events has no finite slope. Its rows then leave the risk sets."""
@@ -204,11 +203,8 @@ class Cox(Model):
         super().__init__("cox", terms, Duration(time, "time"), Event(event, "event"))
         self.attrs |= {"time": str(time), "event": str(event)}
 
-    def solution(self, complete: CompleteRows, rough: bool = False) -> Solution:
-        return CoxScore(complete, self.columns[1], rough)
-
-    def may_start_rough(self, failed: bool) -> bool:
-        return True
+    def solution(self, complete: CompleteRows) -> Solution:
+        return CoxScore(complete, self.columns[1])
 
     def predictors(self, rows: Columns, weights: Array) -> dict[str, Array]:
         """A missing term is nearly linear in δ and in the Nelson-Aalen estimate of Λ(T).

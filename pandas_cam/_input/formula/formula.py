@@ -19,7 +19,7 @@ from pandas_cam._errors import (
     refuse_beyond,
 )
 from pandas_cam._input.formula.expression import Expression, Values
-from pandas_cam._input.formula.factors import Factor
+from pandas_cam._input.formula.factors import Factor, operand
 from pandas_cam._input.reader import Reader
 
 _REMEDY = "Leave out any identifier, merge rare levels, or use fewer interactions."
@@ -29,6 +29,8 @@ class DesignColumn(NamedTuple):
     name: str
     needs: list[Hashable]
     values: Array
+    # The columns that its factors read.
+    reads: Sequence[Hashable] = ()
 
 
 @lru_cache(maxsize=32)
@@ -144,7 +146,9 @@ class Formula:
                 continue
             like, others = factor.values(reader), [c for c in factor.columns if c not in setting]
             evaluation = reader.evaluations[factor.key]
-            seen = ~evaluation.is_missing(others)
+            seen = np.ones(len(reader.frame), bool)
+            for label in others:
+                seen &= operand(reader, label).notna().to_numpy()
             # A factor of the set columns alone is the same in all rows.
             rows = np.flatnonzero(seen) if others else np.zeros(1, int)
             points = reader.select(others).iloc[rows].reset_index(drop=True)
@@ -235,8 +239,9 @@ class Formula:
                 # The first factor's columns change fastest.
                 with np.errstate(all="ignore"):
                     columns = [old * each if count else each for each in new for old in columns]
-            needs = self.needs(reader, [factors[factor.name()] for factor in part.factors])
-            design += [DesignColumn(next(names), needs, column) for column in columns]
+            own = [factors[factor.name()] for factor in part.factors]
+            needs, reads = self.needs(reader, own), _read_by(own)
+            design += [DesignColumn(next(names), needs, column, reads) for column in columns]
             if len(part.factors) > 1 and any(np.isinf(column).any() for column in columns):
                 raise CamError(f"The term {design[-1].name!r} overflows. Scale its columns down.")
         return design

@@ -150,8 +150,10 @@ class Curve(Statistic):
         # Far from the data, kernels underflow to zero by design.
         with np.errstate(under="ignore"):
             complete = plan.complete_cases or plan
-            bandwidth = self._bandwidth_for(complete)
-            self._adapt(complete, bandwidth)
+            # Filled rows take that of the complete ones, so that the two curves can be compared.
+            if (bandwidth := rows.memo.get("bandwidth")) is None:
+                bandwidth = rows.memo["bandwidth"] = self._bandwidth_for(complete)
+                self._adapt(complete, bandwidth)
             return estimate_and_compare(plan, partial(self.estimate, bandwidth=bandwidth))
 
     def estimate(self, plan: Plan, bandwidth: Array | None = None) -> Report:

@@ -129,15 +129,12 @@ class Likelihood(NamedTuple):
     # Of the rows' linear predictors.
     fitted: Range
     family: Any
-    is_rough: bool
 
 
-def maximum_likelihood(
-    total: Total, family: Any, name: str, middle: float, rough: bool
-) -> Likelihood:
+def maximum_likelihood(total: Total, family: Any, name: str, middle: float) -> Likelihood:
     """``total`` adds up a function of the complete rows' terms, response, weights and offset.
 
-    The response has this ``name`` and the mean ``middle``. A ``rough`` fit is the first step alone.
+    The response has this ``name`` and the mean ``middle``.
     """
     from statsmodels.genmod.families import Gaussian
 
@@ -175,7 +172,7 @@ def maximum_likelihood(
     slopes = np.linalg.lstsq(information, score, rcond=0)[0]
     # The deviance grows with the counts, and so does its rounding; the slopes do not.
     tolerance, step = _TOLERANCE * np.sqrt(squares / count), None
-    for number in () if rough else range(_MAX_STEPS):
+    for number in range(_MAX_STEPS):
         score, information, linear = total(partial(_step, family, slopes, number >= _FISHER_STEPS))
         if not has_valid_means(family, linear):
             # Go halfway back; at first, toward the fit in which all rows have the same mean.
@@ -191,11 +188,9 @@ def maximum_likelihood(
             break
 
     information, hessian, squares, fitted, misfits = total(partial(_last, family, slopes))
-    converged = rough or (step is not None and np.abs(step).max() <= tolerance)
+    converged = step is not None and np.abs(step).max() <= tolerance
     margin = _EDGE * fitted.width
-    at_edge = not rough and not has_valid_means(
-        family, Range(fitted.low - margin, fitted.high + margin)
-    )
+    at_edge = not has_valid_means(family, Range(fitted.low - margin, fitted.high + margin))
     if is_flat(information, _FLAT) or at_edge or not converged or (binomial and not misfits):
         if at_edge:
             raise NotEstimableError(
@@ -209,7 +204,7 @@ def maximum_likelihood(
         raise Separation(message, int(count), step)
     if np.linalg.matrix_rank(hessian) < len(slopes):
         raise failure
-    return Likelihood(slopes, information, hessian, squares, fitted, family, rough)
+    return Likelihood(slopes, information, hessian, squares, fitted, family)
 
 
 def _constant_fit(total: Total, linear: float) -> Array:

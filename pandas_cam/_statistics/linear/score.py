@@ -62,9 +62,7 @@ class Score(Solution):
     ) -> Self:
         hessian, information = (m[None] / basis.weight for m in (fit.hessian, fit.information))
         noise = _noise(basis, rows, fit.squares / basis.weight)
-        score = cls(
-            basis, outcome, origin, fit.slopes[None], hessian, noise, information, fit.is_rough
-        )
+        score = cls(basis, outcome, origin, fit.slopes[None], hessian, noise, information)
         score.family, score.fitted = fit.family, fit.fitted
         score.safe = safe_range(fit.family, fit.fitted)
         score.is_long_tailed = has_unbounded_weights(fit.family)

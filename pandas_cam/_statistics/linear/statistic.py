@@ -25,7 +25,6 @@ from pandas_cam._plan.plan import Plan
 from pandas_cam._statistics.linear.classic import plugged_in_scores
 from pandas_cam._statistics.linear.likelihood import (
     has_log_link,
-    has_unbounded_weights,
     is_binomial,
     maximum_likelihood,
     outcome_range,
@@ -74,10 +73,7 @@ class LinearModel(Model):
                 "link, pass offset= on the scale of the linear predictor."
             )
 
-    def may_start_rough(self, failed: bool) -> bool:
-        return self._family is not None and (failed or not has_unbounded_weights(self._family))
-
-    def solved(self, plan: Plan, basis: Basis, rough: bool = False) -> Score:
+    def solved(self, plan: Plan, basis: Basis) -> Score:
         layout, origin, rows = plan.data.layout, plan.data.origin, plan.patterns.n_complete
         outcome = Outcome.of(layout)
         if self._family is None:
@@ -91,7 +87,7 @@ class LinearModel(Model):
             return arrays if used.all() else tuple(each.compress(used, axis=-1) for each in arrays)
 
         name, middle = layout.variables[outcome.response].name, origin[0, outcome.response]
-        fit = maximum_likelihood(plan.repeatedly(prepare), self._family, name, middle, rough)
+        fit = maximum_likelihood(plan.repeatedly(prepare), self._family, name, middle)
         return Score.of_likelihood(basis, outcome, origin, rows, fit)
 
     def with_predictors(self, plan: Plan, fit: Any) -> Plan:
