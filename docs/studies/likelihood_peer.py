@@ -33,6 +33,25 @@ def gaussian_em(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return mean, covariance
 
 
+def filled_by_em(frame: pd.DataFrame, draws: int) -> np.ndarray:
+    """So many draws (draw, row, column) of each row, from one normal model that is fitted by EM."""
+    values = ((frame - frame.mean()) / frame.std()).to_numpy()
+    missing, size = np.isnan(values), values.shape[1]
+    patterns, ids = np.unique(missing, axis=0, return_inverse=True)
+    lacking, mean, covariance = patterns[:, None] & patterns[..., None], 0.0, np.eye(size)
+    for _ in range(300):
+        precision, centred = np.linalg.inv(covariance), np.nan_to_num(values - mean)
+        unknown = np.linalg.inv(np.where(lacking, precision, np.eye(size))) * lacking
+        rows = mean + centred - (unknown[ids] @ (centred @ precision)[..., None])[..., 0]
+        previous, mean = covariance, rows.mean(axis=0)
+        covariance = np.cov(rows.T, bias=True) + np.average(unknown, 0, np.bincount(ids))
+        if np.abs(covariance - previous).max() < 1e-5:
+            break
+    roots = np.linalg.cholesky(unknown + np.eye(size) * ~patterns[:, None]) * lacking
+    noise = np.random.default_rng(0).normal(size=(len(rows), size, draws))
+    return np.moveaxis(rows[..., None] + roots[ids] @ noise, -1, 0)
+
+
 def _logistic(x: np.ndarray, outcome: np.ndarray) -> tuple[float, float]:
     """The slope, and its variance by the sandwich."""
     terms, slopes = np.array([np.ones(len(x)), x]), np.zeros(2)

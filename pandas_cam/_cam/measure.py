@@ -27,6 +27,7 @@ from pandas_cam._variance.few_units import (
 )
 from pandas_cam._variance.replicates import Replicates
 from pandas_cam._variance.spread import Spread
+from pandas_cam._variance.survey import MANY_TERMS
 
 # With fewer degrees of freedom, the usual interval for a rare level covers about 90% or less.
 _RARE_LEVEL_DF = 10
@@ -198,7 +199,8 @@ def _of_units(plan: Plan, design: Design, influence: RowInfluence, test: Balance
     # A regression's totals by unit grow with the square of its terms, unless one block has all.
     at_once = rows.only_chunk is not None
     units = 0 if isinstance(design, Replicates) else design.label_count
-    at_once |= rows.in_memory and units * influence.terms**2 > _MAX_UNIT_VALUES
+    many = units * influence.terms**2 > _MAX_UNIT_VALUES or influence.terms > MANY_TERMS
+    at_once |= rows.in_memory and many
 
     def layers(block: Block) -> tuple[Array, Array | None]:
         """The influences, and those of missingness alone. The baseline's outputs come last."""

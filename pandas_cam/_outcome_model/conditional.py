@@ -9,7 +9,7 @@ Its arrays begin with (model, pattern), since several are fitted at once.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -112,7 +112,14 @@ class OutcomeModel:
         return rows._replace(mean=rows.mean + change * share)
 
     def _means(self, block: Block) -> Array:
-        return linear_prediction(self.coefficients, self.intercepts, block)
+        lacked = ~self.known.all(axis=(0, 1, 2))
+        if lacked.all():
+            return linear_prediction(self.coefficients, self.intercepts, block)
+        means = np.empty((*self.known.shape, block.values.shape[2]))
+        means[...] = block.values[:, None, None, self.fits.targets]
+        parts = self.coefficients[..., lacked, :], self.intercepts[..., lacked]
+        means[..., lacked, :] = linear_prediction(*parts, block)
+        return means
 
     def _own_means(self, block: Block) -> tuple[Array, Array]:
         pattern = block.of_pattern.argmax(axis=1)[:, None]
@@ -246,32 +253,48 @@ def fit_normal(products: Array, seen: Array) -> Array:
 
     This is Rubin's monotone EM. With the variables in order of their missing values, each is
     regressed on the earlier ones among the rows that reach it. So only what is missing before a
-    row's last value is filled in, and dropout takes a single step.
+    row's last value is filled in, and dropout takes a single step. Only the slopes B on the
+    variables x that no row lacks, and the covariance S about them, change from step to step.
     """
-    models, _, size = seen.shape
-    weight = products[..., :1, :1]
-    order = np.argsort((weight[..., 0] * ~seen).sum(axis=(0, 1)), kind="stable")
+    (models, _, size), weight = seen.shape, products[..., :1, :1]
+    whole = np.count_nonzero(seen.all(axis=(0, 1)))
+    order = np.lexsort([~seen.all(axis=(0, 1)), (weight[..., 0] * ~seen).sum(axis=(0, 1))])
     seen, products = seen[..., order], products[..., order, :][..., order]
     depth = size - seen[..., ::-1].argmax(axis=-1)
-    depths = np.unique(depth)
+    depths, identity = np.unique(depth), np.eye(size - whole)
     reaches = (depth[:, None] >= depths[:, None]).astype(float)
-    rows_of = depths.searchsorted(np.arange(size), "right"), np.arange(size)
+    reaches = divide(reaches, reaches @ weight[..., 0])
+    rows_of = depths.searchsorted(np.arange(whole, size), "right"), np.arange(size - whole)
 
-    moments, ridge = np.tile(np.eye(size), (models, 1, 1)), _RIDGE * np.eye(size)
+    def means(sums: Array, models: Any) -> Array:
+        flat = reaches[models] @ sums.reshape(*sums.shape[:2], sums[0, 0].size)
+        return flat.reshape(*flat.shape[:2], *sums.shape[2:])
+
+    of_x = means(products[..., :whole, :whole], ...) + _RIDGE * np.eye(whole)
+    whiten, of_x = np.linalg.inv(np.linalg.cholesky(of_x)), of_x[:, 0]
+    slopes, left = np.zeros((models, size - whole, whole)), np.tile(identity, (models, 1, 1))
     moving = np.arange(models)
     for _ in range(_MAX_STEPS):
-        fill, unknown = conditionals(moments[moving], seen[moving])
-        expected = fill @ products[moving] @ fill.swapaxes(-1, -2) + weight[moving] * unknown
-        sums = reaches[moving] @ expected.reshape(len(moving), -1, size**2)
-        sums = sums.reshape(len(moving), -1, size, size)
-        factors = np.linalg.cholesky(divide(sums, sums[..., :1, :1]) + ridge)
+        fill, unknown = conditionals(left[moving], seen[moving, :, whole:])
+        fill = np.concatenate([(identity - fill) @ slopes[moving, None], fill], axis=-1)
+        live = moving if len(moving) < models else ...
+        filled = fill @ products[live]
+        with_x = means(filled[..., :whole], live) @ whiten[live].swapaxes(-1, -2)
+        squares = means(filled @ fill.swapaxes(-1, -2) + weight[live] * unknown, live)
+        residual = squares - with_x @ with_x.swapaxes(-1, -2) + _RIDGE * identity
         # Row j of an inverse Cholesky factor is variable j's standardised residual.
-        root = np.linalg.inv(np.linalg.inv(factors)[:, *rows_of])
-        previous, moments[moving] = moments[moving], root @ root.swapaxes(1, 2)
-        moving = moving[np.abs(moments[moving] - previous).max(axis=(1, 2)) > _TOLERANCE]
+        inverse = np.linalg.inv(np.linalg.cholesky(residual))
+        root = np.linalg.inv(inverse[:, *rows_of])
+        before = slopes[moving], left[moving]
+        slopes[moving] = root @ (inverse @ with_x @ whiten[live])[:, *rows_of]
+        left[moving] = root @ root.swapaxes(1, 2)
+        change = np.dstack([(slopes[moving] - before[0]) @ of_x[live], left[moving] - before[1]])
+        moving = moving[np.abs(change).max(axis=(1, 2), initial=0) > _TOLERANCE]
         if not len(moving):
             break
-    back = np.argsort(order)
+    both = np.hstack([np.tile(np.eye(whole), (models, 1, 1)), slopes])
+    moments, back = both @ of_x @ both.swapaxes(1, 2), np.argsort(order)
+    moments[:, whole:, whole:] += left
     return moments[:, back][..., back]
 
 

@@ -26,6 +26,8 @@ from pandas_cam._summaries import middle_ranks
 _SHORT_SCALE = 10
 # Newton's method then gives a short scale's draws their mean to three digits.
 _TILTS = 6
+# The nearest rows among which a donor is drawn, as in mice.
+_DONORS = 5
 # A margin's shape can change by a bump at each of these normal scores, with this width.
 _BUMPS, _BUMP_WIDTH = np.linspace(-3, 3, 19), 0.2
 # The most values in an array by pattern or by row, and by two scores.
@@ -50,8 +52,8 @@ class Margin:
         else:
             grid = (distinct - distinct[0] if self.is_short else ndtri(middle_ranks(counts)))[None]
         grid = grid - (grid @ self._shares)[:, None]
-        # Each distinct value's scores. Normal scores keep their scale, so that ties keep theirs.
-        self._grid = grid / np.sqrt(grid**2 @ self._shares)[:, None] if self.is_short else grid
+        # Each distinct value's scores.
+        self._grid = grid / np.sqrt(grid**2 @ self._shares)[:, None]
         self.scores = np.zeros((len(grid), len(values)))
         self.scores[:, seen] = self._grid[:, codes]
 
@@ -138,10 +140,6 @@ class ScoresModel:
         for rows, fill in zip(self._members, self._fill, strict=True):
             self._means[rows] = self._scores[rows] @ fill.T
 
-    def resample(self, rng: np.random.Generator) -> None:
-        """Fit it again under the weights of a Bayesian bootstrap (Rubin, 1981)."""
-        self._fit(rng.exponential(size=len(self._rank))[self._rank])
-
     def draw(self, rows: Array, count: int, rng: np.random.Generator) -> Fillings:
         """So many draws of each of these rows, as a Latin hypercube.
 
@@ -168,6 +166,33 @@ class ScoresModel:
             scores[lacking] += jump
             jumps += [(lacking, jump)] * margin.is_nominal
         return Fillings(rows, scores, donors, jumps)
+
+    def matched(self, rng: np.random.Generator) -> list[Array]:
+        """One proper imputation of all rows, as each column's donors (row).
+
+        The model is fitted again under the weights of a Bayesian bootstrap (Rubin, 1981), and fills
+        the rows. Each column in turn then takes a donor, from a resample of its rows, whose
+        prediction from the other columns is near. This predictive mean matching (Little, 1988)
+        keeps shapes that the model lacks.
+        """
+        from scipy.spatial import KDTree
+
+        self._fit(rng.exponential(size=len(self._rank))[self._rank])
+        rows, drawn, donors, _ = self.draw(np.arange(len(self._rank)), 1, rng)
+        scores, precision = drawn[:, 0], np.linalg.inv(self._moments)
+        for j, (start, stop) in zip(self._order, pairwise(self._ends), strict=True):
+            seen, own = self._margins[j].seen[rows], slice(start, stop)
+            if seen.all() or start == stop:
+                continue
+            residuals = scores @ np.linalg.solve(precision[own, own], precision[own]).T
+            # A little noise lets rows with equal predictions take turns.
+            predicted = rng.normal(scores[:, own] - residuals, np.sqrt(ROUNDING))
+            pool = rng.choice(np.flatnonzero(seen), seen.sum())
+            ranks = np.arange(min(_DONORS, len(pool)))
+            near = KDTree(predicted[pool]).query(predicted[~seen], ranks + 1)[1]
+            chosen = pool[near[np.arange(len(near)), rng.choice(ranks, len(near))]]
+            scores[~seen, own], donors[j][~seen, 0] = scores[chosen, own], rows[chosen]
+        return [each[self._rank, 0] for each in donors]
 
     def pull(self, drawn: Fillings, influences: Array) -> Array:
         """Each row's influence (output, row) by the model, from the draws' (output, row, draw).

@@ -33,13 +33,9 @@ def impute(frame: pd.DataFrame, columns: Any, aux: Any, m: int | None, seed: Any
     model, frames = ScoresModel(margins, np.ones(len(frame))), []
     with reporting("impute"):
         for _ in steps(m or 1, "imputations"):
-            model.resample(rng)
-            drawn = model.draw(np.flatnonzero(~seen.all(axis=0)), 1, rng)
             frames.append(frame.copy())
-            for label, donors in zip(wanted, drawn.donors, strict=False):
-                source = np.arange(len(frame))
-                source[drawn.rows] = donors[:, 0]
-                values = reader.series(label).iloc[source].set_axis(frame.index)
+            for label, donors in zip(wanted, model.matched(rng), strict=False):
+                values = reader.series(label).iloc[donors].set_axis(frame.index)
                 frames[-1].isetitem(reader.position(label), values)
     return _stacked(frames, m)
 

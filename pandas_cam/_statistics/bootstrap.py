@@ -43,8 +43,10 @@ from pandas_cam._variance.survey import Survey
 MIN_REPLICATES = 50
 # A resample of a smaller side is too often empty.
 MIN_SIDE_ROWS = 10
-# Subsamples of the larger side, for the estimate and at most for each replicate.
+# The most subsamples of the larger side: for the estimate, and for a classic replicate.
 SUBSAMPLES, REPLICATE_SUBSAMPLES = 200, 10
+# The default's subsamples use each row so often, so that their noise is lost beside its own.
+_ROUNDS = 4
 # One step is trusted to change a log odds by so much.
 _MOST_CHANGE = 2.0
 # Systematic samples that stand for weighted rows, for the estimate and for each replicate.
@@ -101,13 +103,19 @@ class Evaluator:
     # Why each term first failed: the baseline is term 0, and set m is term m + 1.
     causes: dict[int, str] = field(default_factory=dict)
 
-    def __call__(self, term: int, source: Function, rows: Array, weights: Array) -> Array:
-        """A function that takes no weights gets the rows repeated in proportion to them."""
+    def __call__(
+        self, term: int, source: Function, rows: Array, weights: Array, share: float = 1.0
+    ) -> Array:
+        """On this ``share`` of the draws.
+
+        A function that takes no weights gets the rows repeated in proportion to them.
+        """
         if len(rows) < 2:
             side = "complete or the incomplete rows" if term else "complete rows"
             return self._fail(term, f"the {side} lie in so few {self.units} that some had none")
-        starts = np.arange(source.draws)[:, None] * (len(source.frame) // source.draws)
-        rows, weights = (rows + starts).ravel(), np.tile(weights, source.draws)
+        starts = np.arange(max(source.draws * share, 1)).astype(int)[:, None]
+        rows = (rows + starts * (len(source.frame) // source.draws)).ravel()
+        weights = np.tile(weights, len(starts))
         if self.weighted or weights.min() == weights.max():
             return self._on(term, source, rows, weights)
         # Systematic samples, whose rounding cancels over evenly spaced offsets.
@@ -213,10 +221,10 @@ class Bootstrapped(Statistic):
         weighted = self._weighted or (plan.weighted and "weights" in _parameters(self._function))
         evaluate = Evaluator(self.axis.size, self._index, weighted, units, OFFSETS)
         function = Function(self._function, plan.data.table.frame_of(self.columns))
-        statistics = partial(_terms, plan.whole, evaluate, function, controls, rng)
+        statistics = partial(_terms, plan, evaluate, function, controls, rng)
         # A jackknife's scale would magnify the noise of subsampling.
         subsample = self._subsample and plan.response is None and options.replicates is None
-        actual = statistics(order, _Sides.of(plan.whole, order), SUBSAMPLES * subsample)
+        actual = statistics(order, _Sides.of(plan.whole, order), subsample, actual=True)
         if not np.isfinite(actual[0]).all():
             raise NotEstimableError(
                 f"The statistic of {listing(self.columns)} fails on the complete rows: "
@@ -229,7 +237,7 @@ class Bootstrapped(Statistic):
         for _ in steps(self._replicates, "bootstrap"):
             drawn, factors = next(draws)
             sides = _Sides(*(each * factors for each in _refitted(plan, drawn, factors)))
-            replicates.append(statistics(drawn, sides, REPLICATE_SUBSAMPLES * subsample))
+            replicates.append(statistics(drawn, sides, subsample, actual=False))
         replicated = Replicated(actual, np.array(replicates), evaluate.causes, on_draws)
         estimates = correct_by_replicates(plan, design, replicated)
         if options.response and plan.response is not None and plan.response.prior is not None:
@@ -296,25 +304,38 @@ class _Sides(NamedTuple):
 
 
 def _terms(
-    block: Block,
+    plan: Plan,
     evaluate: Evaluator,
     function: Function,
     controls: dict[int, Function],
     rng: np.random.Generator,
     rows: Array,
     sides: _Sides,
-    subsamples: int,
+    subsample: bool,
+    actual: bool,
 ) -> Array:
-    """θ̂₀ and then each contrast, as (term, output), on these rows with their weights."""
+    """θ̂₀ and then each contrast, as (term, output), on the ``actual`` rows or on a resample.
+
+    Subsamples remove a bias, which is the same in all resamples. So the default's resamples go
+    without them, and their larger side takes only so many draws as match the smaller side's rows.
+    """
+    block, patterns, classic = plan.whole, plan.patterns, not plan.options.method.outcome_model
     terms = np.zeros((1 + block.complete_side.shape[1], evaluate.size))
     complete = block.baseline[0, rows] > 0
     terms[0] = evaluate(0, function, rows[complete], sides.baseline[complete])
     for m, control in controls.items():
         masks = block.complete_side[0, m, rows] > 0, block.incomplete_side[0, m, rows] > 0
         size, means = min(mask.sum() for mask in masks), []
-        for mask, weights in zip(masks, (sides.complete_side, sides.incomplete_side), strict=True):
-            picks = _subsamples(mask, size, subsamples, rng)
-            values = [evaluate(1 + m, control, rows[i], weights[m, i]) for i in picks]
+        real = np.array([patterns.n_complete_side[0, m], patterns.n_incomplete_side[0, m]])
+        shares = np.ones(2) if actual or plan.options.replicates is not None else real.min() / real
+        for mask, weights, share in zip(masks, sides[1:], shares, strict=True):
+            times = math.ceil(mask.sum() / max(size, 1))
+            if classic:
+                count = SUBSAMPLES if actual else min(times, REPLICATE_SUBSAMPLES)
+            else:
+                count = min(_ROUNDS * times, SUBSAMPLES) * actual
+            picks = _subsamples(mask, size, count * subsample, rng)
+            values = [evaluate(1 + m, control, rows[i], weights[m, i], share) for i in picks]
             means.append(np.mean(values, axis=0))
         terms[1 + m] = means[0] - means[1]
     return terms
@@ -338,12 +359,11 @@ def _parameters(function: Callable[..., Any]) -> Any:
         return ()
 
 
-def _subsamples(mask: Array, size: int, limit: int, rng: np.random.Generator) -> list[Array]:
+def _subsamples(mask: Array, size: int, count: int, rng: np.random.Generator) -> list[Array]:
     """Subsets of one size that use the side's rows equally often, as in the paper's section 5."""
     rows = mask.nonzero()[0]
-    if not limit or size in (0, len(rows)):
+    if not count or size in (0, len(rows)):
         return [rows]
-    count = limit if limit == SUBSAMPLES else min(math.ceil(len(rows) / size), limit)
     ring = np.tile(rng.permutation(rows), 2)
     return [ring[start : start + size] for start in np.arange(count) * len(rows) // count]
 

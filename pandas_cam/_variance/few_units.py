@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
 from pandas_cam._arrays import ALONE, Array, cross, diagonal, divide, inner, sum_by
@@ -140,6 +141,28 @@ def fit_sums(fit: Leverage, labels: Array, units: Units, closed: bool) -> FitSum
     return FitSums(
         loadings, shared, tuple(_closed(units, loadings, shared, by_unit) if closed else by_unit)
     )
+
+
+def without_cross_terms(fit: Leverage, labels: Array, units: Units) -> tuple[Array, Array]:
+    """``small_sample_correction`` for one cell with hundreds of terms, such as fixed effects.
+
+    The errors are taken to be independent, and M to be diagonal, less one degree of freedom. For a
+    unit whose rows pull an output by a, that diagonal has Σ a² − 2 a′H a + a′H H′a.
+    """
+    (terms,), (weights,), (loadings,) = fit.terms, fit.weights, fit.loadings
+    weighted, variances = terms * weights, np.zeros((2, len(loadings), labels.max() + 1))
+    fitted = terms * (inner(weighted.T, terms.T) <= ALONE)
+    pulls, lost = loadings @ weighted, 2 * weighted - cross(weighted, weighted) @ fitted
+    for unit, rows in pd.Series(labels).groupby(labels).indices.items():
+        own = pulls[:, rows]
+        taken = np.linalg.multi_dot([own, fitted[:, rows].T, lost[:, rows]])
+        variances[..., unit] = inner(own, own), inner(own, own - taken)
+    truth, seen = variances.sum(axis=-1)
+    left = seen > NOTHING_LEFT * truth
+    df = divide(seen**2, inner(variances[1], variances[1]) * left, np.nan) - 1
+    count = units.sampled.sum()
+    scale = np.sqrt(divide(truth * (count - len(units.sampled)), seen * left * count, np.nan))
+    return np.maximum(df, 1.0)[None], np.where(truth > 0, scale, 1.0)[None]
 
 
 def _closed(

@@ -26,12 +26,22 @@ from pandas_cam._variance.design import (
     Scores,
     WithinStrata,
 )
-from pandas_cam._variance.few_units import FitSums, Units, fit_sums, small_sample_correction
+from pandas_cam._variance.few_units import (
+    FitSums,
+    Units,
+    fit_sums,
+    rare_level_correction,
+    row_sums,
+    small_sample_correction,
+    without_cross_terms,
+)
 
 # A stratum with so many units has the multiplier 1 and the mean 0, as lonely="adjust" asks.
 _ENDLESS = 10**12
 # Weights in a stratum without sampling average more than this only if there was a second stage.
 _SUBSAMPLED = 1.1
+# The time of the exact small-sample correction grows as the fourth power of the terms.
+MANY_TERMS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -287,11 +297,17 @@ class Survey(Design):
         assert self.sampled is not None
         return Units(self._cluster_strata, self.sampled, self.multipliers())
 
-    def fit_sums(self, fit: Leverage, labels: Array, closed: bool) -> FitSums:
+    def fit_sums(self, fit: Leverage, labels: Array, closed: bool) -> Any:
+        many = closed and fit.terms.shape[1] > MANY_TERMS
+        if many and "cluster" in self.given:
+            return without_cross_terms(fit, labels, self.as_units())
+        if many:
+            return rare_level_correction(row_sums(fit))[:2]
         return fit_sums(fit, labels, self.as_units(), closed)
 
-    def small_sample_correction(self, sums: FitSums) -> tuple[Array, Array]:
-        df, scale = small_sample_correction(sums, self.as_units())
+    def small_sample_correction(self, sums: Any) -> tuple[Array, Array]:
+        exact = isinstance(sums, FitSums)
+        df, scale = small_sample_correction(sums, self.as_units()) if exact else sums
         return np.where(np.isnan(df), self.df, df), scale / np.sqrt(self.factor)
 
     def gather(
@@ -431,10 +447,10 @@ class Calibrated(RowByRow):
     def missingness_layers(self, labels: Array, *arrays: Array) -> Array:
         return self.survey.missingness_layers(self.survey.labels[labels], *arrays)
 
-    def fit_sums(self, fit: Leverage, labels: Array, closed: bool) -> FitSums:
+    def fit_sums(self, fit: Leverage, labels: Array, closed: bool) -> Any:
         return self.survey.fit_sums(fit, self.survey.labels[labels], closed)
 
-    def small_sample_correction(self, sums: FitSums) -> tuple[Array, Array]:
+    def small_sample_correction(self, sums: Any) -> tuple[Array, Array]:
         return self.survey.small_sample_correction(sums)
 
     def gather(

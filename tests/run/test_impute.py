@@ -89,6 +89,16 @@ def test_bad_arguments_are_named(options):
         gaussian(y=0.3).cam.impute(**options)
 
 
+@pytest.mark.parametrize(
+    "fill",
+    [lambda c: c.impute(m=5)["y"].mean(), lambda c: c.mean("y", "a", method="imputation").estimate],
+)
+def test_a_column_with_many_zeros_keeps_its_mean(fill):
+    full = gaussian(5000).assign(y=lambda f: f["y"].clip(0.3) - 0.3)
+    frame = full.assign(y=full["y"].where(full.index % 2 == 0))
+    assert fill(frame.cam) == approx(full["y"].mean(), rel=0.06)
+
+
 def test_real_data_keep_their_relations():
     boys = real_data("boys").assign(gen=lambda f: pd.Categorical(f["gen"], ordered=True))
     filled = boys.cam.impute(m=5)
