@@ -268,6 +268,19 @@ def fixed_effects(rows: int) -> Case:
     )
 
 
+def many_parameters(rows: int) -> Case:
+    rng, names = np.random.default_rng(0), [f"a{i}" for i in range(41)]
+    frame = punch(rng, equicorrelated(rng, rows, names, 0.5), {"a0": 0.3})
+
+    def means(count: int) -> Any:
+        def psi(rows: Any, theta: np.ndarray) -> list[np.ndarray]:
+            return [rows[name] - mean for name, mean in zip(names, theta, strict=False)]
+
+        return frame.cam.solve(psi, names[:count], [0] * count, aux="a40")
+
+    return Case(lambda: means(40), lambda: means(4), frame)
+
+
 JOBS: list[tuple[str, int, str, Callable[[int], Case]]] = [
     ("`mean`", 10**7, "`df.mean()`", mean_with()),
     ("`mean`", 10**7, "OLS, `ppi_mean_ci`", job(mean, ols_then_ppi)),
@@ -297,6 +310,16 @@ JOBS: list[tuple[str, int, str, Callable[[int], Case]]] = [
     ("`ols` with 545 clustered fixed effects, `wagepan`", 4360, "statsmodels", fixed_effects),
     ("`var`", 10**7, "`df.var()`", job(lambda f: f.cam.var("y", AUXILIARY), pd.DataFrame.var)),
     ("`quantile`", 10**6, "`df.quantile()`", job(quantile, pd.DataFrame.quantile)),
+    (
+        "990 quantiles",
+        5000,
+        "our 99 quantiles",
+        job(
+            partial(quantile, q=np.arange(5, 995) / 1000),
+            partial(quantile, q=np.arange(1, 100) / 100),
+        ),
+    ),
+    ("`solve`, 40 parameters", 2000, "our 4 parameters", many_parameters),
     ("`ols`", 10**6, "statsmodels, HC1", job(ols, their_ols)),
     ("logistic `glm`", 10**6, "statsmodels, HC1", logistic),
     ("`mean`, 80 replicates", 10**4, "our weighted `mean`", replicated(mean)),

@@ -189,5 +189,10 @@ def _estimate(
         return run(np.zeros(1, int))
     batched = statistic.batch_rows == math.inf and not options.cell_by_cell
     most_rows, variables = math.inf if batched and not several else 0, len(read.layout.variables)
-    each = partial(everyone.each, run)
+
+    def each(wave: list[Array]) -> list[Report]:
+        nonlocal everyone
+        everyone = everyone.narrowed(np.concatenate(wave))
+        return everyone.each(run, wave)
+
     return in_batches(each, groups.most_rows, variables, most_rows, request.labels)

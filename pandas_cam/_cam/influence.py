@@ -277,7 +277,7 @@ class RowInfluence:
         self, block: Block, regressors: Regressors, total: Array, baseline: Array
     ) -> tuple[Array, Array]:
         """Restore what a regression's own fit hides of a row's residual."""
-        terms, weights = regressors.terms(block), block.baseline[:, None]
+        terms, weights = block.kept(regressors.terms), block.baseline[:, None]
         leverage = np.einsum("gpn,gpn->gn", terms, terms)[:, None] * weights
         if regressors.deleted:
             hidden = np.minimum(leverage, MAX_LEVERAGE)
@@ -331,7 +331,7 @@ class RowInfluence:
         regressors = self._baseline.regressors
         assert regressors is not None
         loadings = self._transformed(1, regressors.loadings)
-        return Leverage(block.baseline, regressors.terms(block), loadings, influences)
+        return Leverage(block.baseline, block.kept(regressors.terms), loadings, influences)
 
 
 def _tail_weights(

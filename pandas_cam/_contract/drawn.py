@@ -4,7 +4,7 @@ The expectation of its ψ is the mean over the draws, and the slope comes from c
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -59,14 +59,14 @@ class CompleteRows:
     def _draws(self) -> Draws:
         return Draws(self._plan, self._places, _DRAWS)
 
-    def drawn(self, rows: Normal) -> tuple[Array, Columns]:
+    def drawn(self, rows: Normal, stride: int = 1) -> tuple[Array, Columns]:
         """Which entries (set, pattern, row) count, and the draws of each one in turn."""
         block, observed = rows.block, rows.covariance is None
         sides = (
             block.baseline[:, None] if observed else block.unweighted_side + block.incomplete_side
         )
         wanted = np.broadcast_to(sides[0, :, None] > 0, rows.mean[0, :, :, 0].shape)
-        nodes = range(1 if observed else self._draws.count)
+        nodes = range(0, 1 if observed else self._draws.count, stride)
         drawn = [[values[0][wanted] for values in self._draws(rows, np.array(d))] for d in nodes]
         return wanted, self._named(map(np.concatenate, zip(*drawn, strict=True)))
 
@@ -102,12 +102,13 @@ class DrawnSolution(Solution):
     def sums(self, theta: Array, rows: Normal, weights: Array) -> tuple[Array, Array]:
         if self._steps is None:
             return super().sums(theta, rows, weights)
-        drawn = self._complete.drawn(rows)
 
-        def total(theta: Array) -> Array:
+        def total(drawn: tuple[Array, Columns], theta: Array) -> Array:
             return apply(self._mean(theta, *drawn)[:, 0], weights[0]).sum(axis=0)
 
-        return total(theta[0])[None], _slope(total, theta[0], self._steps)[None]
+        # The slope calls ψ twice for each parameter, and does with a quarter of the draws.
+        slope = _slope(partial(total, self._complete.drawn(rows, 4)), theta[0], self._steps)
+        return total(self._complete.drawn(rows), theta[0])[None], slope[None]
 
 
 def solve(complete: CompleteRows, psi: Psi, start: Array) -> Solution:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._arrays import Array
-from pandas_cam._dask.passes import ask, partition_number, reduce_partitions, together
+from pandas_cam._dask.passes import ask, empty_like, partition_number, reduce_partitions, together
 from pandas_cam._dask.reader import PartitionDesign, PartitionGroups, PartitionReader
 from pandas_cam._engine.rows import INDEPENDENT, Chunk, Rows
 from pandas_cam._engine.table import Table
@@ -20,6 +20,8 @@ from pandas_cam._variance.design import Design
 
 # The most sampled rows that one pass collects. Those of further groups wait for another.
 _MAX_SAMPLED = 2**21
+# The largest share of the rows that the workers are asked to keep.
+_FEW = 0.1
 
 
 class Recipe(NamedTuple):
@@ -84,6 +86,20 @@ class Partitions(Rows):
 
     def mapped(self, change: Callable[[Any], Rows]) -> "Partitions":
         return replace(self, recipe=self.recipe._replace(changes=(*self.recipe.changes, change)))
+
+    def narrowed(self, cells: Array) -> "Partitions":
+        """If these cells have few of the rows, the workers keep those, to spare the many passes.
+
+        A few groups in a hundred call for fitted weights by chance, and so are run again.
+        """
+        groups = self.groups
+        if groups is None or groups.cells.sizes[cells].sum() > _FEW * groups.cells.sizes.sum():
+            return self
+        frame = self.frame[list(dict.fromkeys([*groups.columns, *self.recipe.read.columns]))]
+        kept = frame.map_partitions(
+            lambda part: part[np.isin(groups(part).codes, cells)], meta=empty_like(frame)
+        )
+        return replace(self, frame=kept.persist())
 
     def each(self, task: Callable[[Any], Summary], items: Iterable[Any]) -> list[Summary]:
         return together(self._serve, task, items)

@@ -77,8 +77,13 @@ class Draws:
                 _Column(position, places, kind == "category", values, listed, whole)
             )
         self._centre = plan.data.origin[0, self.targets, None]
-        self._nodes = _nodes(len(self.columns), count)
-        self.count = self._nodes.shape[1]
+        # A complete column needs no noise. The classic method's numbers rest on its having some.
+        noisy = plan.data.scatter.count[0, [*dict.fromkeys(variables)]] < plan.patterns.n_rows
+        noisy |= not (plan.options.method.outcome_model and noisy.any())
+        nodes = _nodes(int(noisy.sum()), count)
+        self.count = nodes.shape[1]
+        self._nodes = np.zeros((len(noisy), self.count))
+        self._nodes[noisy] = nodes
 
     def __call__(self, rows: Normal, node: Array) -> list[Array]:
         """Each column's values (cell, set, pattern, row), at one node for all rows or for each."""

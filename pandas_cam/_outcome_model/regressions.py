@@ -188,8 +188,10 @@ def _sums(plan: Plan, variables: list[Array]) -> tuple[SideMeans, SideMeans, tup
 
 
 def _products(block: Block, weights: Array, variables: Array) -> Array:
-    values = block.values[:, variables]
-    return cross(values * weights[:, None], values)
+    # A target that the set observes is a feature too.
+    distinct, places = np.unique(variables, return_inverse=True)
+    values = block.values[:, distinct]
+    return cross(values * weights[:, None], values)[:, places[:, None], places]
 
 
 def _slopes(gram: Array, root: Array, rotated: Array) -> Array:

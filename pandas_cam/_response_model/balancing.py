@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import expit
 
 from pandas_cam._arrays import NEGLIGIBLE, ROUNDING, Array, apply, cross, divide, inner, newton
+from pandas_cam._engine.census import distinct_in_order
 from pandas_cam._engine.rows import Chunk, Rows
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._options import Options
@@ -279,7 +280,10 @@ def _pattern_odds(
     odds, joint, waiting, slopes = np.ones(()), np.ones(()), [], []
     for fit, step in zip(chain.fits, passages, strict=True):
         column, kept = fit.step.column, ~(lacking @ fit.features.needs.T)
-        step_odds, rate = fit.odds((fit.slopes[:, None] * kept) @ step.design)
+        # Patterns that have the same terms of this step have the same odds.
+        kinds, kind = distinct_in_order(kept)
+        by_kind = fit.odds((fit.slopes[:, None] * kinds) @ step.design)
+        step_odds, rate = (each[:, kind] if len(kinds) > 1 else each for each in by_kind)
         odds, joint = odds * (1 + step.odds[:, None]), joint / (1 + step_odds)
         waiting.append((step.design, kept, rate / (1 + step_odds)))
         if (column >= width).all():

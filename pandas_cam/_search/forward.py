@@ -252,16 +252,21 @@ def _candidates(
     variances: Array,
     basis: Array,
 ) -> Iterator[_Candidate]:
-    cells, allowed, size = len(residuals), model.allowed, residuals.shape[1]
+    cells, allowed = len(residuals), model.allowed
     orphan, no_cut = np.full(cells, -1), np.zeros(cells, int)
     smooth = dictionary.smooth[:, model.forms.start :]
 
     # A factor alone, or its square. The model's own terms may have most of it already.
-    flat = smooth.reshape(cells, -1, size)
+    # A dummy is the same in every form.
+    distinct = np.zeros(smooth.shape[1:4], bool)
+    distinct[0, 0] = distinct[..., dictionary.measured] = True
+    distinct &= allowed.any(axis=0)
+    flat = smooth[:, distinct]
     total = apply(flat**2, variances)
     left = total - (cross(flat, basis * variances[:, None]) ** 2).sum(axis=2)
     left *= left > np.sqrt(ROUNDING) * total
-    statistics = divide(apply(flat, residuals) ** 2, left).reshape(smooth.shape[:4])
+    statistics = np.zeros(smooth.shape[:4])
+    statistics[:, distinct] = divide(apply(flat, residuals) ** 2, left)
     for form, by_power in zip(model.forms, statistics.swapaxes(0, 1), strict=True):
         for power in 1, 2:
             best, (predictor,) = _best(by_power[:, power - 1] * allowed)

@@ -14,6 +14,8 @@ from pandas_cam._arrays import Array
 from pandas_cam._engine.rows import Chunk, Rows
 
 ALL_ROWS_UP_TO, _PER_ROOT = 16_384, 64
+# Ten complete rows for each incomplete one have nine tenths of the power of all.
+_PER_SCARCE_ROW = 11
 # Multiples of the golden ratio fall in line with no period of the rows.
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -30,8 +32,11 @@ def on_sample(
     """``sides`` (2, cell) counts the rows that have the ``required`` columns, and the others.
 
     Each side gets half of the sample if it can, so that a few complete rows among many all count.
+    A few incomplete rows can leave only so much bias, and so need a smaller sample.
     """
-    size = sample_size(sides.sum(axis=0))
+    size = sample_size(everyone := sides.sum(axis=0))
+    enough = np.maximum(_PER_SCARCE_ROW * sides[1], _PER_ROOT * np.sqrt(sides[1]))
+    size = np.where(everyone > ALL_ROWS_UP_TO, np.minimum(size, enough.clip(1)), size)
     strides = np.maximum(sides / np.maximum(size / 2, size - sides[::-1]), 1.0)
     design, first_row = rows.design, rows.first_row() if (strides > 1).any() else None
 

@@ -10,7 +10,6 @@ column's normal score is ρ s + √(1 − ρ²) ε, for the prediction's normal 
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +31,7 @@ from pandas_cam._plan.plan import Plan
 from pandas_cam._smoothing.terms import normal_density
 from pandas_cam._statistics.order_statistics import Sample, baseline_sample, ranks_at_once
 from pandas_cam._summaries import MAX_EXACT_ROWS, Sizes, add, exact_classes, middle_ranks, rank
+from pandas_cam._variance.spread import MAX_JOINT
 
 _MAX_CORRELATION = 0.998
 # A step of Halley's method leaves an error of about its cube. This one is in units of the noise.
@@ -272,13 +272,19 @@ class Quantile(Statistic):
         else:
             plan, fits = fit_regressions(plan, plan.data.layout.analysis)
             controls = Copula.fitted(plan, fits, classes, counts)
-        parts = plan.data.rows.each(partial(_one_level, plan, sample, controls), self._levels)
+
+        def at(level: float) -> dict[str, Any]:
+            # A plan keeps its work arrays, and influences their controls.
+            fields = _one_level(replace(plan), sample, controls, level)
+            return fields if len(self._levels) <= MAX_JOINT else fields | {"influences": None}
+
+        parts = plan.data.rows.each(at, self._levels)
         notes = [note for part in parts for note in part.pop("notes")]
-        influences = Influences.stacked([part.pop("influences") for part in parts])
+        influences = [part.pop("influences") for part in parts]
         by_set = [np.stack([part.pop(name) for part in parts], 1) for name in ("gamma", "contrast")]
         fields = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
         estimates = gather(plan, fields, *by_set)
-        estimates.influences = influences
+        estimates.influences = influences[0] and Influences.stacked(influences)
         estimates.notes += notes + self._weights_note(plan, sample, estimates)
         unbounded = fields["unbounded"] & ~np.isnan(estimates.fields["estimate"])
         if len(levels := self._levels[unbounded.any(axis=0)]):

@@ -289,3 +289,10 @@ def test_predictions_at_dates_and_ordered_categories():
     expected = smf.ols(formula, frame).fit().predict(frame.dropna()[-3:])
     assert result.cc_estimate.values == approx(expected)
     assert (result["day"] == frame.dropna()["day"][-3:].dt.tz_localize(None).to_numpy()).all()
+
+
+@pytest.mark.parametrize("df", ["2500", "many"])
+def test_a_huge_spline_is_refused_before_it_is_built(df):
+    many = 2500  # noqa: F841
+    with pytest.raises(CamError, match=r"2,500 coefficients.*Lower df"):
+        gaussian().cam.ols(f"y ~ bs(a, df={df})")

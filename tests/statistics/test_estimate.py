@@ -135,3 +135,17 @@ def test_the_real_cause_is_named_when_the_incomplete_rows_cannot_be_used(lost, c
     with pytest.warns(CamWarning, match=cause):
         found = frame.cam.estimate(trimmed_mean, "y", aux="a", cluster="c", n_boot=100)
     assert found.estimate == found.cc_estimate
+
+
+def test_a_resample_calls_the_statistic_three_times_however_unequal_the_sides():
+    sizes = []
+
+    def mean(rows):
+        sizes.append(len(rows))
+        return rows["y"].mean()
+
+    frame = gaussian(2000, y=0.9)
+    found = frame.cam.estimate(mean, "y", aux="a", n_boot=200)
+    assert len(sizes) < 3 * 200 + 50
+    assert max(sizes) < 1.2 * len(frame)
+    assert found.se == approx(frame.cam.mean("y", "a").se, rel=0.15)

@@ -128,3 +128,34 @@ def test_another_link_uses_the_observed_hessian(link):
     np.testing.assert_allclose(
         frame.cam.glm("hit ~ x", family).se, fit.bse * np.sqrt(500 / 498), 1e-4
     )
+
+
+def panel(seed, units=110):
+    rng, unit = np.random.default_rng(seed), np.arange(units).repeat(4)
+    x = rng.normal(size=len(unit)) + rng.normal(size=units)[unit]
+    y = x + rng.normal(size=len(unit)) + rng.normal(size=units)[unit]
+    return pd.DataFrame({"unit": unit, "x": x, "y": y})
+
+
+@pytest.mark.filterwarnings("ignore:Few clusters")
+@pytest.mark.parametrize("design", ["cluster", "strata"])
+def test_with_very_many_terms_the_correction_is_near_the_exact_one(design, monkeypatch):
+    frame = panel(0).assign(half=lambda f: f["unit"] % 2)
+    options = {design: "unit" if design == "cluster" else "half"}
+    quick = frame.cam.ols("y ~ x + C(unit)", **options).sel(term="x")
+    monkeypatch.setattr("pandas_cam._variance.survey.MANY_TERMS", 1000)
+    exact = frame.cam.ols("y ~ x + C(unit)", **options).sel(term="x")
+    assert quick.se == approx(exact.se)
+    assert quick.ci_high - quick.ci_low == approx(exact.ci_high - exact.ci_low, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pandas_cam.CamWarning")
+def test_a_slope_beside_clustered_fixed_effects_covers():
+    covered = []
+    for seed in range(100):
+        frame = panel(seed)
+        frame["y"] = frame["y"].mask(np.random.default_rng([seed, 1]).random(len(frame)) < 0.2)
+        found = frame.cam.ols("y ~ x + C(unit)", cluster="unit").sel(term="x")
+        covered.append(found.ci_low < 1 < found.ci_high)
+    assert np.mean(covered) >= 0.9

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pandas_cam._arrays import Array
-from pandas_cam._errors import CamError, listing
+from pandas_cam._errors import MAX_TERMS, CamError, listing, refuse_beyond
 from pandas_cam._input.encoding import is_time, seconds
 
 _OTHER_ROWS = {"shift", "rolling", "expanding", "ewm", "transform"}
@@ -53,6 +53,11 @@ class Expression:
             elif node is tree or not (id(node) in called or hasattr(builtins, node.id)):
                 reads[id(node)] = node.id
 
+        for given in (k.value for call in calls for k in call.keywords if k.arg == "df"):
+            # patsy would build all of a spline's columns before they could be counted.
+            df = scope.get(given.id) if isinstance(given, ast.Name) else getattr(given, "value", 0)
+            what = f"The formula has {{}} coefficients or more, above all for {code!r}"
+            refuse_beyond(MAX_TERMS, df if isinstance(df, int) else 0, what, "Lower df.")
         self.columns = list(dict.fromkeys(reads.values()))
         self.is_column = id(tree) in reads
         # The columns without which it has no value, whatever NumPy makes of a NaN.
