@@ -330,3 +330,10 @@ def as_numbers(given: Any, fewest: int = 1) -> Array:
     except (TypeError, ValueError):
         return np.array(np.nan)
     return values if values.ndim <= 1 and values.size >= fewest else np.array(np.nan)
+
+
+def as_levels(q: Any) -> Array:
+    """Those of one quantile or of several."""
+    if not (((levels := as_numbers(q)) > 0) & (levels < 1)).all():
+        raise CamError(f"q must be one or more numbers strictly between 0 and 1, not {q!r}.")
+    return levels

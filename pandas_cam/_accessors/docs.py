@@ -36,6 +36,14 @@ shift : float or list of float, optional
     What if the missing outcomes are so much higher, on the scale of the linear predictor, than
     the observed columns suggest? A list adds the dim ``shift``.
 {shift_rows}""",
+    "{chances}": """\
+at, margins : optional
+    As in :meth:`ols`. The result then holds the chance of each level, by ``category``.""",
+    "{event}": """\
+time : label or array
+    Each row's time to its event or its censoring, as a number or a duration.
+event : label or array
+    True or 1 for an event, and False or 0 for a censored time.""",
     "{shift_rows}": """\
 shift_rows : label or boolean Series, optional
     Shift the missing values of these rows alone, such as one arm of a trial.""",
@@ -153,6 +161,10 @@ _OF_ESTIMATORS: dict[str, list[str]] = {
         _MARGINS,
     ],
     "glm": ["Nelder and Wedderburn (1972). Generalized linear models.", _MARGINS],
+    "ordinal": ["McCullagh (1980). Regression models for ordinal data."],
+    "multinomial": ["McFadden (1974). Conditional logit analysis of qualitative choice behavior."],
+    "quantreg": ["Koenker and Bassett (1978). Regression quantiles."],
+    "survival": ["Kaplan and Meier (1958). Nonparametric estimation from incomplete observations."],
     "cox": [
         "Cox (1972). Regression models and life-tables.",
         "Efron (1977). The efficiency of Cox's likelihood function for censored data.",

@@ -12,6 +12,7 @@ from pandas_cam._errors import CamError
 from pandas_cam._options import Keywords
 from pandas_cam._results.labelled import curve_result
 from pandas_cam._statistics.bootstrap import Bootstrapped
+from pandas_cam._statistics.categories import Multinomial, Ordinal
 from pandas_cam._statistics.cox import Cox
 from pandas_cam._statistics.curves.density import Density
 from pandas_cam._statistics.curves.regress import Regression
@@ -26,7 +27,10 @@ from pandas_cam._statistics.moments import (
     Variance,
 )
 from pandas_cam._statistics.quantile import Median, Quantile
+from pandas_cam._statistics.quantreg import QuantileRegression
 from pandas_cam._statistics.solve import Solve
+from pandas_cam._statistics.spearman import Spearman
+from pandas_cam._statistics.survival import Survival
 from pandas_cam._statistics.totals import ShiftedMean, Sum
 from pandas_cam._statistics.ustat import UStatistic
 
@@ -214,7 +218,10 @@ class Estimators(ABC):
     def corr(
         self, x: Any = None, y: Hashable = None, aux: Any = None, **options: Unpack[Keywords]
     ) -> xr.Dataset:
-        """Estimate Pearson's correlation. The interval is symmetric in Fisher's z.
+        """Estimate a correlation. The interval is symmetric in Fisher's z.
+
+        As in pandas, ``method`` may also be "pearson" or "spearman". A list such as
+        ``["spearman", "imputation"]`` names both kinds of method.
 
         Parameters
         ----------
@@ -230,7 +237,14 @@ class Estimators(ABC):
         >>> df.cam.corr().estimate.sizes
         Frozen({'variable': 3, 'other': 3})
         """
-        return self._rows(options).second_moment("corr", Correlation, x, y, aux, options)
+        given: Any = options.get("method", "pooled")
+        methods = list(given) if isinstance(given, list | tuple) else [given]
+        kind = Spearman if "spearman" in methods else Correlation
+        others = [each for each in methods if each not in ("pearson", "spearman")] or ["pooled"]
+        if "kendall" in others:
+            raise CamError("For Kendall's tau-a, use ustat('kendall', [x, y]).")
+        options["method"] = others[0] if len(others) == 1 else given
+        return self._rows(options).second_moment("corr", kind, x, y, aux, options)
 
     def ustat(
         self,
@@ -396,8 +410,134 @@ class Estimators(ABC):
         model = LinearModel(formula, family, offsets, at, margins, shift, rows)
         return source.run(model, aux, options)
 
+    def ordinal(
+        self,
+        formula: str,
+        aux: Any = None,
+        *,
+        at: Any = None,
+        margins: Any = None,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Estimate a proportional odds model, logit P(y ≤ k) = cut point k − slopes × terms.
+
+        Parameters
+        ----------
+        formula : str
+            As in :meth:`ols`. The outcome is numeric, or a categorical with its levels in order.
+        {aux}
+        {chances}
+        {options}
+
+        {returns} The dim ``term`` has the slopes and then the cut points.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df["build"] = df["bmi"].round().clip(-1, 1)
+        >>> df.cam.ordinal("build ~ sex", aux="wgt").term.values.tolist()
+        ['sex[T.male]', '-1/0', '0/1']
+        """
+        return self._rows(options).run(Ordinal(formula, at, margins), aux, options)
+
+    def multinomial(
+        self,
+        formula: str,
+        aux: Any = None,
+        *,
+        at: Any = None,
+        margins: Any = None,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Estimate the log odds of each level of an outcome against its first.
+
+        Parameters
+        ----------
+        formula : str
+            As in :meth:`ols`. The attribute ``reference`` names the outcome's first level.
+        {aux}
+        {chances}
+        {options}
+
+        {returns} The dims are ``category`` and ``term``.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df["build"] = df["bmi"].round().clip(-1, 1)
+        >>> df.cam.multinomial("build ~ sex", aux="wgt", margins="sex").estimate.dims
+        ('category', 'sex')
+        """
+        return self._rows(options).run(Multinomial(formula, at, margins), aux, options)
+
+    def quantreg(
+        self,
+        formula: str,
+        q: Any = 0.5,
+        aux: Any = None,
+        *,
+        at: Any = None,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Estimate the coefficients of a quantile regression.
+
+        Parameters
+        ----------
+        formula : str
+            As in :meth:`ols`.
+        q : float or list of float, default 0.5
+            Strictly between 0 and 1. A list adds the dim ``quantile``.
+        {aux}
+        at : DataFrame or dict, optional
+            Values of the predictors. The result then holds the predicted quantiles, by ``point``.
+        {options}
+
+        {returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df.cam.quantreg("bmi ~ sex", q=[0.25, 0.5], aux="wgt").estimate.dims
+        ('quantile', 'term')
+        """
+        return self._rows(options).run(QuantileRegression(formula, q, at), aux, options)
+
+    def survival(
+        self, time: Any, event: Any, aux: Any = None, *, at: Any = None, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
+        """Estimate a Kaplan-Meier curve. It is NaN beyond the last row that is followed.
+
+        Parameters
+        ----------
+        {event}
+        {aux}
+        at : time or list of times, optional
+            By default, those of the events. Of very many, up to 1,000 are taken.
+        {options}
+
+        {returns}
+            By ``time``, ``n_risk`` and ``n_events`` count the rows at risk and the events so far.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df["days"], df["dead"] = df["wgt"].rank(), df["bmi"].round().clip(0, 1)
+        >>> df.cam.groupby("sex").survival("days", "dead", at=[200, 400]).estimate.dims
+        ('sex', 'time')
+        """
+        source = self._rows(options)
+        curve = Survival(source.label_of("time", time), source.label_of("event", event), at)
+        return source.run(curve, aux, options)
+
     def cox(
-        self, formula: str, time: Any, event: Any, aux: Any = None, **options: Unpack[Keywords]
+        self,
+        formula: str,
+        time: Any,
+        event: Any,
+        aux: Any = None,
+        *,
+        entry: Any = None,
+        **options: Unpack[Keywords],
     ) -> xr.Dataset:
         """Estimate log hazard ratios by Cox's proportional hazards model, with Efron's ties.
 
@@ -406,12 +546,15 @@ class Estimators(ABC):
         Parameters
         ----------
         formula : str
-            The right side of a formula, such as ``"age + C(stage)"``.
-        time : label or array
-            Each row's time to its event or its censoring, as a number or a duration.
-        event : label or array
-            True or 1 for an event, and False or 0 for a censored time.
-        {shared} The dim is ``term``, and each has a ``pvalue``.
+            The right side of a formula, such as ``"age + C(stage)"``. With ``strata(site)``, each
+            site has a baseline hazard of its own.
+        {event}
+        {aux}
+        entry : label or array, optional
+            The time after which each row is at risk, on the clock of ``time``.
+        {options}
+
+        {returns} The dim is ``term``. ``n_events`` counts those of incomplete rows too.
 
         Examples
         --------
@@ -425,7 +568,8 @@ class Estimators(ABC):
         True
         """
         source = self._rows(options)
-        model = Cox(formula, source.label_of("time", time), source.label_of("event", event))
+        labels = map(source.label_of, ("time", "event", "entry"), (time, event, entry))
+        model = Cox(formula, *labels)
         return source.run(model, aux, options)
 
     def solve(

@@ -279,8 +279,9 @@ class Source:
             if any(map(counts_levels, listed)):
                 outputs, attrs["statistic"] = Axis({}, {}), "mean"
 
-        if isinstance(cells, GroupCells) and "category" in outputs.sizes:
-            axis = axis.without_name("category")
+        for name in {"category", "time"} & outputs.sizes.keys():
+            if isinstance(cells, GroupCells) and not first.pointwise:
+                axis = axis.without_name(name)
         # A lazy result's attributes are settled before any row is read.
         attrs |= {} if self._quiet else terms_attrs(estimates.terms)
         imbalance = estimates.fields.pop(IMBALANCE, estimates.fields["mcar_pvalue"])

@@ -38,6 +38,9 @@ class Solution(ABC):
     hides_residuals = False
     # What was taken from a regression's response, and so from its intercept, by (cell, 1).
     centre: Array | float = 0.0
+    # See ``Fit``; and the texts of warnings.
+    unknown: Array | bool = False
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,

@@ -108,6 +108,12 @@ class Estimate:
         influences = self.influences.mapped(sign * np.eye(1, self.value.shape[1]))
         return replace(self.take([0]), influences=influences)
 
+    def moved_to(self, value: Array) -> Self:
+        """With other estimates nearby, whose step joins the contrasts."""
+        shares = self.plan.patterns.shown_shares
+        gamma, contrast = with_step(self.gamma, self.contrast, self.value - value, shares)
+        return replace(self, value=value, gamma=gamma, contrast=contrast)
+
     def map(self, function: Callable[[Array], tuple[Array, Array]]) -> Self:
         """Each output on another scale, by a monotone function that also gives its slope."""
         (value, slope), (cc_value, cc_slope) = function(self.value), function(self.cc_value)

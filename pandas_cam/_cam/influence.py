@@ -172,8 +172,10 @@ class RowInfluence:
     ) -> None:
         """``jacobians`` take the estimate's outputs, and the baseline's, to the ones wanted."""
         self.is_mean, self.terms, self._jacobians = baseline.is_mean, baseline.terms, jacobians
-        # For a regression with several terms: which outputs may be about a level.
-        regressors = baseline.regressors if baseline.terms > 1 else None
+        # For a regression with several terms, or one beside a baseline hazard: which
+        # outputs may be about a level.
+        absorbed = not baseline.has_factor and plan.options.method.small_sample
+        regressors = baseline.regressors if baseline.terms + absorbed > 1 else None
         self.levels = None if regressors is None else regressors.indicators
         # What a row does by way of fitted weights, once ``measure`` has worked that out.
         self.weights: ThroughWeights | None = None

@@ -78,7 +78,7 @@ class Basis:
 def make_basis(plan: Plan) -> Basis:
     """From the singular value decomposition of the complete rows' scaled terms."""
     layout = plan.data.layout
-    terms, (response,) = layout.with_role("term"), layout.with_role("response")
+    terms, response = layout.with_role("term"), layout.with_role("response", "class")[0]
     intercept = np.array([not layout.variables[i].needs for i in terms], float)
     # With an intercept the terms stay centred, so that a column near 1e9 keeps its digits.
     offset, centre = plan.data.origin[:, [*terms, response]], plan.data.origin[:, terms]

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from pandas_cam._arrays import Array, apply, divide, inverse_or_nan
+from pandas_cam._arrays import ROUNDING, Array, apply, inverse_or_nan
 from pandas_cam._cam.baseline import Expected
 from pandas_cam._cam.equations import Solution
 from pandas_cam._cam.user_controls import Columns
@@ -21,8 +21,15 @@ from pandas_cam._outcome_model.draws import Draws
 from pandas_cam._plan.plan import Plan
 
 _DRAWS = 16
-# The first differences' step, as a share of a parameter. It then becomes a share of its error.
-_FIRST_STEP, _STEP = 1e-6, 0.01
+_REMEDY = (
+    "Try another start. psi must be continuous in every parameter; for a statistic with jumps, use "
+    "estimate."
+)
+# The first differences' step, as a share of a parameter's unit. It then becomes a share of its
+# standard error, or across jumps a multiple.
+_FIRST_STEP, _STEP, _WIDE_STEP = 1e-6, 0.01, 2.0
+# A second search has the units that hold near the root. Those may lie 10³⁰ from the start's.
+_SEARCHES, _RESCALINGS = 2, 15
 
 # Takes some rows and the parameters to ψ (parameter, row).
 Psi = Callable[[Columns, Array], Array]
@@ -111,40 +118,71 @@ class DrawnSolution(Solution):
         return total(self._complete.drawn(rows), theta[0])[None], slope[None]
 
 
-def solve(complete: CompleteRows, psi: Psi, start: Array) -> Solution:
-    from scipy.optimize import least_squares
-
+def solve(complete: CompleteRows, psi: Psi, start: Array, remedy: str = _REMEDY) -> Solution:
     rows, weights = complete.columns, complete.weights
 
     def failure(cause: str) -> Exception:
         return NotEstimableError(
             f"The equations of {listing(complete.labels)} cannot be solved on the complete rows: "
-            f"{cause}. Try another start. psi must be continuous in every parameter; for a "
-            "statistic with jumps, use estimate.",
+            f"{cause}. {remedy}",
             len(weights),
         )
 
     def mean(theta: Array) -> Array:
         return psi(rows, theta) @ weights
 
-    if not np.isfinite(first := psi(rows, start)).all():
+    if not np.isfinite(psi(rows, start)).all():
         raise failure("psi is NaN or infinite at start")
-    size = np.sqrt(first**2 @ weights)
-    theta = least_squares(
-        lambda theta: divide(mean(theta), size + (size == 0)), start, x_scale="jac",
-        ftol=1e-15, xtol=1e-15, gtol=1e-15,
-    ).x  # fmt: skip
-    values, steps = psi(rows, theta), _FIRST_STEP * (np.abs(theta) + (theta == 0))
-    for _ in range(3):
+    theta = start
+    for _ in range(_SEARCHES):
+        theta, units = _search(mean, theta, np.sqrt(psi(rows, theta) ** 2 @ weights))
+    values, steps = psi(rows, theta), _FIRST_STEP * units
+    for attempt in range(5):
         slope = _slope(mean, theta, steps)
         influence = inverse_or_nan(slope) @ values
-        spread = np.sqrt(influence**2 @ weights)
-        steps = np.where(spread > 0, _STEP * spread / np.sqrt(len(weights)), steps)
-    if not np.isfinite(spread).all():
+        errors = np.sqrt(influence**2 @ weights / len(weights))
+        if attempt == 2 and not (jumps := _jumps(partial(psi, rows), theta, errors)):
+            steps = np.where(errors > 0, _STEP * errors, steps)
+            break
+        steps = np.where(errors > 0, (_STEP if attempt < 2 else _WIDE_STEP) * errors, steps)
+    if not np.isfinite(errors).all():
         raise failure("their slope is zero in some direction, or not finite")
     if (np.abs(step := influence @ weights) > steps).any():
         raise failure("the search from start found no root")
-    return DrawnSolution(complete, psi, theta + step, slope, steps)
+    solution = DrawnSolution(complete, psi, theta + step, slope, steps)
+    solution.notes = (
+        "psi jumps as the parameters move, so its slope was measured across two standard errors, "
+        "and those are rough. For a statistic with jumps, use estimate.",
+    ) * jumps
+    return solution
+
+
+def _search(mean: Callable[[Array], Array], start: Array, size: Array) -> tuple[Array, Array]:
+    """The nearest to a root, in units that each move the ``mean`` of ψ by about ψ's ``size``."""
+    from scipy.optimize import least_squares
+
+    def scaled(theta: Array) -> Array:
+        return mean(theta) / (size + (size == 0))
+
+    units, before = np.abs(start) + (start == 0), scaled(start)
+    for j, step in enumerate(np.diag(_FIRST_STEP * units)):
+        for _ in range(_RESCALINGS):
+            change = np.linalg.norm(scaled(start + step) - before)
+            if _FIRST_STEP / 100 < change < _FIRST_STEP * 100:
+                units[j] = step[j] / change
+                break
+            step = step * (100 if change < _FIRST_STEP else 0.01)
+    tolerances = dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15)
+    found = least_squares(lambda z: scaled(start + z * units), 0 * start, **tolerances).x
+    return start + found * units, units
+
+
+def _jumps(psi: Callable[[Array], Array], theta: Array, errors: Array) -> bool:
+    """Across the standard errors, a smooth ψ changes by about as much in each of eight steps."""
+    path = np.nan_to_num(errors) * (2 + np.sin(np.arange(len(theta)))) / 2
+    changes = np.diff([psi(theta + part * path) for part in np.linspace(-1, 1, 9)], axis=0)
+    uneven, whole = changes.var(axis=0).sum(axis=-1), (changes**2).mean(axis=0).sum(axis=-1)
+    return bool((uneven > whole / 2 + ROUNDING * whole.max()).any())
 
 
 def _slope(function: Callable[[Array], Array], theta: Array, steps: Array) -> Array:

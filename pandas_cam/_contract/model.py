@@ -19,7 +19,7 @@ from pandas_cam._cam.report import Report
 from pandas_cam._cam.scales import LINEAR
 from pandas_cam._contract.basis import Basis, make_basis
 from pandas_cam._contract.drawn import CompleteRows
-from pandas_cam._contract.predictions import Averaging, predict, predicted_means
+from pandas_cam._contract.predictions import Averaging, predict, predicted_means, through_link
 from pandas_cam._contract.statistic import Everyone, Statistic
 from pandas_cam._engine.rows import Chunk, Layout, Rows
 from pandas_cam._errors import (
@@ -106,7 +106,10 @@ class Model(Statistic):
         # A margin is a mean over all rows, so it cannot do without some.
         if self._margins or not 0 < count <= plan.patterns.n_complete[0] - self.needed:
             raise failure
-        report = self.run(rest, layout, options)
+        try:
+            report = self.run(rest, layout, options)
+        except NotEstimableError:
+            raise failure from None
         if (lacking := np.isnan(report.fields["estimate"])).all():
             raise failure
         report.notes = [note for note in report.notes if not note.startswith(_COLLINEAR)]
@@ -160,7 +163,8 @@ class Model(Statistic):
             beta = combined(identity, in_place=True) if self._points else result
             beta = self.under_scenarios(plan, beta, fit)
             if self._margins:
-                means = Averaging(self._margins.settings, self.link, self.scale_of_outcome)
+                curve = partial(through_link, self.link)
+                means = Averaging(self._margins.settings, curve, self.scale_of_outcome, self.link)
                 result, terms = means.of(plan, beta, partial(predict, combined))
             else:
                 each = np.kron(np.eye(self.axis.size // self._size), terms)
@@ -200,7 +204,7 @@ class Model(Statistic):
                 f"{_COLLINEAR} {self._named(~identified)} from the others, so they "
                 "are NaN. Drop a collinear term, merge a rare level, or remove an unused one."
             )
-            if list(self.axis.sizes) == ["term"] and not self._wanted:
+            if list(self.axis.sizes) == ["term"] and np.array_equal(terms, np.eye(len(terms))):
                 report.fields |= _aliased(basis, result)
         if alone.any():
             report.notes.append(

@@ -16,7 +16,7 @@ from pandas_cam._arrays import ROUNDING, Array, apply, diagonal, divide, drop_co
 from pandas_cam._cam.baseline import Baseline, Controls, expected_controls, linear_controls
 from pandas_cam._cam.complete_cases import Weigh
 from pandas_cam._cam.contrasts import SideSums, tally
-from pandas_cam._cam.estimate import Estimate, Transform
+from pandas_cam._cam.estimate import Transform
 from pandas_cam._cam.estimator import correct
 from pandas_cam._cam.report import Report
 from pandas_cam._cam.scales import Wilson
@@ -42,9 +42,6 @@ class OfMeans(Statistic):
     def combinations(self, means: Array) -> Array | None:
         """Those (cell, combination, mean) to correct in place of the means, each with its own γ."""
         return None
-
-    def finish(self, estimate: Estimate) -> Report:
-        return estimate.report()
 
     def prepare(self, everyone: Everyone) -> None:
         rows, y = everyone.rows, everyone.layout.analysis[0]

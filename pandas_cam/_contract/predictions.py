@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._arrays import Array, apply, divide
+from pandas_cam._arrays import Array, apply, cross, divide
 from pandas_cam._cam.baseline import Baseline, linear_controls
 from pandas_cam._cam.estimate import Estimate
 from pandas_cam._cam.estimator import correct
@@ -18,6 +18,10 @@ from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
 from pandas_cam._plan.planning import make_plan
 from pandas_cam._variance.spread import MAX_JOINT, Spread, combine
+
+# Takes linear predictors (predictor, ...) to means (mean, ...), and their slopes (mean, predictor,
+# ...).
+Curve = Callable[[Array], tuple[Array, Array]]
 
 
 def predict(combined: Callable[[Array], Estimate], terms: Array) -> Estimate:
@@ -55,6 +59,13 @@ def predicted_means(linear: Estimate, link: Any, offset: Array | float) -> Repor
     return means.report((np.where(wraps, high, low), np.where(wraps, np.inf, high)))
 
 
+def through_link(link: Any, linear: Array) -> tuple[Array, Array]:
+    """A ``Curve`` with one mean for each linear predictor. Without a link they are the same."""
+    slopes = np.ones(linear.shape) if link is None else link.inverse_deriv(linear)
+    each = np.expand_dims(np.eye(len(linear)), tuple(range(2, linear.ndim + 1)))
+    return linear if link is None else link.inverse(linear), each * slopes
+
+
 class Averaging:
     """The predictive margin for a setting v is the mean of μ(β′x(v)) over all rows.
 
@@ -62,18 +73,17 @@ class Averaging:
     mean's own, plus G times that of β, where G is the mean gradient in β (Graubard and Korn, 1999).
     """
 
-    def __init__(self, settings: Array, link: Any, scale: Scale) -> None:
+    def __init__(self, settings: Array, curve: Curve, scale: Scale, link: Any = None) -> None:
         """``settings`` (setting, term) says which variable holds each term in each setting."""
         from statsmodels.genmod.families.links import Identity
 
         self._settings, self._link, self._scale = settings, link or Identity(), scale
+        self._curve = curve
 
     def of(
         self, plan: Plan, beta: Estimate, combined: Callable[[Array], Estimate]
     ) -> tuple[Estimate, Array]:
         """The margins on the scale of the link, and the first scenario's G (setting, term)."""
-        from scipy.linalg import block_diag
-
         plans = self._of_predictors(plan), replace(plan, patterns=plan.patterns.emptied())
         values, jacobians, gradients, by_row = [], [], [], []
         for kind, (its_plan, coefficients) in enumerate(zip(plans, beta.values, strict=True)):
@@ -84,10 +94,10 @@ class Averaging:
             assert isinstance(beta.influences, Influences)
             factor = divide(means.influences.design.factor, beta.influences.design.factor)
             by_row.append(means.influences.by_row()[:, kind] * np.sqrt(factor))
-            both = np.hstack([block_diag(*gradient), np.eye(means.value.size)])
+            both = np.hstack([gradient.reshape(means.value.size, -1), np.eye(means.value.size)])
             jacobians.append(self._link.deriv(means.value)[..., None] * both)
             values.append(self._link(means.value))
-            gradients.append(gradient[0])
+            gradients.append(gradient[0, :, 0])
         own = np.stack(by_row, axis=1)
         margins = beta.derive(
             np.array(values),
@@ -112,34 +122,33 @@ class Averaging:
             return plan
         auxiliary = (*layout.auxiliary, *(i for i in layout.analysis if i not in needs))
         layout = replace(layout, analysis=needs, required=needs, auxiliary=auxiliary)
-        layout = layout.with_roles(layout.with_role("term", "response", "trials"), "feature")
+        layout = layout.with_roles(
+            layout.with_role("term", "response", "trials", "class"), "feature"
+        )
         return make_plan(replace(plan.data.table, layout=layout), layout, options, pools=True)
 
     def _means(self, plan: Plan, beta: Array) -> tuple[Estimate, Array]:
-        """For given β (scenario, term): the corrected means, and G (scenario, setting, term)."""
-        link, settings, layout = self._link, self._settings, plan.data.layout
+        """For β (predictor, term): the corrected means, and G (mean, setting, predictor, term)."""
+        curve, settings, layout = self._curve, self._settings, plan.data.layout
         offset, first = layout.with_role("offset"), len(layout.variables)
 
         def linear(values: Array) -> Array:
-            """From the variables (variable, row) to (scenario, setting, row)."""
+            """From the variables (variable, row) to (predictor, setting, row)."""
             return (beta @ values[settings]).swapaxes(0, 1) + values[offset].sum(axis=0)
 
         def sums(block: Block) -> tuple[Array, Array, Array]:
             weights = block.baseline[0, (rows := block.baseline[0] > 0)]
             values = block.pick(block.chunk.values[0])[:, rows]
-            slopes = link.inverse_deriv(predictors := linear(values)) * weights
-            return (
-                weights.sum(),
-                link.inverse(predictors) @ weights,
-                apply(values[settings], slopes),
-            )
+            means, slopes = curve(linear(values))
+            gradient = cross(slopes.swapaxes(1, 2) * weights, values[settings])
+            return weights.sum(), means @ weights, gradient
 
         weight, total, gradient = plan.complete_total(sums)
         means = total.reshape(1, -1) / weight
 
         def deviations(chunk: Chunk) -> Array:
             with np.errstate(all="ignore"):
-                predictions = link.inverse(linear(chunk.values[0]))
+                predictions = curve(linear(chunk.values[0]))[0]
             return predictions.reshape(1, means.size, -1) - means[..., None]
 
         added = [Variable("prediction", tuple(self._needs(layout)))] * means.size

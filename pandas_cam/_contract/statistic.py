@@ -5,6 +5,7 @@ missing values are the business of ``estimate``, which it inherits.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pandas_cam._axes import Axis
 from pandas_cam._cam.baseline import Baseline, Controls
 from pandas_cam._cam.complete_cases import Weigh, estimate_and_compare, refit_replicates
 from pandas_cam._cam.equations import Solution, linearised
+from pandas_cam._cam.estimate import Estimate
 from pandas_cam._cam.estimator import correct
 from pandas_cam._cam.report import Report
 from pandas_cam._cam.scales import LINEAR
@@ -32,6 +34,8 @@ class Fit(NamedTuple):
     value: Array
     # Gives the influence (output, row) of any rows, drawn ones too. Its weighted mean is zero.
     influence: Callable[[Columns], Array]
+    # The outputs of which these rows say nothing. They are reported as NaN.
+    unknown: Array | bool = False
 
 
 class Everyone(NamedTuple):
@@ -41,6 +45,12 @@ class Everyone(NamedTuple):
     layout: Layout
     options: Options
     cells: int
+
+    @property
+    def table(self) -> Table:
+        """The rows, for a statistic that does not run on Dask."""
+        assert isinstance(self.rows, Table)
+        return self.rows
 
 
 class Statistic:
@@ -57,6 +67,8 @@ class Statistic:
     pointwise = False
     # Whether its controls can be averaged over the patterns of the analysis variables.
     pools = True
+    # Whether it has ``counts``.
+    counts_events = False
     # Whether it grows with the rows, so that even those that observe nothing count.
     is_total = False
     # Whether the columns of the call's other statistics are auxiliary variables of this one; and
@@ -85,14 +97,26 @@ class Statistic:
         """Further predictors of what is missing, by name, for the rows that have its columns."""
         return {}
 
+    def finish(self, estimate: Estimate) -> Report:
+        """From the corrected outputs to what is reported."""
+        return estimate.report(tested=self.tested)
+
+    def counts(self, rows: Columns) -> dict[str, Array]:
+        """Further fields, by output or single, from the real rows that have its own columns."""
+        return {}
+
     def unit(self, units: list[str]) -> str:
         """The estimate's unit, given those of its columns. Empty if it has none, or is unknown."""
         return ""
 
     def solution(self, complete: CompleteRows) -> Solution:
         """The fit as the root of estimating equations. Override it to give E[ψ] in closed form."""
-        value, influence = self.fit(complete.columns, complete.weights)
-        return DrawnSolution(complete, lambda rows, _: influence(rows), value, np.eye(len(value)))
+        value, influence, unknown = self.fit(complete.columns, complete.weights)
+        solution = DrawnSolution(
+            complete, lambda rows, _: influence(rows), value, np.eye(len(value))
+        )
+        solution.unknown = unknown
+        return solution
 
     @property
     def shifts(self) -> bool:
@@ -117,6 +141,10 @@ class Statistic:
         return [self.title] * (not self.streams) + options.needing_all_rows
 
     def plan(self, rows: Rows, layout: Layout, options: Options) -> Plan:
+        for each in self.inputs:
+            if isinstance(rows, Table):
+                rows = each.rescaled(rows)
+                layout = rows.layout
         return make_plan(rows, layout, options, self.order, self.needed, self.pools)
 
     def run(self, rows: Rows, layout: Layout, options: Options) -> Report:
@@ -129,7 +157,10 @@ class Statistic:
         fit = self.solution(CompleteRows(plan, self.inputs))
         outputs = np.eye(fit.theta.shape[1])[None]
         baseline = Baseline(fit.theta, fit.influence(outputs), self.scale, self.parameters)
-        return correct(*self.with_controls(plan, fit, outputs, baseline)).report(tested=self.tested)
+        estimate = correct(*self.with_controls(plan, fit, outputs, baseline))
+        report = self.finish(replace(estimate, notes=estimate.notes + fit.notes))
+        report.blank(np.atleast_2d(fit.unknown))
+        return report
 
     def with_controls(
         self, plan: Plan, fit: Solution, outputs: Array, baseline: Baseline
@@ -139,13 +170,19 @@ class Statistic:
             return plan, baseline, user_controls(plan, order=1, outputs=baseline.value.shape[1])
         return linearised(self.with_predictors(plan, fit), fit, outputs, baseline)
 
-    def with_predictors(self, plan: Plan, fit: Solution) -> Plan:
-        layout, table = plan.data.layout, plan.data.table
-        needs = tuple(map(layout.labels.index, self.columns))
+    def own_rows(self, table: Table) -> tuple[Array, Columns, Array]:
+        """The rows that have the columns which no formula names: positions, values and weights."""
+        layout, plain = table.layout, [each for each in self.inputs if each.columns]
+        needs = list(map(layout.labels.index, self.columns))
         inside = np.flatnonzero(table.chunk().weights_with(needs)[0]) if needs else np.arange(0)
-        chunk, plain = table.chunk(inside), [each for each in self.inputs if each.columns]
+        chunk = table.chunk(inside)
         rows = Columns({each.name: chunk.values[0, each.variables(layout)[0]] for each in plain})
-        for name, values in self.predictors(rows, chunk.sample_weights[0]).items():
+        return inside, rows, chunk.sample_weights[0]
+
+    def with_predictors(self, plan: Plan, fit: Solution) -> Plan:
+        inside, rows, weights = self.own_rows(table := plan.data.table)
+        needs = tuple(map(table.layout.labels.index, self.columns))
+        for name, values in self.predictors(rows, weights).items():
             feature = np.full(len(table), np.nan)
             feature[inside] = values
             plan = plan.with_data(plan.data.extend([Variable(name, needs, "feature")], [feature]))

@@ -17,7 +17,7 @@ from pandas_cam._arrays import Array
 from pandas_cam._summaries import Summary, Total, add
 from pandas_cam._variance.design import Design
 
-FEATURE_ROLES = ("feature", "term", "response", "offset", "trials")
+FEATURE_ROLES = ("feature", "term", "response", "offset", "trials", "class")
 # The sources of the terms that the search adds.
 FOUND = ("response", "outcome")
 INDEPENDENT = Design()
@@ -34,7 +34,8 @@ class Variable(NamedTuple):
     # "feature": enters every φ_m that observes its needs. "tied": only the φ_m with exactly
     # those columns. "input": goes to a learner. "term", "response", "offset" and "trials":
     # features that also make up the caller's regression. "level": an indicator to be counted.
-    # "shift": marks the rows whose missing values a shift moves.
+    # "class": one of an outcome's levels. "shift": marks the rows whose missing values a shift
+    # moves. "stratum": of a baseline hazard. "original": a column that was put on another scale.
     role: str = ""
     # Whether it is the indicator of one level of a categorical column.
     is_dummy: bool = False

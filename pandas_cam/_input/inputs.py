@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtri
 
 from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis
-from pandas_cam._engine.rows import Chunk, Layout, Variable
+from pandas_cam._engine.rows import Chunk, Layout, Rows, Variable
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import CamError, listing
 from pandas_cam._input.encoding import indicators, require_numeric, restore_dtype
@@ -40,7 +42,7 @@ class Input:
     further: Sequence[Hashable] = ()
     # The formula that it comes from, and whether it is the left side of that.
     formula: str | None = None
-    is_outcome = moves_missing_values = False
+    is_outcome = moves_missing_values = is_strata = False
 
     def read(self, table: Table, reading: Reading) -> Table:
         """Check its columns, and add any variables. A Dask frame has a table for each partition."""
@@ -48,6 +50,10 @@ class Input:
 
     def prepare(self, reading: Reading) -> None:
         """Settle what it needs once for the call. The reader has rows of every level."""
+
+    def rescaled(self, table: Table) -> Table:
+        """One cell's rows, with its columns on the scale on which they are predicted and drawn."""
+        return table
 
     def variables(self, layout: Layout) -> list[int]:
         """The positions of those that the statistic gets."""
@@ -99,12 +105,66 @@ class Duration(Number):
         return table
 
 
+class Entry(Duration):
+    """The time from which a row is at risk, which must come before that in the column ``exit``."""
+
+    def __init__(self, label: Hashable, exit: Hashable) -> None:
+        super().__init__(label, "entry")
+        self._exit = exit
+
+    def read(self, table: Table, reading: Reading) -> Table:
+        start, stop = (reading.reader.column(each) for each in (self.label, self._exit))
+        if start.kind != stop.kind or (late := start.values[:] >= stop.values[:]).any():
+            found = (
+                f"{late.sum()} row(s) do not" if start.kind == stop.kind else "its dtype differs"
+            )
+            raise CamError(
+                f"entry={self.label!r} must come before time={self._exit!r} on the same clock, and "
+                f"{found}. Correct that, or drop the rows that were never at risk."
+            )
+        return super().read(table, reading)
+
+
+class Ranked(Number):
+    """A column that is predicted and drawn as the normal scores of its ranks, safe from skew."""
+
+    def _original(self, layout: Layout) -> list[int]:
+        needs = tuple(self.variables(layout))
+        return [i for i in layout.with_role("original") if layout.variables[i].needs == needs]
+
+    def rescaled(self, table: Table) -> Table:
+        if self._original(table.layout):
+            return table
+        (position,), arrays = self.variables(table.layout), list(table.arrays)
+        values = pd.Series(np.asarray(arrays[position][:], float))
+        arrays[position] = ndtri((values.rank().to_numpy() - 0.5) / values.count())
+        original = Variable(str(self.label), (position,), "original")
+        kinds = tuple("number" if i == position else k for i, k in enumerate(table.layout.kinds))
+        table = replace(table, arrays=arrays, layout=replace(table.layout, kinds=kinds))
+        return table.extend([original], [values.to_numpy()])
+
+    def decoder(self, table: Table) -> Callable[[Sequence[Array]], Any]:
+        places = *self.variables(table.layout), *self._original(table.layout)
+        scores, values = (np.unique(table.arrays[i][:]) for i in places)
+        seen = np.count_nonzero(scores == scores)
+        return lambda drawn: np.interp(drawn[0], scores[:seen], values[:seen])
+
+
+class RankedDuration(Ranked, Duration):
+    pass
+
+
 class Event(Number):
     """True or 1 for an event, and False or 0 for a censored time. It counts as the response."""
 
     def read(self, table: Table, reading: Reading) -> Table:
         event = reading.reader.column(self.label)
         values = np.asarray(event.values[:], float)
+        if event.kind == "category" and set(event.levels) <= {0, 1}:
+            values = np.array([*event.levels, np.nan], float)[
+                np.nan_to_num(values, nan=-1).astype(int)
+            ]
+            event = replace(event, kind="boolean")
         others = np.unique(values[(values != 0) & (values != 1) & ~np.isnan(values)]).tolist()
         if others or event.kind not in ("number", "boolean"):
             raise CamError(
@@ -163,6 +223,37 @@ class Terms(Input):
 
     def variables(self, layout: Layout) -> list[int]:
         return layout.with_role("term")[self.absorbs_intercept :]
+
+    def decoder(self, table: Table) -> Callable[[Sequence[Array]], Any]:
+        return np.array
+
+
+class Strata(Input):
+    """A number for each combination of the values in a formula's ``strata(...)``, if it has any."""
+
+    name, is_strata = "stratum", True
+
+    def read(self, table: Table, reading: Reading) -> Table:
+        return with_columns(table, reading.formula.strata(reading.reader), "stratum")
+
+    def variables(self, layout: Layout) -> list[int]:
+        return layout.with_role("stratum")
+
+
+class Classes(Input):
+    """A formula's left side, as an indicator (level, row) for each of its ``levels``."""
+
+    name, is_outcome = "response", True
+
+    def __init__(self, ordered: bool) -> None:
+        self._ordered = ordered
+
+    def read(self, table: Table, reading: Reading) -> Table:
+        self.levels, columns = reading.formula.classes(reading.reader, self._ordered)
+        return with_columns(table, columns, "class")
+
+    def variables(self, layout: Layout) -> list[int]:
+        return layout.with_role("class")
 
     def decoder(self, table: Table) -> Callable[[Sequence[Array]], Any]:
         return np.array
@@ -271,6 +362,16 @@ class Shifts(Input):
 
     def limits(self) -> dict[Hashable, tuple[float, float]]:
         return dict.fromkeys(self.further, (1, 1))
+
+    @staticmethod
+    def idle_notes(rows: Rows, layout: Layout, outcome: int) -> list[str]:
+        """A warning if there is nothing to shift."""
+        if rows.total(lambda c: (np.isnan(c.variable(outcome)) * Shifts.chosen(c, layout)).sum()):
+            return []
+        return [
+            f"shift= moves missing values of {layout.variables[outcome].name!r}, and there are "
+            "none to move, so every shift gives the same answer. It does not move predictors."
+        ]
 
     @staticmethod
     def chosen(chunk: Chunk, layout: Layout) -> Array:

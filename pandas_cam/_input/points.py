@@ -11,7 +11,7 @@ import pandas as pd
 from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis, coordinate, dimension_names, zoned_coordinate
 from pandas_cam._engine.table import Table
-from pandas_cam._errors import MAX_TERMS, CamError, listing, refuse_beyond
+from pandas_cam._errors import MAX_TERMS, CamError, NotEstimableError, listing, refuse_beyond
 from pandas_cam._input.encoding import present, restore_dtype
 from pandas_cam._input.formula.formula import Formula
 from pandas_cam._input.inputs import Input, Offset, Reading, with_columns
@@ -43,6 +43,8 @@ class Margins(Input):
     def read(self, table: Table, reading: Reading) -> Table:
         """Note which variable holds each term in each of the ``settings``, and their ``axis``."""
         reader, formula, margins = reading.reader, reading.formula, self._margins
+        if not len(table):
+            raise NotEstimableError("margins= averages over the rows, and there are none.")
         if not isinstance(margins, Mapping):
             margins = dict.fromkeys(as_labels(margins, reader.frame.columns))
         wanted = {label: _values(label, given, formula, reader) for label, given in margins.items()}

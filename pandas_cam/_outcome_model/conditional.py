@@ -257,7 +257,7 @@ def fit_normal(products: Array, seen: Array) -> Array:
     variables x that no row lacks, and the covariance S about them, change from step to step.
     """
     (models, _, size), weight = seen.shape, products[..., :1, :1]
-    whole = np.count_nonzero(seen.all(axis=(0, 1)))
+    whole = int(np.count_nonzero(seen.all(axis=(0, 1))))
     order = np.lexsort([~seen.all(axis=(0, 1)), (weight[..., 0] * ~seen).sum(axis=(0, 1))])
     seen, products = seen[..., order], products[..., order, :][..., order]
     depth = size - seen[..., ::-1].argmax(axis=-1)

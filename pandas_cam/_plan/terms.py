@@ -115,8 +115,8 @@ def _targets(missingness: Missingness, options: Options) -> list[int]:
     layout, incomplete = missingness.inputs.layout, missingness.overlap.incomplete
     if not options.searches:
         return []
-    outcomes = layout.with_role("response", "level")
-    others = set(layout.analysis) - set(layout.needs_of("response", "level"))
+    outcomes = layout.with_role("response", "level", "class")
+    others = set(layout.analysis) - set(layout.needs_of("response", "level", "class"))
     targets = outcomes + [i for i in sorted(others) if layout.kinds[i] != "category"]
     return [i for i in targets if incomplete[:, list(layout.variables[i].needs)].any()]
 

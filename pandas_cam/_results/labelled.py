@@ -37,9 +37,9 @@ def estimates_dataset(
             "Leave it out of one of them."
         )
     both, by_pattern = cells.sizes | outputs.sizes, {"pattern": len(names)}
-    # A few fields have a value for each pair of terms.
-    square = both | {"aliased_term": outputs.size}
-    parts = {k: (both if v.ndim == 2 else square, v) for k, v in estimates.fields.items()} | {
+    # A few fields have a value for each cell, or for each pair of terms.
+    dims = cells.sizes, both, both | {"aliased_term": outputs.size}
+    parts = {k: (dims[v.ndim - 1], v) for k, v in estimates.fields.items()} | {
         "n_complete": (cells.sizes, estimates.n_complete),
         "n": (cells.sizes | by_pattern, n),
         "gamma": (both | by_pattern, gamma),

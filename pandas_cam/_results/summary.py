@@ -16,7 +16,7 @@ from pandas_cam._errors import CamError
 FORMAT_VERSION = 2
 _COLUMNS = [
     "estimate", "se", "ci_low", "ci_high", "pvalue", "cc_estimate", "cc_se", "efficiency",
-    "n_complete", "n_missing", "mcar_pvalue", "model_share",
+    "n_complete", "n_missing", "n_risk", "n_events", "mcar_pvalue", "model_share",
 ]  # fmt: skip
 _MEASURED = "estimate", "se", "ci_low", "ci_high", "cc_se", "efficiency"
 # Single precision, in which some files are stored.

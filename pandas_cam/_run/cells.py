@@ -50,7 +50,11 @@ def estimate(
         run = partial(statistic.run, table, table.layout, options)
         if (share := model_share(table, request, table.layout)[0]) >= 0:
             run = partial(with_model, request, reader, table, rows, share)
-        return run_or_blank(request, table.layout, lenient, run)
+        report = run_or_blank(request, table.layout, lenient, run)
+        if statistic.counts_events:
+            counts = statistic.counts(statistic.own_rows(table)[1])
+            report.fields |= {name: values[None] for name, values in counts.items()}
+        return report
 
     if cells is None:
         estimates = in_one_cell(table, None, lenient)

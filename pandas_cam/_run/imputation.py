@@ -208,7 +208,8 @@ def _filled(request: Request, reader: Reader, table: Table, rows: Array) -> Tabl
     )
 
     used = [i for i in range(width) if seen[i].any()]
-    margins = [Margin(values[i], layout.kinds[i] == "category") for i in used]
+    coded = layout.needs_of("class", "stratum")
+    margins = [Margin(values[i], layout.kinds[i] == "category" or i in coded) for i in used]
     margins += _further_predictors(values[width:, weights > 0], margins, weights > 0)
     what = "The outcome model would have {} columns and levels"
     refuse_beyond(_MOST_SCORES, sum(len(m.scores) for m in margins), what, "Name fewer in aux=.")

@@ -52,7 +52,8 @@ class Request:
         self._plain = statistic.columns
         self.two_sided = any(each.is_outcome for each in inputs)
         for code in (each.formula for each in inputs if each.formula is not None):
-            self.regression = Formula(code, reader, "formula", self.two_sided)
+            stratified = any(each.is_strata for each in inputs)
+            self.regression = Formula(code, reader, "formula", self.two_sided, stratified)
         # The frame's columns that the statistic is about.
         self.targets = [*(self.regression.columns if self.regression else ()), *self._plain]
         if not self.targets and self.regression is None:

@@ -23,8 +23,7 @@ from pandas_cam._cam.estimator import correct
 from pandas_cam._cam.report import Influences, gather
 from pandas_cam._cam.user_controls import user_controls
 from pandas_cam._contract import Number, Report, Statistic
-from pandas_cam._errors import CamError
-from pandas_cam._options import as_numbers
+from pandas_cam._options import as_levels
 from pandas_cam._outcome_model.regressions import Regressions, fit_regressions
 from pandas_cam._plan.blocks import Block
 from pandas_cam._plan.plan import Plan
@@ -252,9 +251,7 @@ class Quantile(Statistic):
 
     def __init__(self, column: Hashable, q: Any) -> None:
         super().__init__("quantile", [Number(column)])
-        levels = as_numbers(q)
-        if not ((levels > 0) & (levels < 1)).all():
-            raise CamError(f"q must be one or more numbers strictly between 0 and 1, not {q!r}.")
+        levels = as_levels(q)
         self._levels = np.atleast_1d(levels)
         if levels.ndim:
             self.axis = Axis.of("quantile", levels)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pandas_cam._arrays import ROUNDING, Array, divide, zero_filled
+from pandas_cam._arrays import ROUNDING, Array, divide, inner, zero_filled
 from pandas_cam._cam.complete_cases import Weigh
 from pandas_cam._cam.report import Influences
 from pandas_cam._contract import Estimate, Everyone, Report
@@ -79,28 +79,41 @@ class ShiftedMean(_OfAllRows):
         super().__init__(column, shifts)
         self._shifts, self.axis = shifts.values, shifts.axis
 
+    def prepare(self, everyone: Everyone) -> None:
+        super().prepare(everyone)
+        self.notes = Shifts.idle_notes(*everyone[:2], everyone.layout.analysis[0])
+
     def finish(self, estimate: Estimate) -> Report:
         plan, layout = estimate.plan, estimate.plan.data.layout
         (y,), binary = layout.analysis, estimate.scale.is_share
 
-        def weigh(chunk: Chunk) -> Array:
-            """Each row's weight among all rows, the shifted ones, and all that lack y."""
-            weights, lacking = chunk.sample_weights, np.isnan(chunk.variable(y))
-            return weights * [lacking | True, lacking & Shifts.chosen(chunk, layout), lacking]
+        def marks(chunk: Chunk) -> Array:
+            """The values (mark, cell, row) whose means ``_shifted_ones`` takes."""
+            (values, seen), chosen = zero_filled(chunk.variable(y)), Shifts.chosen(chunk, layout)
+            return np.array([~seen & chosen, ~seen, values, seen & chosen, values * chosen])
 
-        size, *sums = plan.data.rows.total(lambda chunk: weigh(chunk).sum(axis=2, keepdims=True))
-        share, missing = divide(np.array(sums), size)
+        size, sums = plan.data.rows.total(
+            lambda c: (c.sample_weights.sum(axis=1), inner(marks(c), c.sample_weights))
+        )
+        means = np.array([estimate.value[:, 0], *divide(sums, size)])[..., None]
 
-        def on_share(chunk: Chunk) -> Array:
-            everyone, shifted, _ = weigh(chunk)
-            return _twice(divide(shifted - share * everyone, size))
+        def on_marks(chunk: Chunk) -> Array:
+            each = (marks(chunk) - means[1:]) * divide(chunk.sample_weights, size[:, None])
+            return np.array([[each.swapaxes(0, 1)] * 2])
 
-        shifts = self._shifts + 0 * share
-        if np.any(binary):
-            rate = _rate_of_shifted(plan, estimate.value, missing)
-            shifts = np.where(binary & (share > 0), shifts.clip(-rate, 1 - rate), shifts)
-        jacobians = np.array([np.stack([np.ones(shifts.shape), shifts], axis=-1)] * 2)
-        shifted = estimate.derive(estimate.values + shifts * share, jacobians, on_share)
+        share, ones = means[1], _shifted_ones(*means)
+        rate, shifts = np.nan_to_num(divide(ones, share)).clip(0, 1), self._shifts + 0 * share
+        shifts = np.where(binary & (share > 0), shifts.clip(-rate, 1 - rate), shifts)
+        # At a bound, the shifted values' ones give way to none or to all. A complex step is exact.
+        slopes = np.array(
+            [_shifted_ones(*means + 1e-20j * e[:, None, None]).imag * 1e20 for e in np.eye(6)]
+        )
+        stopped = shifts != self._shifts
+        jacobian = np.where(stopped, -slopes, 0.0)
+        jacobian[0] += 1
+        jacobian[1] += np.where(stopped, self._shifts > 0, shifts)
+        jacobians = np.array([np.moveaxis(jacobian, 0, -1)] * 2)
+        shifted = estimate.derive(estimate.values + shifts * share, jacobians, on_marks)
         report = _with_lean(shifted, estimate, 1.0)
         for name in ("estimate", "ci_low", "ci_high"):
             report.fields[name] = report.fields[name].clip(estimate.scale.low, estimate.scale.high)
@@ -113,22 +126,16 @@ class ShiftedMean(_OfAllRows):
         return report
 
 
-def _rate_of_shifted(plan: Plan, estimate: Array, missing: Array) -> Array:
-    """The share of ones that the estimate implies for the missing values that are shifted.
+def _shifted_ones(
+    estimate: Array, shifted: Array, missing: Array, ones: Array, seen: Array, chosen_ones: Array
+) -> Array:
+    """The share of all rows that are shifted and, as the estimate implies, would be ones.
 
-    That is their rows' observed share, plus how far all the missing values lie above the observed.
+    Their rate is their rows' observed one, plus how far all missing values lie above the observed.
     """
-    layout = plan.data.layout
-
-    def sums(chunk: Chunk) -> Array:
-        values, seen = zero_filled(chunk.variable(layout.analysis[0]))
-        weights = chunk.sample_weights * np.array([seen, seen & Shifts.chosen(chunk, layout)])
-        return np.array([weights * values, weights]).sum(axis=-1, keepdims=True)
-
-    ones, weight = plan.data.rows.total(sums)
-    everyone, chosen = divide(ones, weight)
-    chosen = np.where(weight[1] > 0, chosen, everyone)
-    return np.nan_to_num(chosen + divide(estimate - everyone, missing)).clip(0, 1)
+    everyone = divide(ones, 1 - missing)
+    chosen = np.where(seen.real > 0, divide(chosen_ones, seen), everyone)
+    return shifted * (chosen + divide(estimate - everyone, missing * (missing.real > 0)))
 
 
 def _weight_and_rows(chunk: Chunk) -> tuple[Array, Array]:

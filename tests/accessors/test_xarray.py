@@ -42,10 +42,12 @@ def field():
 @pytest.mark.parametrize("name", sorted(CALLS.keys() - {"describe"}))
 def test_each_cell_equals_the_frame_answer(field, name):
     result = CALLS[name](field.cam, dim="time")
-    assert result.estimate.dims[:2] == ("lat", "lon")
+    # The first variable sets the order, and that is x where the outcome is a derived one.
+    by_x = name in ("ordinal", "multinomial")
+    assert result.estimate.dims[:2] == (("lon", "lat") if by_x else ("lat", "lon"))
     assert result.lat.attrs == field.lat.attrs
     assert result.height.variable.equals(field.height.variable)
-    assert np.isnan(result.estimate[1, 2].values.ravel()[0])
+    assert np.isnan(result.estimate.isel(lat=1, lon=2).values.ravel()[0])
     for lat, lon in [(0, 0), (0, 2), (1, 1)]:
         alone = CALLS[name](field.isel(lat=lat, lon=lon).to_dataframe().cam)
         assert_same(result.isel(lat=lat, lon=lon), alone, 1e-7)

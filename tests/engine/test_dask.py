@@ -18,6 +18,7 @@ from pandas_cam import CamError, CamWarning
 from pandas_cam._dask import passes
 
 IN_MEMORY = "ustat", "solve", "estimate", "regress", "margins", "cox", "describe"
+IN_MEMORY += "survival", "ordinal", "multinomial", "quantreg", "spearman"
 OFFERED = {name: CALLS[name] for name in CALLS if name not in IN_MEMORY}
 OFFERED["proportions"] = lambda cam, **o: cam.proportions("level", aux=["a", "b"], **o)
 DESIGNS = [

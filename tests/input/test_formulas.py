@@ -296,3 +296,11 @@ def test_a_huge_spline_is_refused_before_it_is_built(df):
     many = 2500  # noqa: F841
     with pytest.raises(CamError, match=r"2,500 coefficients.*Lower df"):
         gaussian().cam.ols(f"y ~ bs(a, df={df})")
+
+
+def test_a_quoted_name_may_come_from_a_variable():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 2)), columns=["y", "my x"])
+    names = ["my x"]  # noqa: F841
+    found, expected = (frame.cam.ols(f"y ~ Q({code})") for code in ["'my x'", "'my' + ' x'"])
+    assert (frame.cam.ols("y ~ Q(names[0])").estimate.values == expected.estimate.values).all()
+    assert (found.estimate.values == expected.estimate.values).all()

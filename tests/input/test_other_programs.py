@@ -18,8 +18,11 @@ def through_stata(frame):
     return pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True)
 
 
-# These two derive a column first, which pandas cannot do from such codes.
-@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"proportions", "cox"}))
+# These derive a column first, which pandas cannot do from such codes.
+DERIVED = {"proportions", "cox", "survival", "ordinal", "multinomial"}
+
+
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - DERIVED))
 def test_the_missing_codes_of_stata_are_missing(name):
     assert_same(CALLS[name](through_stata(scattered()).cam), CALLS[name](scattered().cam))
 

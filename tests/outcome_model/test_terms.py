@@ -22,7 +22,8 @@ def sample(make, rows=1000, complete=100, count=1):
     )
 
 
-@pytest.mark.parametrize("name", CALLS)
+# No line holds for the chance of a middle level.
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - {"multinomial"}))
 def test_every_estimator_takes_it_and_loses_little_where_lines_hold(name):
     frame = scattered() + 3 * (name == "ratio")
     found, linear = CALLS[name](frame.cam, **FLEXIBLE), CALLS[name](frame.cam, **LINEAR)

@@ -32,6 +32,9 @@ WITH_ALL = {
     "margins": lambda cam, **o: cam.ols("y ~ x", aux=AUX, margins={"x": [2, 4]}, **o),
     "quantile": lambda cam, **o: cam.quantile("y", [0.5, 0.85], aux=["x", *AUX], **o),
     "ustat": lambda cam, **o: cam.ustat(lambda r: r["y"] ** 2 * r["x"], ["y", "x"], aux=AUX, **o),
+    "ordinal": lambda cam, **o: cam.ordinal("I(y.clip(2, 4).round()) ~ x", aux=AUX, **o),
+    "quantreg": lambda cam, **o: cam.quantreg("y ~ x", aux=AUX, **o),
+    "spearman": lambda cam, **o: cam.corr("y", "x", aux=AUX, method="spearman", **o),
     "solve": lambda cam, **o: cam.solve(huber, ["y", "x"], [1, 1], aux=AUX, **o),
     "estimate": lambda cam, **o: cam.estimate(spread, "y", aux=["x", *AUX], n_boot=50, **o),
     "density": lambda cam, **o: cam.density(

@@ -243,7 +243,8 @@ def test_groups_and_datasets_agree_with_frames(planned, options, lazy):
     expected = frame[frame["site"] == 1].cam.mean("y", aux="a", **options)
     assert_same(frame.cam.groupby("site").mean("y", aux="a", **options).sel(site=1), expected)
     assert_same(data.cam.mean("y", aux="a", dim="time", **options).sel(site=1), expected)
-    assert data.cam.mean(["y", "a"], dim="time", **options).sizes["variable"] == 2
+    both = data.assign(z=-data["y"]).cam.mean(["y", "z"], aux="a", dim="time", **options)
+    assert both.sizes["variable"] == 2
 
 
 def test_the_bound_and_the_priors_variance_matter(monkeypatch, constant_chances):

@@ -138,3 +138,10 @@ def test_a_steep_logistic_fit_keeps_its_standard_errors():
     bread = np.linalg.inv(design.T * chance * (1 - chance) @ design)
     meat = design.T * (frame["high"].to_numpy() - chance) ** 2 @ design
     assert found.se.values == approx(np.sqrt(np.diag(bread @ meat @ bread) * 600 / 598), rel=1e-6)
+
+
+def test_tweedie_of_power_zero_is_gaussian():
+    from statsmodels.genmod.families import Tweedie, links
+
+    cam = gaussian(y=0.3).cam
+    assert_same(cam.glm("y ~ x", Tweedie(links.Identity(), 0)), cam.glm("y ~ x"), 1e-6)

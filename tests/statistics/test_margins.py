@@ -172,3 +172,8 @@ def test_a_share_stops_at_all_zeros_or_all_ones():
     ends = [frame["cured"].fillna(value).mean() for value in (0, 1)]
     assert result.estimate.values[::2] == approx(ends)
     assert_identity(result)
+
+
+def test_no_rows_have_no_margins():
+    with pytest.raises(CamError, match="there are none"):
+        pd.DataFrame({"a": [], "y": []}).cam.ols("y ~ a", margins={"a": [0, 1]})

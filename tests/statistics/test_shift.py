@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from support import approx, assert_identity, assert_same, gaussian, scattered
 
-from pandas_cam import CamError
+from pandas_cam import CamError, CamWarning
 
 
 @pytest.mark.parametrize(
@@ -55,3 +55,21 @@ def test_refusals():
     for shift in ("up", [], [np.nan], [[1]]):
         with pytest.raises(CamError, match="in the units of 'y'"):
             scattered().cam.mean("y", shift=shift)
+
+
+def test_nothing_to_shift_is_said():
+    cam = gaussian(x=0.3).cam
+    for call in lambda: cam.mean("y", shift=1), lambda: cam.ols("y ~ x", shift=1):
+        with pytest.warns(CamWarning, match="none to move"):
+            call()
+
+
+@pytest.mark.parametrize("bound", [0, 1])
+def test_a_share_at_its_bound_is_that_of_the_filled_column(bound):
+    frame = gaussian(1000, y=0.4).assign(y=lambda f: np.sign(f["y"]).clip(0))
+    filled, shift = frame["y"].fillna(bound), 4 * bound - 2
+    with pytest.warns(CamWarning, match="between 0 and 1"):
+        mean, fit = frame.cam.mean("y", "a", shift=shift), frame.cam.ols("y ~ 1", shift=shift)
+    for result in mean, fit:
+        assert result.estimate.item() == approx(filled.mean(), abs=0.002)
+        assert result.se.item() == approx(filled.sem(), rel=0.05)

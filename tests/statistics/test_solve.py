@@ -12,7 +12,7 @@ from statsmodels.genmod.families import Binomial
 from support import approx, assert_identity, assert_same, gaussian, huber, scattered
 
 import pandas_cam.dask  # noqa: F401
-from pandas_cam import CamError
+from pandas_cam import CamError, CamWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 
@@ -118,3 +118,26 @@ def test_coverage_of_a_robust_regression():
     result = runs.solve(huber, ["y", "x"], [0, 0], aux=["a", "b"])
     covered = ((result.ci_low < [0, 0.7]) & (result.ci_high > [0, 0.7])).mean("run")
     assert covered.values == approx([0.95] * 2, abs=3 * np.sqrt(0.95 * 0.05 / 150))
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e5])
+def test_parameters_may_be_of_any_size(unit):
+    frame = np.exp(gaussian()) * unit
+
+    def moments(rows, theta):
+        return [rows["y"] - theta[0], (rows["y"] - theta[0]) ** 2 - theta[1]]
+
+    result = frame.cam.solve(moments, "y", [0, 1])
+    assert result.estimate.values == approx(
+        [frame["y"].mean(), frame["y"].var(ddof=0)], abs=0, rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_jump_is_noticed_and_measured_across(seed):
+    def share_above_the_mean(rows, theta):
+        return [rows["y"] - theta[0], (rows["y"] > theta[0]) - theta[1]]
+
+    with pytest.warns(CamWarning, match="psi jumps"):
+        result = gaussian(1000, seed).cam.solve(share_above_the_mean, "y", [0, 0.5])
+    assert result.se.values[1] == approx(np.sqrt((0.25 - 0.5 / np.pi) / 1000), rel=0.2)

@@ -50,13 +50,10 @@ def test_a_time_index_sets_the_order_and_the_estimate_stays(name):
     result = CALLS[name](frame.cam, serial=True)
     shuffled = frame.set_axis(DAYS).sample(frac=1, random_state=0)
     assert_same(CALLS[name](shuffled.cam, serial=True), result, 1e-6)
+    # The levels' chances are curved, and the search needs more evidence of that in a time series.
     if name not in ("estimate", "regress"):
-        assert_same(
-            result,
-            CALLS[name](frame.cam),
-            0.05 if name in ("quantile", "proportions") else 1e-6,
-            ["estimate"],
-        )
+        close = 0.05 if name in ("quantile", "proportions", "ordinal", "multinomial") else 1e-6
+        assert_same(result, CALLS[name](frame.cam), close, ["estimate"])
 
 
 def test_rows_at_one_time_count_together():

@@ -4,6 +4,7 @@ import ast
 import builtins
 import operator
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,6 +38,7 @@ class Expression:
     def __init__(self, code: str, source: str, columns: pd.Index, scope: Mapping[str, Any]) -> None:
         self.source = source
         self.code, tree = code, ast.parse(code, mode="eval").body
+        _spell_out_quoted(tree, scope)
         nodes = list(ast.walk(tree))
         calls = [node for node in nodes if isinstance(node, ast.Call)]
         called = {id(call.func) for call in calls}
@@ -89,6 +91,15 @@ def is_data(value: Any) -> bool:
 
 def _callee(call: ast.Call) -> str:
     return getattr(call.func, "id", None) or getattr(call.func, "attr", "")
+
+
+def _spell_out_quoted(tree: ast.AST, scope: Mapping[str, Any]) -> None:
+    """Q(name) and Q(names[0]) read the column that the caller's own variable names."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and _callee(node) == "Q" and node.args:
+            with suppress(NameError, LookupError, AttributeError):
+                if isinstance(label := eval(ast.unparse(node.args[0]), dict(scope)), str | int):
+                    node.args[0] = ast.Constant(label)
 
 
 def _quoted(call: ast.Call) -> Any:

@@ -14,6 +14,7 @@ from pandas_cam._errors import (
     MAX_TERMS,
     CamError,
     ColumnNotFoundError,
+    NotEstimableError,
     caller,
     listing,
     refuse_beyond,
@@ -23,6 +24,8 @@ from pandas_cam._input.formula.factors import Factor, operand
 from pandas_cam._input.reader import Reader
 
 _REMEDY = "Leave out any identifier, merge rare levels, or use fewer interactions."
+# An outcome with more levels is a measurement.
+_MOST_CLASSES = 50
 
 
 class DesignColumn(NamedTuple):
@@ -57,11 +60,19 @@ def _callers_names() -> dict[str, Any]:
 class Formula:
     """``argument`` is "formula" for a regression, or else an option that takes a right side."""
 
-    def __init__(self, code: str, reader: Reader, argument: str, two_sided: bool = False) -> None:
+    def __init__(
+        self,
+        code: str,
+        reader: Reader,
+        argument: str,
+        two_sided: bool = False,
+        stratified: bool = False,
+    ) -> None:
         import patsy
 
         self._source = f"{argument}={code!r}"
         scope = _callers_names() if reader.scope is None else reader.scope
+        scope = {**scope, "strata": _combinations} if stratified else scope
 
         def factors(terms: list[tuple[str, ...]], role: str) -> dict[str, Factor]:
             codes = dict.fromkeys(code for term in terms for code in term)
@@ -83,6 +94,12 @@ class Formula:
             raise self._not_one_outcome()
         if self._response and not two_sided:
             raise CamError(f"{self._source} must be a right side alone. Remove the part before ~.")
+        self._strata = [c for c in self._right if stratified and c.startswith("strata(")]
+        if any(len(term) > 1 and set(term) & set(self._strata) for term in self._terms):
+            raise CamError(
+                f"In {self._source}, strata() must stand alone. Multiply by C() instead."
+            )
+        self._terms = [term for term in self._terms if not set(term) & set(self._strata)]
         self.factors = [*self._left.values(), *self._right.values()]
         self.columns, self.predictors = _read_by(self.factors), _read_by(self._right.values())
         for label in self.columns:
@@ -181,6 +198,38 @@ class Formula:
             "pd.to_numeric, compare it with one category, or see proportions."
         )
 
+    def classes(self, reader: Reader, ordered: bool) -> tuple[list[Any], list[DesignColumn]]:
+        """The outcome's levels, and an indicator of each."""
+        factor, *others = self._left.values()
+        values = factor.values(reader)
+        if others or values.numbers.shape[1] > 1:
+            raise self._not_one_outcome()
+        (numbers,), name = values.numbers.T, factor.code
+        codes = np.unique(numbers[~values.is_missing])
+        whole = codes if (codes % 1).any() else codes.astype(int)
+        levels = [code if values.levels is None else values.levels[code] for code in whole.tolist()]
+        if not 1 < len(levels) <= _MOST_CLASSES:
+            raise NotEstimableError(
+                f"The outcome {name!r} has {len(levels)} level(s), and needs 2 to {_MOST_CLASSES}. "
+                "Group any others, as pd.cut does."
+            )
+        if ordered and not values.set_by and isinstance(levels[0], str):
+            raise CamError(
+                f"The outcome {name!r} is text, so the order of {listing(levels)} is unknown. Give "
+                "it with pd.Categorical(values, categories=[...], ordered=True)."
+            )
+        needs = self.needs(reader, [factor])
+        return levels, [
+            DesignColumn(f"{name}={level}", needs, (numbers == code) + 0 * numbers)
+            for level, code in zip(levels, codes, strict=True)
+        ]
+
+    def strata(self, reader: Reader) -> list[DesignColumn]:
+        if not (factors := [self._right[code] for code in self._strata]):
+            return []
+        codes = _combinations(*(factor.values(reader).numbers[:, 0] for factor in factors))
+        return [DesignColumn("stratum", self.needs(reader, factors), codes)]
+
     def in_seconds(self, reader: Reader) -> list[str]:
         return [factor.code for factor in self.factors if factor.values(reader).in_seconds]
 
@@ -264,6 +313,12 @@ class Formula:
         except (patsy.PatsyError, ValueError, TypeError) as error:
             reason = str(error).splitlines()[0]
             raise CamError(f"Cannot evaluate the contrasts in {self._source}: {reason}") from error
+
+
+def _combinations(*columns: Any) -> Array:
+    """A number for each combination of values, or NaN where one is missing."""
+    keys = pd.DataFrame(dict(enumerate(columns)))
+    return keys.groupby(list(keys), observed=True).ngroup().to_numpy(float)
 
 
 def _read_by(factors: Iterable[Factor]) -> list[Hashable]:

@@ -100,8 +100,8 @@ def quantity(result: xr.Dataset) -> str:
         statistic = (
             attrs["response"] if statistic == "regress" else f"predicted {attrs['response']}"
         )
-    elif statistic == "cox" and attrs.get("derived") == "exp of":
-        return "hazard ratio"
+    elif statistic in ("cox", "ordinal", "multinomial") and attrs.get("derived") == "exp of":
+        return "hazard ratio" if statistic == "cox" else "odds ratio"
     elif "formula" in attrs:
         ratio = {"Binomial": "odds ratio", "Poisson": "rate ratio"}.get(attrs.get("family", ""))
         if ratio and attrs.get("derived") == "exp of" and attrs.get("link") in ("Logit", "Log"):
@@ -113,8 +113,14 @@ def quantity(result: xr.Dataset) -> str:
         statistic = "log hazard ratio" if attrs.get("statistic") == "cox" else statistic
         if "term" in result.coords and not result["term"].ndim:
             statistic = f"coefficient of {title(result.expand_dims('term'), 'term', 0)}"
-    elif "columns" in attrs and statistic != "density" and "variable" not in result.coords:
+    elif (
+        "columns" in attrs
+        and statistic not in ("density", "survival")
+        and "variable" not in result.coords
+    ):
         statistic = f"{statistic} of {attrs['columns']}"
+    if "correlation" in attrs:
+        statistic = f"Spearman's {statistic}"
     if "derived" in attrs:
         statistic = f"{attrs['derived']} {statistic}"
     return name(result["estimate"], statistic)

@@ -20,6 +20,7 @@ _ROW, _STACKED = 0.3, 12
 _MOST_DOTS = 120
 # So much of the mass of a density may lie beyond each side of the picture.
 _FAINT = 0.01
+_DRAWN = "estimate", "ci_low", "ci_high", "cc_estimate"
 
 
 def intervals(result: xr.Dataset, facets: list[str], ax: "Axes | None") -> "Axes":
@@ -81,6 +82,11 @@ def lines(
 ) -> "Axes":
     from matplotlib.lines import Line2D
 
+    if result[along].dtype.kind == "m":
+        days = result[along].values / np.timedelta64(1, "D")
+        result = result.assign_coords(
+            {along: (result[along].dims, days, result[along].attrs | {"units": "days"})}
+        )
     if canvas.positions(result[along]) is not None:
         result = result.assign_coords({along: result[along]}).sortby(along)
     if facets:
@@ -114,14 +120,26 @@ def _curves(
 ) -> tuple[list[Any], list[str]]:
     x, handles, labels = canvas.places(result[along]), [], []
     dots = "o" if "role" not in result[along].attrs and len(x) <= _MOST_DOTS else ""
+    steps = result.attrs.get("statistic") == "survival" and along == "time"
+    if steps and "derived" not in result.attrs:
+        x = np.insert(x, 0, min(x[0], 0))
     for number, index in enumerate(np.ndindex(*(result.sizes[dim] for dim in others))):
         curve = result.isel(dict(zip(others, index, strict=True)))
         colour = f"C{number}" if others else canvas.CAM
-        handles += ax.plot(x, curve["estimate"], color=colour, marker=dots, ms=3, zorder=3)
-        ax.fill_between(x, curve["ci_low"], curve["ci_high"], color=colour, alpha=0.18, lw=0)
+        estimate, low, high, baseline = (curve[name].values for name in _DRAWN)
+        if len(x) > len(estimate):
+            # Everyone is alive at the start.
+            estimate, low, high, baseline = np.insert(
+                [estimate, low, high, baseline], 0, 1.0, axis=1
+            )
+        style: dict[str, Any] = {"drawstyle": "steps-post" if steps else "default"}
+        handles += ax.plot(x, estimate, color=colour, marker=dots, ms=3, zorder=3, **style)
+        ax.fill_between(
+            x, low, high, color=colour, alpha=0.18, lw=0, step="post" if steps else None
+        )
         if dots:
-            ax.vlines(x, curve["ci_low"], curve["ci_high"], color=colour, alpha=0.3, lw=0.8)
-        ax.plot(x, curve["cc_estimate"], "--", color=colour if others else canvas.BASELINE, lw=1)
+            ax.vlines(x, low, high, color=colour, alpha=0.3, lw=0.8)
+        ax.plot(x, baseline, "--", color=colour if others else canvas.BASELINE, lw=1, **style)
         keys = tuple(result[dim].values[i] for dim, i in zip(others, index, strict=True))
         labels.append(canvas.text_of(keys) or f"CAM, with {100 * canvas.level(result):g}% band")
     canvas.set_ticks(ax.xaxis, result[along])

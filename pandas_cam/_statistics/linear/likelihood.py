@@ -59,7 +59,8 @@ def has_log_link(family: Any) -> bool:
 def has_unbounded_weights(family: Any) -> bool:
     from statsmodels.genmod import families
 
-    return not isinstance(family, families.Binomial | families.Gaussian)
+    is_normal = isinstance(family, families.Gaussian) or getattr(family, "var_power", None) == 0
+    return not (is_normal or is_binomial(family))
 
 
 def outcome_range(family: Any) -> tuple[float, float]:
@@ -136,8 +137,6 @@ def maximum_likelihood(total: Total, family: Any, name: str, middle: float) -> L
 
     The response has this ``name`` and the mean ``middle``.
     """
-    from statsmodels.genmod.families import Gaussian
-
     binomial = is_binomial(family)
 
     def first(design: Array, response: Array, weights: Array, offset: Array) -> tuple[Any, ...]:
@@ -152,7 +151,7 @@ def maximum_likelihood(total: Total, family: Any, name: str, middle: float) -> L
     score, information, responses, (squares, count, weight) = total(first)
     if binomial and (responses.low < 0 or responses.high > 1):
         raise CamError(f"The outcome {name!r} must lie between 0 and 1 for the binomial family.")
-    if not isinstance(family, Gaussian) and responses.low < 0:
+    if responses.low < outcome_range(family)[0]:
         raise CamError(f"The outcome {name!r} has negative values, which this family rules out.")
     message = (
         f"The model for {name!r} has no finite fit on the complete rows; a term may predict the "

@@ -10,6 +10,7 @@ that is β̂ plus δ times the regression of s on x. A missing term counts by it
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -70,7 +71,8 @@ def shift_coefficients(plan: Plan, coefficients: Estimate, fit: Score, shifts: A
     from statsmodels.genmod.families import Gaussian
 
     rows, family, back = _AllRows.of(plan, fit), fit.family or Gaussian(), fit.basis.back[0]
-    added = _added_outcome(plan, rows, fit, family)
+    notes = list[str]()
+    added = _added_outcome(plan, rows, fit, family, notes)
     sizes = np.linalg.norm(back, axis=1)
     to_basis = divide(np.linalg.pinv(divide(back, sizes[:, None])), sizes)
 
@@ -93,6 +95,7 @@ def shift_coefficients(plan: Plan, coefficients: Estimate, fit: Score, shifts: A
     size = len(shifts) * len(back)
     own = np.reshape(by_row, (1, 2, 1, size, -1))
     both = np.concatenate([np.reshape(jacobians, (2, 1, size, -1)), [[np.eye(size)]] * 2], axis=-1)
+    coefficients = replace(coefficients, notes=(*coefficients.notes, *notes[:1]))
     return coefficients.derive(np.reshape(values, (2, 1, size)), both, lambda c: own[..., c.span])
 
 
@@ -117,8 +120,10 @@ def _solve(rows: _AllRows, family: Any, slopes: Array, added: Array) -> tuple[Ar
     return step, inverse @ in_estimate, inverse @ scores
 
 
-def _added_outcome(plan: Plan, rows: _AllRows, fit: Score, family: Any) -> Callable[[float], Array]:
-    """Gives each row's s Δ for a shift.
+def _added_outcome(
+    plan: Plan, rows: _AllRows, fit: Score, family: Any, notes: list[str]
+) -> Callable[[float], Array]:
+    """Gives each row's s Δ for a shift, and adds to the ``notes`` if zeros and ones stop it.
 
     Under a link, Δ depends on the prediction m. So the complete rows add Δ′(m) (y − m) at their
     odds of being missing, as in AIPW, which removes the error of m to first order.
@@ -127,16 +132,26 @@ def _added_outcome(plan: Plan, rows: _AllRows, fit: Score, family: Any) -> Calla
     (outcome,), complete = block.given(fit.outcome.response), block.baseline[0] > 0
     (chosen,) = Shifts.chosen(block.chunk, plan.data.layout)
     shifted, outcome = chosen & np.isnan(outcome), np.nan_to_num(outcome)
-    if fit.family is None:
+    binary = np.isin(outcome, (0, 1)).all() and np.ptp(outcome[complete]) > 0
+    bounds = (0, 1) if binary and not fit.is_long_tailed else outcome_range(family)
+    if fit.family is None and not binary:
         return lambda shift: shift * shifted
     odds = divide(block.baseline[0], block.weights[0]) - 1 if plan.response else complete
     odds = np.maximum(odds, ROUNDING) * complete * chosen
     odds *= divide(rows.weights @ shifted, rows.weights @ odds)
-    linear = _predicted(rows, fit, outcome, rows.weights * complete / rows.weights[complete].mean())
+    linear = _predicted(
+        rows, fit, family, outcome, rows.weights * complete / rows.weights[complete].mean()
+    )
 
     def added(shift: float) -> Array:
         before, after = link.inverse(linear), link.inverse(linear + shift)
-        possible = after.clip(*outcome_range(family))
+        # A linear prediction may lie beyond a bound already, and then moves no further out.
+        possible = after.clip(np.minimum(bounds[0], before), np.maximum(bounds[1], before))
+        if binary and (possible != after)[shifted].any():
+            notes.append(
+                "The outcome lies between 0 and 1, so some missing values stop at a bound before "
+                "they have moved by the whole shift. For a shift in the log odds, use glm."
+            )
         slope = divide(link.inverse_deriv(linear + shift), link.inverse_deriv(linear), 1.0)
         error = np.where(complete, odds * (slope * (possible == after) - 1) * (outcome - before), 0)
         return np.where(shifted, possible - before, error) * (shift != 0)
@@ -144,22 +159,23 @@ def _added_outcome(plan: Plan, rows: _AllRows, fit: Score, family: Any) -> Calla
     return added
 
 
-def _predicted(rows: _AllRows, fit: Score, outcome: Array, weights: Array) -> Array:
+def _predicted(rows: _AllRows, fit: Score, family: Any, outcome: Array, weights: Array) -> Array:
     """g(m) by row, from the model with the auxiliary variables added.
 
     One row's worth of ridge toward the model without them keeps it finite.
     """
     features = np.vstack([rows.terms, rows.auxiliary])
-    start, used = fit.theta[0] @ rows.terms + rows.offset, weights > 0
+    centre = np.ravel(fit.centre) * fit.basis.intercept.any()
+    start, used = fit.theta[0] @ rows.terms + rows.offset + centre, weights > 0
     ridge = np.eye(len(features)) * diagonal(fit.information).mean()
 
     def equations(step: Array) -> tuple[Array, Array]:
         design = features[:, used]
-        residual, weight = working_values(fit.family, start[used] + step @ design, outcome[used])
+        residual, weight = working_values(family, start[used] + step @ design, outcome[used])
         score = design @ (weights[used] * residual) - ridge @ step
         return score, cross(design * (weights[used] * weight), design) + ridge
 
     with np.errstate(all="ignore"):
         linear = start + np.nan_to_num(newton(equations, np.zeros(len(features)))) @ features
-    safe = safe_range(fit.family, Range.of(linear[used]))
+    safe = safe_range(family, Range.of(linear[used]))
     return linear.clip(safe.low, safe.high)

@@ -17,6 +17,7 @@ from pandas_cam._cam.baseline import Baseline, Controls
 from pandas_cam._cam.complete_cases import Weigh
 from pandas_cam._contract import Estimate, Input, Model, Normal, Response, Scale, Terms
 from pandas_cam._contract.basis import Basis
+from pandas_cam._contract.statistic import Everyone
 from pandas_cam._engine.rows import Chunk, Variable
 from pandas_cam._errors import CamError
 from pandas_cam._input.inputs import Offset, Outcome, Shifts
@@ -72,6 +73,11 @@ class LinearModel(Model):
                 "exposure= needs a family with the log link, such as 'poisson'. With another "
                 "link, pass offset= on the scale of the linear predictor."
             )
+
+    def prepare(self, everyone: Everyone) -> None:
+        super().prepare(everyone)
+        if self.is_total:
+            self.notes = Shifts.idle_notes(*everyone[:2], Outcome.of(everyone.layout).response)
 
     def solved(self, plan: Plan, basis: Basis) -> Score:
         layout, origin, rows = plan.data.layout, plan.data.origin, plan.patterns.n_complete
