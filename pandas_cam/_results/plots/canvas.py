@@ -97,9 +97,8 @@ def quantity(result: xr.Dataset) -> str:
     attrs = result.attrs
     statistic = attrs.get("statistic", "estimate")
     if "response" in attrs:
-        statistic = (
-            attrs["response"] if statistic == "regress" else f"predicted {attrs['response']}"
-        )
+        kind = {"regress": "", "ordinal": "chance of ", "multinomial": "chance of "}
+        statistic = kind.get(statistic, "predicted ") + attrs["response"]
     elif statistic in ("cox", "ordinal", "multinomial") and attrs.get("derived") == "exp of":
         return "hazard ratio" if statistic == "cox" else "odds ratio"
     elif "formula" in attrs:

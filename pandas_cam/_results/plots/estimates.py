@@ -133,13 +133,24 @@ def _curves(
                 [estimate, low, high, baseline], 0, 1.0, axis=1
             )
         style: dict[str, Any] = {"drawstyle": "steps-post" if steps else "default"}
-        handles += ax.plot(x, estimate, color=colour, marker=dots, ms=3, zorder=3, **style)
+        # A step would run on to the first time at which the curve is unknown.
+        known = ~(np.isnan(estimate) & steps)
+        handles += ax.plot(
+            x[known], estimate[known], color=colour, marker=dots, ms=3, zorder=3, **style
+        )
         ax.fill_between(
             x, low, high, color=colour, alpha=0.18, lw=0, step="post" if steps else None
         )
         if dots:
             ax.vlines(x, low, high, color=colour, alpha=0.3, lw=0.8)
-        ax.plot(x, baseline, "--", color=colour if others else canvas.BASELINE, lw=1, **style)
+        ax.plot(
+            x[known],
+            baseline[known],
+            "--",
+            color=colour if others else canvas.BASELINE,
+            lw=1,
+            **style,
+        )
         keys = tuple(result[dim].values[i] for dim, i in zip(others, index, strict=True))
         labels.append(canvas.text_of(keys) or f"CAM, with {100 * canvas.level(result):g}% band")
     canvas.set_ticks(ax.xaxis, result[along])
