@@ -1,8 +1,10 @@
 """Names and coordinates that xarray and netCDF both accept."""
 
+import json
 import math
 import re
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -11,14 +13,17 @@ import pandas as pd
 
 from pandas_cam._arrays import Array
 from pandas_cam._engine.census import column_names
+from pandas_cam._errors import MAX_TERMS
 
 RESERVED = frozenset(
     {"estimate", "se", "ci_low", "ci_high", "cc_estimate", "cc_se", "n_complete", "efficiency",
      "mcar_pvalue", "pvalue", "n", "gamma", "contrast", "observed", "pattern", "column",
      "variable", "quantile", "term", "point", "density", "regress", "n_missing", "ci_df",
      "ci_scale", "estimate_cov", "cc_estimate_cov", "cov_row", "cov_column", "cov_id", "n_rows",
-     "model_share"}
+     "model_share", "row_order"}
 )  # fmt: skip
+# On the coordinate of a group key or a category: how pandas had it.
+PANDAS = "pandas"
 
 
 class Axis(NamedTuple):
@@ -90,3 +95,48 @@ def zoned_coordinate(labels: Any) -> tuple[Array, dict[str, str]]:
         if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufmM":
             return index.to_numpy(), {}
     return np.array(column_names(values), dtype=str), {}
+
+
+def pandas_attrs(name: Hashable, levels: pd.Index, dtype: Any) -> dict[str, str]:
+    """What ``pandas_index`` needs to undo ``zoned_coordinate``, as text that netCDF can hold."""
+    about: dict[str, Any] = {"name": name, "freq": getattr(levels, "freqstr", None)}
+    if isinstance(dtype, pd.CategoricalDtype):
+        categories = dtype.categories if len(dtype.categories) <= MAX_TERMS else None
+        about["categories"] = None if categories is None else categories.tolist()
+        about["ordered"], dtype = dtype.ordered, dtype.categories.dtype
+    if isinstance(levels, pd.DatetimeIndex) and levels.tz is not None:
+        local = levels.tz_localize(None)
+        first = local.tz_localize(levels.tz, ambiguous=np.ones(len(local), bool))
+        about["second_time"] = local[(first != levels) & levels.notna()].tolist()
+    about |= {"dtype": dtype, "missing": list(map(str, levels[levels.isna()]))}
+    return {PANDAS: json.dumps(about, default=str)}
+
+
+def pandas_index(labels: pd.Index, attrs: Mapping[Any, Any]) -> pd.Index:
+    """A coordinate's labels in their first dtype, and under their first name."""
+    if PANDAS not in attrs:
+        return labels
+    about = json.loads(attrs[PANDAS])
+    seen = labels.notna() & ~labels.astype(object).isin(about["missing"])
+    # A dtype that pandas cannot read back leaves the labels as they are.
+    with suppress(TypeError, ValueError):
+        values = labels[seen]
+        if "timezone" in attrs:
+            first = ~values.isin(pd.to_datetime(about.get("second_time", [])))
+            values = values.tz_localize(attrs["timezone"], ambiguous=first)
+        values = _typed(values, about["dtype"])
+        if "ordered" in about:
+            categories = about["categories"] and _typed(pd.Index(about["categories"]), values.dtype)
+            values = pd.CategoricalIndex(values, categories, about["ordered"])
+        labels = pd.Index(pd.Series(values, np.flatnonzero(seen)).reindex(range(len(seen))))
+        if about["freq"] and labels.dtype.kind in "mM":
+            labels.freq = about["freq"]
+    return labels.rename(tuple(name) if isinstance(name := about["name"], list) else name)
+
+
+def _typed(labels: pd.Index, dtype: Any) -> pd.Index:
+    if not isinstance(dtype := pd.api.types.pandas_dtype(dtype), pd.IntervalDtype):
+        return labels if dtype == np.dtype(object) else labels.astype(dtype)
+    ends = zip(*(label[1:-1].split(", ") for label in labels), strict=True)
+    left, right = (pd.Index(each).astype(dtype.subtype) for each in ends)
+    return pd.IntervalIndex.from_arrays(left, right, dtype.closed)

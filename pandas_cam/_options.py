@@ -105,6 +105,12 @@ class Options:
     serial: bool
     level: float
     seed: int | None
+    # Whether the rows have weights besides the caller's: as draws, or for missing group keys.
+    reweighted: bool = False
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None or self.reweighted
 
     @property
     def formula(self) -> str | None:

@@ -72,12 +72,13 @@ def huber(rows, theta):
 
 
 def with_derived(cam):
-    """Any accessor, on its data with y in three levels, and with an event where b is positive."""
+    """Any accessor, on its data with y in three levels and in two, and an event for a high b."""
     cam = copy.copy(cam)
     name = next(name for name in ("_frame", "_dataset", "_data") if hasattr(cam, name))
     data = getattr(cam, name)
     derived = {
         "third": np.sign(data["y"]) + np.sign(data["y"] - 1),
+        "side": np.sign(data["y"]),
         "event": np.sign(data["b"] + 0.5).clip(0),
     }
     setattr(cam, name, data.assign(**derived))
@@ -93,6 +94,10 @@ CALLS = {
     "describe": lambda cam, **o: cam.describe(["y", "x"], aux=["a", "b"], **o),
     "shift": lambda cam, **o: cam.mean("y", aux="a", shift=[0, 1], **o),
     "proportions": lambda cam, **o: with_derived(cam).proportions("third", aux=["a", "b"], **o),
+    "crosstab": lambda cam, **o: with_derived(cam).crosstab(
+        "event", "side", "a", normalize="index", **o
+    ),
+    "agg": lambda cam, **o: cam.agg({"y": ["mean", "std"]}, aux="a", **o),
     "sum": lambda cam, **o: cam.sum("y", aux=["a", "b"], **o),
     "ratio": lambda cam, **o: quietly(cam.ratio, "y", "x", aux="a", **o),
     "var": lambda cam, **o: cam.var("y", aux=["a", "b"], **o),

@@ -110,7 +110,7 @@ def test_help_shows_every_keyword_in_plain_words():
     for holder in (frame.cam, frame.cam.groupby("sex")["bmi"], frame.to_xarray().cam):
         for name, method in inspect.getmembers(holder, inspect.ismethod):
             if not name.startswith("_"):
-                assert not re.search("[α-ω]|{[a-z_]+}", method.__doc__), name
+                assert not re.search("[α-ω]|{[a-z_]+}", method.__doc__.split(">>>")[0]), name
         parameters = inspect.signature(holder.mean).parameters
         assert DEFAULTS.keys() < parameters.keys()
         assert all(re.search(rf"^(\w+, )?{key}\b", holder.mean.__doc__, re.M) for key in DEFAULTS)

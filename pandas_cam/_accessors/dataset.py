@@ -16,7 +16,8 @@ from pandas_cam._results.compare import compare
 from pandas_cam._results.joint import Flat
 from pandas_cam._results.planning import rows_needed
 from pandas_cam._results.plots.choose import plot
-from pandas_cam._results.summary import checked, summarise
+from pandas_cam._results.summary import checked, for_print, summarise
+from pandas_cam._results.table import tabulate
 from pandas_cam._results.transform import transform
 from pandas_cam._results.wald import wald_test
 
@@ -51,7 +52,39 @@ class ResultAccessor:
         >>> df.cam.mean("bmi", aux="wgt").cam.summary().columns[:4].tolist()
         ['estimate', 'se', 'ci_low', 'ci_high']
         """
-        return summarise(checked(self._data))
+        result = checked(self._data)
+        table = summarise(result)
+        # agg has an entry for every pair of a column and a statistic, though few may be asked for.
+        return (
+            table[Flat(result, "summary").field("function") != ""]
+            if "function" in result.coords and "column_order" in result.coords
+            else table
+        )
+
+    def table(self, template: str | None = None) -> pd.DataFrame:
+        """Lay the estimates out as pandas would have its own, with the keys in their own dtypes.
+
+        Parameters
+        ----------
+        template : str, optional
+            Gives text in place of numbers. It is a format string that names any columns of
+            :meth:`summary`. The text of a NaN estimate is empty.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The groups make its index, and the variables its columns.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> by_sex = df.cam.groupby("sex").mean(["hgt", "wgt"])
+        >>> by_sex.cam.table().index.equals(df.groupby("sex").mean().index)
+        True
+        >>> by_sex.cam.table("{n_complete} of {n_rows:.0f}").columns.tolist()
+        ['hgt', 'wgt']
+        """
+        return tabulate(checked(self._data), template)
 
     def covariance(self) -> pd.DataFrame:
         """Give the joint covariance of the estimates.
@@ -100,10 +133,12 @@ class ResultAccessor:
         >>> by_sex.cam.compare("sex").comparison.values.tolist()
         ['male - female']
         """
-        return compare(checked(self._data), dim, reference, adjust)
+        return for_print(compare(checked(self._data), dim, reference, adjust))
 
     def test(self, terms: Any = None) -> xr.Dataset:
-        """Test jointly that some estimates are zero, by Wald's test.
+        """Test jointly that some estimates are zero, or that a ``crosstab`` shows no association.
+
+        The first is Wald's test, and the second Pearson's with Rao and Scott's correction.
 
         Parameters
         ----------
@@ -151,7 +186,7 @@ class ResultAccessor:
         >>> bool((odds.ci_low > 0).all())
         True
         """
-        return transform(checked(self._data), function)
+        return for_print(transform(checked(self._data), function))
 
     def rows_needed(self, se: float) -> xr.DataArray:
         """Work out how many complete rows would give a standard error.
@@ -241,6 +276,7 @@ class DatasetAccessor(ResultAccessor, Estimators):
         """
         return DatasetGroups(self._data, grid_groups(self._data, group, groupers))
 
+    @worded
     def resample(
         self, indexer: Mapping[Any, Any] | None = None, **indexers: Any
     ) -> "DatasetGroups":
@@ -251,7 +287,8 @@ class DatasetAccessor(ResultAccessor, Estimators):
         indexer : dict, optional
             ``{dim: frequency}``.
         **indexers
-            The same as a keyword, such as ``time="MS"``.
+            The same as a keyword, such as ``time="MS"``; and xarray's ``closed``, ``label``,
+            ``origin`` and ``offset``.
 
         Returns
         -------
@@ -266,7 +303,16 @@ class DatasetAccessor(ResultAccessor, Estimators):
         >>> ds.cam.resample(time="YS").mean("bmi", aux="wgt").sizes["time"]
         2
         """
-        return self.groupby({**(indexer or {}), **indexers})
+        from xarray.groupers import TimeResampler
+
+        names = indexers.keys() & {"closed", "label", "origin", "offset"} - {*self._data.dims}
+        options, given = (
+            {name: indexers.pop(name) for name in names},
+            {**(indexer or {}), **indexers},
+        )
+        if options:
+            given = {dim: TimeResampler(frequency, **options) for dim, frequency in given.items()}
+        return self.groupby(given)
 
 
 class DatasetGroups(Groups):
@@ -275,7 +321,7 @@ class DatasetGroups(Groups):
     _wording = staticmethod(for_xarray)
 
     def __init__(self, dataset: xr.Dataset, groups: GridGroups) -> None:
-        self._dataset, self._groups = dataset.copy(), groups
+        self._dataset, self._groups = dataset.isel(groups.repeated), groups
 
     def _source(self) -> Source:
         return GriddedSource(self._dataset, self._groups)

@@ -15,7 +15,9 @@ Class = TypeVar("Class", bound=type)
 SECTIONS = {
     "{shared}": "{aux}\n{options}\n\n{returns}",
     "{shared_by_curves}": "{aux}\n{curve}\n{options}\n\n{curve_returns}",
-    "{column}": "column : label or list of labels\n    A list adds the dim ``variable``.",
+    "{column}": """\
+column : label or list of labels, optional
+    A list adds the dim ``variable``. By default, every numeric column.""",
     "{pair}": """\
 x, y : label, optional
     The two columns. A list as ``x``, or nothing for all numeric columns, gives a matrix with the
@@ -68,8 +70,8 @@ strata, cluster : label or list of labels, optional
 fpc : label, optional
     A column with the number of clusters (or else rows) in the stratum's population.
 lonely : {"error", "adjust", "certainty"}, default "error"
-    For a stratum with one sampling unit: refuse it, measure its total from zero, or take it
-    to have been certain.
+    For a stratum with one sampling unit: refuse it, measure its total from the mean of all units,
+    or take it to have been certain.
 replicates : list of labels, optional
     Columns of replicate weights, in place of ``strata``, ``cluster`` and ``fpc``.
 replicate_scale : float or list of float, optional
@@ -143,6 +145,8 @@ _HOEFFDING = "Hoeffding (1948). A class of statistics with asymptotically normal
 _OF_ESTIMATORS: dict[str, list[str]] = {
     "mean": [_WILSON],
     "describe": [],
+    "agg": [],
+    "crosstab": ["Rao and Scott (1984). On chi-squared tests for multiway contingency tables."],
     "models": [],
     "balance": ["Austin (2009). Balance diagnostics for comparing the distribution of covariates."],
     "proportions": [_WILSON],
@@ -235,7 +239,8 @@ def documented(accessor: Class) -> Class:
 def _spelt_out(signature: inspect.Signature) -> inspect.Signature:
     parameters = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
     if parameters[-1].kind is inspect.Parameter.VAR_KEYWORD:
-        parameters[-1:] = [
+        # Under any other name, it takes further keywords too.
+        parameters[-1 : None if parameters[-1].name == "options" else -1] = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
             for name, default in DEFAULTS.items()
         ]

@@ -6,14 +6,16 @@ from typing import Any, Literal, Unpack
 
 import xarray as xr
 
+from pandas_cam._accessors.aggregation import aggregate
 from pandas_cam._accessors.docs import documented
 from pandas_cam._accessors.source import Source
 from pandas_cam._errors import CamError
-from pandas_cam._options import Keywords
+from pandas_cam._options import DEFAULTS, Keywords
 from pandas_cam._results.labelled import curve_result
-from pandas_cam._statistics.bootstrap import Bootstrapped
+from pandas_cam._statistics.bootstrap import N_BOOT, Bootstrapped
 from pandas_cam._statistics.categories import Multinomial, Ordinal
 from pandas_cam._statistics.cox import Cox
+from pandas_cam._statistics.crosstab import CrossCounts, CrossShares
 from pandas_cam._statistics.curves.density import Density
 from pandas_cam._statistics.curves.regress import Regression
 from pandas_cam._statistics.linear.statistic import LinearModel
@@ -68,7 +70,7 @@ class Estimators(ABC):
 
     def mean(
         self,
-        column: Any,
+        column: Any = None,
         aux: Any = None,
         *,
         shift: Any = None,
@@ -129,7 +131,70 @@ class Estimators(ABC):
             raise CamError(f"proportions takes one column, not {column!r}. describe takes several.")
         return source.run(Proportions(labels[0]), aux, options)
 
-    def sum(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+    def crosstab(
+        self,
+        index: Hashable,
+        columns: Hashable,
+        aux: Any = None,
+        *,
+        normalize: Any = False,
+        **options: Unpack[Keywords],
+    ) -> xr.Dataset:
+        """Estimate a table of two columns. Its ``.cam.test()`` tests their association.
+
+        Parameters
+        ----------
+        index, columns : label
+            The two columns, which each become a dim. Rows with only one of them help too.
+        {aux}
+        normalize : {False, True, "all", "index", "columns"}, default False
+            As in :func:`pandas.crosstab`: the counts among all rows, or shares that sum to 1 over
+            the table, in each of its rows, or in each of its columns.
+        {options}
+
+        {returns}
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> df["build"] = df["bmi"].round().clip(-1, 1)
+        >>> shares = df.cam.crosstab("sex", "build", aux="wgt", normalize="index")
+        >>> shares.cam.table().shape, shares.cam.test()["df"].item()
+        ((2, 3), 2)
+        """
+        kind = CrossCounts if normalize is False else CrossShares
+        return self._rows(options).run(kind(index, columns, normalize), aux, options)
+
+    def agg(self, func: Any = None, aux: Any = None, **named: Any) -> xr.Dataset:
+        """Estimate several statistics of several columns, with their joint covariance.
+
+        Parameters
+        ----------
+        func : str, function, list or dict, optional
+            As in pandas: statistics for every numeric column, or ``{column: statistics}``. They are
+            "mean", "median", "sum", "var", "std", "count" and "size", or any function of a Series,
+            which is bootstrapped. The two counts are those of the rows, and have no ``se``.
+        {aux}
+        {options}
+        **named
+            In place of ``func``, keywords such as ``average=("bmi", "mean")``.
+
+        {returns} The dims are ``variable`` and ``statistic``.
+
+        Examples
+        --------
+        >>> df = pandas_cam.datasets.cohort()
+        >>> result = df.cam.groupby("sex").agg({"bmi": ["mean", "std"]}, aux="wgt")
+        >>> result.cam.table().columns.tolist()
+        [('bmi', 'mean'), ('bmi', 'std')]
+        """
+        return self._aggregate(None, func, aux, named)
+
+    def _aggregate(self, columns: Any, func: Any, aux: Any, named: dict[str, Any]) -> xr.Dataset:
+        options: Any = {name: named.pop(name) for name in DEFAULTS if name in named}
+        return aggregate(self._rows(options), func, named, columns, aux, options)
+
+    def sum(self, column: Any = None, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate the total over all rows, complete or not; with ``weights``, the population's.
 
         Parameters
@@ -165,7 +230,7 @@ class Estimators(ABC):
         """
         return self._rows(options).run(Ratio(y, x), aux, options)
 
-    def var(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+    def var(self, column: Any = None, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate a variance. The interval reaches further up, the longer the column's tails.
 
         Parameters
@@ -181,7 +246,7 @@ class Estimators(ABC):
         """
         return self._rows(options).each(Variance, column, aux, options)
 
-    def std(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+    def std(self, column: Any = None, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
         """Estimate a standard deviation, as the square root of :meth:`var`.
 
         Parameters
@@ -285,7 +350,7 @@ class Estimators(ABC):
         return source.run(UStatistic(kernel, source.labels(columns), order), aux, options)
 
     def quantile(
-        self, column: Any, q: Any = 0.5, aux: Any = None, **options: Unpack[Keywords]
+        self, column: Any = None, q: Any = 0.5, aux: Any = None, **options: Unpack[Keywords]
     ) -> xr.Dataset:
         """Estimate quantiles. The interval follows the data's own skew and ties.
 
@@ -304,7 +369,9 @@ class Estimators(ABC):
         """
         return self._rows(options).each(lambda x: Quantile(x, q), column, aux, options)
 
-    def median(self, column: Any, aux: Any = None, **options: Unpack[Keywords]) -> xr.Dataset:
+    def median(
+        self, column: Any = None, aux: Any = None, **options: Unpack[Keywords]
+    ) -> xr.Dataset:
         """Estimate a median, as :meth:`quantile` does at 0.5.
 
         Parameters
@@ -612,7 +679,7 @@ class Estimators(ABC):
         columns: Any,
         aux: Any = None,
         *,
-        n_boot: int = 400,
+        n_boot: int = N_BOOT,
         subsample: bool = True,
         progress: bool | None = None,
         **options: Unpack[Keywords],

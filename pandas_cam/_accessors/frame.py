@@ -62,6 +62,10 @@ class Selection:
     mean, median, quantile, sum = map(_selected, ["mean", "median", "quantile", "sum"])
     var, std, proportions, describe = map(_selected, ["var", "std", "proportions", "describe"])
 
+    @functools.wraps(Estimators.agg)
+    def agg(self, func: Any = None, aux: Any = None, **named: Any) -> xr.Dataset:
+        return worded(Estimators._aggregate)(self._groups, self._columns, func, aux, named)
+
 
 @pd.api.extensions.register_dataframe_accessor("cam")
 @documented
@@ -181,7 +185,8 @@ class FrameAccessor(Estimators):
         observed : bool, default True
             Leave out the categories that no row has. If False, their estimates are NaN.
         dropna : bool, default True
-            Leave out the rows without a key, with a warning. If False, they are a group.
+            Take a row without a key to belong to some group, which the call's columns help to tell.
+            If False, those rows are a group of their own.
 
         Returns
         -------
@@ -197,6 +202,36 @@ class FrameAccessor(Estimators):
         ('wgt',)
         """
         return FrameGroups(self._frame, by, level, sort, observed, dropna)
+
+    def resample(
+        self, rule: Any, *, on: Hashable = None, level: Any = None, closed: Any = None,
+        label: Any = None, origin: Any = "start_day", offset: Any = None,
+    ) -> "FrameGroups":  # fmt: skip
+        """Split the rows into periods, so that every estimator runs within each.
+
+        Parameters
+        ----------
+        rule : str, DateOffset or Timedelta
+            The periods' frequency, such as "MS".
+        on, level : label, optional
+            The column, or the level of the index, that has the times. By default, the index.
+        closed, label, origin, offset : optional
+            As in :meth:`pandas.DataFrame.resample`.
+
+        Returns
+        -------
+        Groups
+            An object with the same estimators as ``df.cam``. An empty period's estimate is NaN.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> df = pandas_cam.datasets.cohort().assign(day=pd.date_range("2020", periods=600))
+        >>> df.cam.resample("YS", on="day").mean("bmi", aux="wgt").sizes["day"]
+        2
+        """
+        bins = {"closed": closed, "label": label, "origin": origin, "offset": offset}
+        return self.groupby(pd.Grouper(key=on, level=level, freq=rule, **bins))
 
 
 class FrameGroups(Groups):

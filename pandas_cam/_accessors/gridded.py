@@ -67,6 +67,8 @@ class _Sources(NamedTuple):
     groups: Axis | None
     time: Time | None
     notes: list[str]
+    # Whether some groups share rows, which leaves their covariance unknown.
+    overlap: bool
 
     def of(self, arrays: Mapping[Hashable, Array], axis: Axis, mode: Mode) -> Source:
         """The leading dims of the arrays are the cells of ``axis``."""
@@ -82,7 +84,8 @@ class _Sources(NamedTuple):
             lost = int(reader.frame[keyless].notna().all(axis=1).sum())
             reader.notes += [
                 f"{lost} complete row(s) have no value for the group key "
-                f"{listing(self.groups.sizes)} and are in no group. Fill the key to keep them."
+                f"{listing(self.groups.sizes)} and are in no group, which may bias the estimates. "
+                "A DataFrame's groupby allows for such rows."
             ] * bool(lost)
         cells: Cells | None = None
         if axis.sizes:
@@ -92,7 +95,7 @@ class _Sources(NamedTuple):
         elif self.groups is not None:
             cells = GroupCells(flat.columns[_GROUP], self.groups, [])
             cells.report_empty = False
-        return Source(reader, cells, mode.lazy, mode.joint)
+        return Source(reader, cells, mode.lazy, mode.joint and not self.overlap)
 
 
 class GriddedSource(Source):
@@ -118,9 +121,9 @@ class GriddedSource(Source):
         self._use(self._dataset.assign_coords({name: array.variable.to_base_variable()}))
         return name
 
-    def _options(self, aux: Any, keywords: Mapping[str, Any]) -> Options:
+    def options(self, aux: Any, keywords: Mapping[str, Any]) -> Options:
         given = {name: self.label_of(name, keywords[name]) for name in SAMPLING if name in keywords}
-        return super()._options(aux, {**keywords, **given})
+        return super().options(aux, {**keywords, **given})
 
     def patterns(self, columns: Any) -> xr.Dataset:
         if columns is None:
@@ -134,10 +137,13 @@ class GriddedSource(Source):
     def _key_names(self) -> list[Hashable]:
         return [] if self._groups is None else self._groups.names
 
-    def _every_column(self, options: Options, *arguments: Any) -> list[Hashable]:
+    def numeric_columns(self, options: Options) -> list[Hashable]:
         numeric = (name for name, each in self._dataset.items() if each.dtype.kind in "biuf")
         taken = [*self._key_names, *chain(*sampling_columns(self.reader, options).values())]
         return [name for name in numeric if name not in taken]
+
+    def _every_column(self, options: Options, *arguments: Any) -> list[Hashable]:
+        return self.numeric_columns(options)
 
     def describe(self, *arguments: Any) -> xr.Dataset:
         raise UnsupportedError("describe needs a DataFrame. Give mean a list of names instead.")
@@ -154,9 +160,14 @@ class GriddedSource(Source):
         used = {name for request in requests for name in request.all_columns(self.reader)}
         names = [name for name in dataset.variables if name in used]
         result = self._over_cells(
-            names, lambda source: source.apply(call), partial(_lazy_patterns, call), requests[0]
+            names,
+            lambda source: source.apply(call),
+            partial(_lazy_patterns, call),
+            requests[0],
+            call,
         )
-        if call.matrix and len({dataset[name].attrs.get("units") for name in analysis}) > 1:
+        mixed = call.matrix and len({dataset[name].attrs.get("units") for name in analysis}) > 1
+        if mixed or len({each.name for each in listed}) > 1:
             return result
         return attach_units(
             result, listed[0].unit, {name: dataset[name].attrs for name in analysis}
@@ -168,6 +179,7 @@ class GriddedSource(Source):
         call: Callable[[Source], xr.Dataset],
         patterns: Callable[[Source], dict[str, set[Hashable]]],
         request: Request | None = None,
+        asked: Call | None = None,
     ) -> xr.Dataset:
         dataset, groups = self._dataset, self._groups
         coded = {name: as_codes(dataset[name]) for name in names}
@@ -192,7 +204,8 @@ class GriddedSource(Source):
         serial = bool(request and request.options.serial)
         time = time_dim(dataset, {dim: sizes[dim] for dim in rows}, serial)
         notes, coords = groups.notes if groups else [], self._coords(kept)
-        sources = _Sources(names, lookups, factors, self._group_axis(request), time, notes)
+        overlap = bool(groups and groups.repeated)
+        sources = _Sources(names, lookups, factors, self._group_axis(asked), time, notes, overlap)
         if any(variable.chunks is not None for variable in variables.values()):
             result = defer(variables, rows, sources.of, call, patterns, _limits(request, lookups))
         else:
@@ -228,10 +241,10 @@ class GriddedSource(Source):
         coords = plain.coords.items()
         return {name: unmarked(c.variable) for name, c in coords if set(c.dims) <= kept.keys()}
 
-    def _group_axis(self, request: Request | None) -> Axis | None:
+    def _group_axis(self, call: Call | None) -> Axis | None:
         if self._groups is None:
             return None
-        linked = request is None or request.options.dependence or request.statistic.is_total
+        linked = call is None or not call.has_independent_groups or self._groups.repeated
         return self._groups.axis if linked else independent(self._groups.axis)
 
     def _row_dims(self, available: list[Hashable], names: list[Hashable]) -> list[Hashable]:
@@ -341,7 +354,8 @@ def defer(
     trial.attrs.pop("n_without_response", None)
     # A covariance needs all the cells at once, which only a small result can have.
     count = math.prod(shape[: len(kept)]) * trial["estimate"].size if "ci_df" in trial else 0
-    joint = 0 < count <= MAX_JOINT and (not kept or math.prod(shape) <= _MAX_JOINT_VALUES)
+    joint = 0 < count <= MAX_JOINT and source(arrays, Mode(trial=True)).joint
+    joint &= not kept or math.prod(shape) <= _MAX_JOINT_VALUES
     if joint:
         trial = trial.assign(cov_id=trial["estimate"].variable)
     if joint and count > 1:

@@ -69,7 +69,10 @@ class _PartitionedSource(Source):
         _refuse("describe")
 
     def apply(self, call: Call) -> xr.Dataset:
-        refused = call.statistics[0].beyond_dask(call.options, self._groups is not None)
+        grouped = self._groups is not None
+        refused = [
+            what for each in call.statistics for what in each.beyond_dask(call.options, grouped)
+        ]
         for what in refused + ["aux=..."] * wants_all(call.aux):
             _refuse(what)
         self._several = len(call.statistics) > 1

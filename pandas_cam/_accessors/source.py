@@ -23,7 +23,7 @@ from pandas_cam._options import Options, parse_options
 from pandas_cam._progress import reporting, steps
 from pandas_cam._results.joint import independent, with_covariance, with_id
 from pandas_cam._results.labelled import estimates_dataset, joined, patterns_dataset, terms_attrs
-from pandas_cam._results.summary import FORMAT_VERSION
+from pandas_cam._results.summary import FORMAT_VERSION, for_print
 from pandas_cam._run.auxiliary import check_targets, left_out_note, usable_columns
 from pandas_cam._run.cells import Collect, census_by_cell, estimate, pattern_columns
 from pandas_cam._run.dependence import long_form_notes
@@ -37,6 +37,7 @@ from pandas_cam._run.joint import (
     side_by_side,
     variable_names,
 )
+from pandas_cam._run.keys import KeyWeights
 from pandas_cam._run.request import Request
 from pandas_cam._run.warnings import (
     check_cells,
@@ -62,6 +63,10 @@ class Call(NamedTuple):
     # If they are the entries of one.
     matrix: Matrix | None = None
 
+    @property
+    def has_independent_groups(self) -> bool:
+        return not (self.options.dependence or any(each.is_total for each in self.statistics))
+
     def requests(
         self, reader: Reader, aux: Any, reserved: Sequence[Hashable] = (), may_merge: bool = False
     ) -> list[Request]:
@@ -82,7 +87,7 @@ class Source:
     ) -> None:
         self.reader, self.cells = reader, cells
         # Whether a result should keep its covariance, which a chunk of a lazy one cannot.
-        self._joint = joint
+        self.joint = joint
         # Lazy results are computed long after the call, where no one can hear a warning.
         self._quiet = quiet
         self.left_out: dict[Hashable, str] = {}
@@ -121,14 +126,12 @@ class Source:
             raise CamError(
                 f"{option}= must be a column's label, or a value for each row with the same index."
             )
-        label = self.reader.reserve(option)
-        self.reader.added[label] = pd.Series(given, frame.index, name=label)
-        return label
+        return self.reader.add(option, given)
 
     def run(self, statistic: Statistic, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
-        return self.apply(Call([statistic], aux, self._options(aux, keywords)))
+        return self.apply(Call([statistic], aux, self.options(aux, keywords)))
 
-    def _options(self, aux: Any, keywords: Mapping[str, Any]) -> Options:
+    def options(self, aux: Any, keywords: Mapping[str, Any]) -> Options:
         model = keywords.get("model")
         shadowed = isinstance(model, str) and (
             model == "auto" or (model == "flexible" and aux is None)
@@ -138,11 +141,19 @@ class Source:
             keywords = {**keywords, "model": f"1 + {model}"}
         return parse_options(keywords)
 
+    def numeric_columns(self, options: Options) -> list[Hashable]:
+        """As pandas takes them, less the keys and the design."""
+        taken = [*self.keys, *chain(*sampling_columns(self.reader, options).values())]
+        numeric = (label for label, kind in self.reader.frame.dtypes.items() if kind.kind in "biuf")
+        return [label for label in numeric if label not in taken]
+
     def each(self, make: Callable, columns: Any, aux: Any, keywords: Mapping) -> xr.Dataset:
-        """A statistic of one column, or of each in a list."""
+        """A statistic of one column, of each in a list, or of every numeric one."""
+        options, every = self.options(aux, keywords), columns is None
+        columns = self.numeric_columns(options) if every else columns
         several = not is_label(columns, self.reader.frame.columns)
         statistics = [make(label) for label in (self._distinct(columns) if several else [columns])]
-        return self.apply(Call(statistics, aux, self._options(aux, keywords), several))
+        return self.apply(Call(statistics, aux, options, several, every))
 
     def _distinct(self, columns: Any) -> list[Hashable]:
         labels = self.labels(columns)
@@ -173,7 +184,7 @@ class Source:
                 f"{name} takes two columns, or one list of them for a matrix, not {x!r} and {y!r}. "
                 "Give any auxiliary variables as aux=."
             )
-        options = self._options(aux, keywords)
+        options = self.options(aux, keywords)
         if x is None:
             x = self._every_column(options, ["number", "boolean"], f"for {name}")
         matrix = Matrix(self._distinct(x))
@@ -185,7 +196,7 @@ class Source:
     def describe(
         self, columns: Any, aux: Any, include: str | None, keywords: Mapping[str, Any]
     ) -> xr.Dataset:
-        reader, options = self.reader, self._options(aux, keywords)
+        reader, options = self.reader, self.options(aux, keywords)
         if not (include is None or (isinstance(include, str) and include == "all")):
             raise CamError(
                 f"include must be 'all' or None, not {include!r}. To choose, name the columns."
@@ -209,7 +220,7 @@ class Source:
         return result.assign(n_missing=like.copy(data=missing.reshape(like.shape)))
 
     def models(self, column: Hashable, aux: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
-        request = Request(self.reader, Mean(column), aux, self._options(aux, keywords))
+        request = Request(self.reader, Mean(column), aux, self.options(aux, keywords))
         check_targets(aux, [column], self.reader)
         with reporting("models"):
             models = fit_models(request.read(self.reader), self.reader.frame.index, request.options)
@@ -218,7 +229,7 @@ class Source:
         return models
 
     def balance(self, columns: Any, aux: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
-        labels, options = self._distinct(columns), self._options(aux, keywords)
+        labels, options = self._distinct(columns), self.options(aux, keywords)
         request = Request(self.reader, Completeness(labels), aux, options, may_merge=True)
         check_targets(aux, labels, self.reader)
         with reporting("balance"):
@@ -240,24 +251,23 @@ class Source:
         return estimate(self.reader, request, self.cells, lenient, collect)
 
     def apply(self, call: Call) -> xr.Dataset:
-        listed, aux, options, several, lenient, matrix = call
+        listed, aux, options, several, _, matrix = call
         if (several or self.cells) and isinstance(options.gamma, list) and len(options.gamma) > 1:
             raise CamError(
                 "A list for gamma cannot follow patterns that differ between groups or columns. "
                 "Pass {pattern label: number}."
             )
         cells, first = self.cells, listed[0]
-        separate = bool(cells and cells.domains and not (options.dependence or first.is_total))
-        most = MAX_JOINT if matrix is None else MAX_MATRIX_JOINT
-        most *= self._joint and not first.pointwise
-        joint = Joint(cells.count if cells else 1, len(listed), separate, most)
+        separate = bool(cells and cells.domains and call.has_independent_groups)
         with reporting(first.name, False if self._quiet else first.progress):
             requests = call.requests(self.reader, aux, self.keys, self._may_merge(call))
-            parts = [
-                self.compute(requests[i], lenient, partial(joint.add, i))
-                for i in steps(len(requests), "columns")
-            ]
-            estimates, covariance = self._joined(call, requests, parts, joint)
+            if cells and (keys := KeyWeights.of(self.reader, cells, requests)):
+                estimates, covariance = keys.estimate(partial(self._estimate, call), separate)
+                separate &= not keys.links_groups
+            else:
+                estimates, covariance = self._estimate(call, requests, separate)
+        if matrix is not None:
+            estimates, covariance = matrix.mirror(estimates, covariance)
         for request in requests:
             self.left_out |= request.left_out
             estimates.wild |= request.wild
@@ -266,16 +276,23 @@ class Source:
             estimates.notes += long_form_notes(self.reader, requests[0], self.keys)
 
         axis = independent(self.axis) if separate else self.axis
-        analysis = [label for request in requests for label in request.columns]
+        analysis = (
+            list(dict.fromkeys(label for request in requests for label in request.columns))
+            if several
+            else requests[0].columns
+        )
         outputs, attrs = first.axis, self._attrs(requests, analysis)
         if matrix is not None:
             axis = axis.without_name("other").times(matrix.axis)
             if least := matrix.least_eigenvalue(estimates):
                 estimates.notes.append(indefinite_note(least))
             attrs |= {} if self._quiet else {"positive_semidefinite": int(not least)}
-            attrs["columns"] = joined(analysis := matrix.labels)
+            attrs["columns"] = joined(matrix.labels)
         elif several:
-            axis = axis.times(Axis.of("variable", coordinate(chain(*map(variable_names, listed)))))
+            names = list(chain(*map(variable_names, listed)))
+            # agg takes a column several times, and labels the result itself.
+            labels = coordinate(names) if len(set(names)) == len(names) else np.arange(len(names))
+            axis = axis.times(Axis.of("variable", labels))
             if any(map(counts_levels, listed)):
                 outputs, attrs["statistic"] = Axis({}, {}), "mean"
 
@@ -287,7 +304,7 @@ class Source:
         imbalance = estimates.fields.pop(IMBALANCE, estimates.fields["mcar_pvalue"])
         result = estimates_dataset(estimates, axis, outputs, attrs)
         result = with_covariance(result, covariance)
-        if self._joint and not first.pointwise:
+        if self.joint and not first.pointwise:
             result = with_id(result)
         if not self._quiet:
             self._diagnose(call, requests, estimates, result)
@@ -297,7 +314,7 @@ class Source:
         if options.dependence and not self._quiet:
             result.attrs["design_df"] = estimates.design_df
         # A regression curve's degrees of freedom vary along it.
-        return result.drop_vars(["ci_df", "ci_scale", "n_rows"]) if first.pointwise else result
+        return for_print(result.drop_vars(["ci_df", "ci_scale", "n_rows"] * first.pointwise))
 
     @property
     def _is_frame(self) -> bool:
@@ -309,18 +326,31 @@ class Source:
         in_memory = len(self.reader.frame) > 0 and not self._quiet
         return in_memory and (self.cells is None or call.matrix is not None)
 
-    def _joined(
-        self, call: Call, requests: list[Request], parts: list[Report], joint: Joint
+    def _estimate(
+        self, call: Call, requests: list[Request], separate: bool, revise: Collect | None = None
     ) -> tuple[Report, Array | None]:
-        """All the statistics' estimates, and their covariance."""
+        """All the statistics' estimates, and their covariance. ``revise`` sees each part first."""
+        most = MAX_JOINT if call.matrix is None else MAX_MATRIX_JOINT
+        most *= self.joint and not call.statistics[0].pointwise
+        joint = Joint(self.cells.count if self.cells else 1, len(requests), separate, most)
+
+        def collect(statistic: int, *part: Any) -> None:
+            if revise is not None:
+                revise(*part)
+            joint.add(statistic, *part)
+
+        parts = [
+            self.compute(requests[i], call.lenient, partial(collect, i))
+            for i in steps(len(requests), "columns")
+        ]
         position = self.reader.position
         if call.matrix is None:
             both = side_by_side(call.statistics, parts, position) if call.several else parts[0]
-            return both, joint.covariance(both)
-        labels = {label for part in parts for label in part.labels}
-        labels -= {label for request in requests for label in request.predictions}
-        pairs = call.matrix.join(parts, tuple(sorted(labels, key=position)))
-        return call.matrix.mirror(pairs, joint.covariance(pairs))
+        else:
+            labels = {label for part in parts for label in part.labels}
+            labels -= {label for request in requests for label in request.predictions}
+            both = call.matrix.join(parts, tuple(sorted(labels, key=position)))
+        return both, joint.covariance(both)
 
     def _diagnose(
         self, call: Call, requests: list[Request], estimates: Report, result: xr.Dataset

@@ -146,9 +146,11 @@ class Report:
     influences: Influences | Scores | None = None
 
     def blank(self, where: Array) -> None:
-        """Make every field NaN for these (cell, output)."""
+        """Make the fields NaN for these (cell, output), but for those that are by cell."""
         self.fields = {
-            name: np.where(where if each.ndim == 2 else where[..., None], np.nan, each)
+            name: each
+            if each.ndim == 1
+            else np.where(where if each.ndim == 2 else where[..., None], np.nan, each)
             for name, each in self.fields.items()
         }
 

@@ -39,8 +39,10 @@ class Wilson(Scale):
     It is (p + k/2 ± √(k p (1 − p) + k²/4)) / (1 + k), where k = z²/n.
     """
 
-    def __init__(self, is_share: Array | bool = True) -> None:
+    def __init__(self, is_share: Array | bool = True, among: Array | float = 1.0) -> None:
+        """A share may be ``among`` only so large a part of the rows."""
         super().__init__(np.where(is_share, 0, -np.inf), np.where(is_share, 1, np.inf), is_share)
+        self._among = among
 
     def interval(
         self, value: Array, spread: Spread, skewness: Array | float, plan: Plan
@@ -51,7 +53,7 @@ class Wilson(Scale):
         k = divide(margin**2, variance * measured)
         if (self.is_share & ~measured).any():
             # A share of 0 or 1 has no variance to show its number of rows.
-            rows = plan.complete_products([]).effective_rows[:, None]
+            rows = plan.complete_products([]).effective_rows[:, None] * self._among
             k = np.where(measured, k, divide(critical**2, rows))
         middle, half = share + k / 2, np.sqrt(k * variance + k**2 / 4)
         low = np.where(self.is_share, ((middle - half) / (1 + k)).clip(0, share), value - margin)

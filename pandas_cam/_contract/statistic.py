@@ -76,6 +76,8 @@ class Statistic:
     uses_siblings = merges_auxiliary = False
     # Whether to show its progress: always, never, or (None) once it has run long.
     progress: bool | None = None
+    # What pandas' agg calls it, if a group too small for a standard error should still get it.
+    in_pandas: Any = None
 
     # Two promises that make it quicker. ``estimate`` can take many cells at once, if they have no
     # more rows than this. And it reads rows through ``Plan.total`` alone, so that it runs on Dask.

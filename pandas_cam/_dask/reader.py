@@ -57,7 +57,14 @@ class _Values:
             return other if left.empty else self
         joined = pd.concat([left, right], ignore_index=True).drop_duplicates().iloc[:_SAMPLE]
         if isinstance(left.dtype, pd.CategoricalDtype):
-            joined = joined.astype("category")
+            # As in compute(), categories keep the order in which the partitions list them.
+            categories = left.cat.categories.append(
+                right.astype("category").cat.categories
+            ).unique()
+            same = left.dtype == right.dtype
+            joined = joined.astype(object).astype(
+                left.dtype if same else pd.CategoricalDtype(categories)
+            )
         return _Values(joined)
 
 

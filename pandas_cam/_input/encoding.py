@@ -277,11 +277,11 @@ def main_effects(columns: list[Column], role: str) -> tuple[list[Variable], list
     return variables, arrays
 
 
-def indicators(series: pd.Series, column: Column) -> tuple[list[Any], list[Any]]:
+def indicators(series: pd.Series, column: Column, unused: bool) -> tuple[list[Any], list[Any]]:
     """The levels, and for each an array of zeros and ones with the column's missing values."""
     if column.kind == "category":
         levels = column.levels
-        if isinstance(series.dtype, pd.CategoricalDtype):
+        if unused and isinstance(series.dtype, pd.CategoricalDtype):
             # As in value_counts, a declared category counts even if no row has it.
             declared = [level for level in series.dtype.categories if not text.is_blank(level)]
             levels = declared if len(declared) <= MAX_LEVELS else levels
@@ -304,7 +304,7 @@ def _codes(column: Column, values: Array) -> Array:
     if column.kind == "time" or len(distinct) > MAX_LEVELS:
         held = "times" if column.kind == "time" else f"over {MAX_LEVELS} different numbers"
         raise ColumnTypeError(
-            f"Column {column.label!r} holds {held}, and proportions needs categories. "
+            f"Column {column.label!r} holds {held}, and shares need categories. "
             "Group its values first, as pd.cut does."
         )
     return distinct

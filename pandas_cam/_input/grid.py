@@ -1,23 +1,19 @@
 """The variables of a Dataset as the columns of a frame, and the keys of a groupby on it."""
 
-import math
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
-from datetime import timedelta
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pandas.tseries.frequencies import to_offset
 
 from pandas_cam._arrays import Array
 from pandas_cam._axes import Axis, is_calendar_date
 from pandas_cam._errors import CamError, UnsupportedError, listing
 from pandas_cam._input.clock import Clock, Time
 from pandas_cam._input.encoding import is_calendar
-from pandas_cam._input.groups import GridCells, Key, check_periods, combined, levels_of, periods
+from pandas_cam._input.groups import GridCells, Key, binned, combined, levels_of, periods
 from pandas_cam._input.reader import Reader
 
 # For each variable that is held as codes, the pandas array that they point into.
@@ -25,12 +21,21 @@ Lookups = Mapping[Hashable, Any]
 MADE_UP_ROWS = 40
 
 
+def as_declared(array: xr.DataArray) -> xr.DataArray:
+    """With NaN for what its attributes declare to be missing, as in an undecoded file."""
+    codes = [array.attrs[name] for name in ("_FillValue", "missing_value") if name in array.attrs]
+    if not codes or array.dtype.kind not in "iuf" or array.name in array.indexes:
+        return array
+    declared = np.hstack(codes).astype(array.dtype if array.dtype.kind == "f" else float)
+    return array.where(~array.isin(declared))
+
+
 def as_codes(array: xr.DataArray) -> tuple[xr.Variable, Any]:
     """A variable that NumPy can broadcast, and the array that it points into, if any.
 
     Categories, time zones and nullable dtypes would not survive a broadcast as they are.
     """
-    variable = array.variable
+    variable = as_declared(array).variable
     if variable.chunks is not None:
         return variable, None
     if array.name in array.indexes:
@@ -112,6 +117,8 @@ class GridGroups(NamedTuple):
     # The variables that are keys as they stand.
     names: list[Hashable]
     notes: list[str]
+    # In groups that overlap, some points stand twice. Its positions along the dim that this takes.
+    repeated: dict[Hashable, Array]
 
 
 def grid_groups(dataset: xr.Dataset, group: Any, groupers: Mapping[Any, Any]) -> GridGroups:
@@ -125,10 +132,18 @@ def grid_groups(dataset: xr.Dataset, group: Any, groupers: Mapping[Any, Any]) ->
             keys.append(_by_pandas(reader, dataset, given))
         else:
             keys.append(_by_values(reader, _array(dataset, given)))
-    keys += [_by_grouper(_array(dataset, name), how) for name, how in groupers.items()]
+    repeated = {}
+    for name, how in groupers.items():
+        array = _array(dataset, name)
+        key, positions = binned(array.name, as_declared(array).values.ravel(), how)
+        if positions is not None:
+            if array.ndim > 1 or len(listed) + len(groupers) > 1:
+                raise UnsupportedError(f"The groups of {name!r} overlap, so use no other key.")
+            repeated, array = {array.dims[0]: positions}, array[positions]
+        keys.append(_on_grid(key, array))
     codes, axis = combined(keys)
     names: list[Hashable] = [given for given in [*listed, *groupers] if isinstance(given, str)]
-    return GridGroups(codes, axis, names, reader.notes)
+    return GridGroups(codes, axis, names, reader.notes, repeated)
 
 
 def aligned(dataset: xr.Dataset, array: xr.DataArray, use: str) -> xr.DataArray:
@@ -171,45 +186,15 @@ def _on_grid(key: Key, array: xr.DataArray) -> Key:
     return key._replace(codes=xr.Variable(array.dims, key.codes.reshape(array.shape)))
 
 
-def _by_values(reader: Reader, array: xr.DataArray) -> Key:
+def _by_values(reader: Reader, array: xr.DataArray, dropna: bool = True) -> Key:
     series = _series(array)
-    return _on_grid(
-        levels_of(reader, series.astype(object) if is_calendar(series) else series), array
-    )
+    series = series.astype(object) if is_calendar(series) else series
+    return _on_grid(levels_of(reader, series, dropna=dropna), array)
 
 
 def _by_pandas(reader: Reader, dataset: xr.Dataset, grouper: pd.Grouper) -> Key:
     dated = [dim for dim, index in dataset.indexes.items() if index.dtype.kind == "M"]
     array = _array(dataset, grouper.key or (dated[0] if len(dated) == 1 else "time"))
     if grouper.freq is None:
-        return _by_values(reader, array)
-    if is_calendar(series := _series(array)):
-        return _by_grouper(array, grouper.freq.freqstr)
-    return _on_grid(periods(grouper, series), array)
-
-
-def _by_grouper(array: xr.DataArray, grouper: Any) -> Key:
-    """xarray's own bins, with the empty ones."""
-    from xarray.groupers import TimeResampler
-
-    name, values, frequency = array.name, array.values.ravel(), None
-    is_frequency = isinstance(grouper, str | pd.DateOffset | timedelta)
-    rows = np.flatnonzero(pd.notna(values))
-    rows = rows[np.argsort(values[rows], kind="stable")]
-    with suppress(TypeError, ValueError):
-        frequency = to_offset(grouper if is_frequency else getattr(grouper, "freq", None))
-    check_periods(frequency, pd.Series(values[rows[[0, -1] * bool(len(rows))]]))
-    places = xr.DataArray(rows, {name: values[rows]}, [name])
-    try:
-        grouped = places.groupby({name: TimeResampler(grouper) if is_frequency else grouper})
-        counts = grouped.count()
-    except (TypeError, ValueError, AttributeError, AssertionError) as error:
-        raise CamError(
-            f"Cannot group {name!r} by {grouper!r}: {error}. Give times a frequency such as 'MS', "
-            "or pass one of xarray's groupers."
-        ) from error
-    (dim,), codes = counts.dims, np.full(math.prod(array.shape), -1)
-    levels = counts.get_index(dim)
-    for label, members in grouped.groups.items():
-        codes[rows[members]] = levels.get_loc(label)
-    return _on_grid(Key(dim, codes, levels), array)
+        return _by_values(reader, array, grouper.dropna)
+    return _on_grid(periods(grouper, _series(array)), array)

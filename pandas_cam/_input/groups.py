@@ -3,22 +3,38 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from datetime import timedelta
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.tseries.frequencies import to_offset
 
 from pandas_cam._arrays import Array
-from pandas_cam._axes import Axis, dimension_names, zoned_coordinate
+from pandas_cam._axes import Axis, dimension_names, pandas_attrs, zoned_coordinate
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import MAX_CELLS, CamError, listing, refuse_beyond
-from pandas_cam._input.encoding import is_time, numpy_times, restore_dtype, seconds
+from pandas_cam._input.encoding import is_calendar, is_time, numpy_times, restore_dtype, seconds
 from pandas_cam._input.reader import Reader, is_label
 from pandas_cam._variance.design import Design
 
 _ARRAYS = pd.Series | pd.Index | np.ndarray | pd.api.extensions.ExtensionArray | xr.DataArray
+
+
+class MissingKeys(NamedTuple):
+    """The rows that belong to some group, though a key that says which is missing."""
+
+    rows: Array
+    name: str
+    # The other keys, which may explain that.
+    others: list["Key"]
+    # The warning for a call that leaves those rows out; and any for a call that does not.
+    if_dropped: str
+    if_kept: list[str]
 
 
 class Cells(ABC):
@@ -28,6 +44,7 @@ class Cells(ABC):
     domains: bool
     # Whether all cells have the same times.
     aligned = False
+    missing_keys: MissingKeys | None = None
 
     def __init__(self, axis: Axis, sizes: Array, keys: list[Hashable]) -> None:
         self.axis, self.count, self.sizes, self.keys = axis, axis.size, sizes, keys
@@ -144,6 +161,8 @@ class Key(NamedTuple):
     # Each row's position among the levels, or -1: an array, or an xarray Variable.
     codes: Any
     levels: pd.Index
+    # That of its column, if the levels have lost it.
+    dtype: Any = None
 
     @property
     def name(self) -> Hashable:
@@ -156,11 +175,12 @@ def combined(keys: Sequence[Key]) -> tuple[Any, Axis]:
     if not keys:
         raise CamError("groupby needs one or more keys.")
     axis, codes, keyless = Axis({}, {}), 0, False
-    for label, (_, key_codes, levels) in zip(labels, keys, strict=True):
+    for label, (given, key_codes, levels, dtype) in zip(labels, keys, strict=True):
         (name,) = dimension_names([label], axis.sizes)
         if not len(levels):
             raise CamError(f"The group key {label!r} has no values. Group by another column.")
         values, attrs = zoned_coordinate(levels)
+        attrs |= pandas_attrs(given, levels, levels.dtype if dtype is None else dtype)
         attrs |= {} if name == label else {"long_name": str(label)}
         axis.sizes[name], axis.coords[name] = len(levels), ((name,), values, attrs)
         if axis.size > MAX_CELLS:
@@ -186,28 +206,47 @@ def group_cells(
     repeats: Array | None = None,
 ) -> GroupCells:
     """``repeats`` says how many rows each one stands for, if the frame has only the keys."""
-    frame, keys, columns = reader.frame, [], []
-    for given in _listed(frame, by, level):
+    frame, keys, columns, listed = reader.frame, [], [], _listed(reader.frame, by, level)
+    for given in listed:
         if isinstance(given, pd.Grouper) and given.freq is not None:
             keys.append(periods(given, _values(reader, given)))
         else:
-            ordered = given.sort if given is by and isinstance(given, pd.Grouper) else sort
-            keys.append(levels_of(reader, _values(reader, given), ordered, observed, dropna))
+            own = given if given is by and isinstance(given, pd.Grouper) else None
+            choices = (
+                (own.sort, observed, own.dropna and dropna) if own else (sort, observed, dropna)
+            )
+            keys.append(levels_of(reader, _values(reader, given), *choices))
         if _is_a_column(frame, given, keys[-1].label):
             columns.append(keys[-1].label)
     codes, axis = combined(keys)
-    lost = 0
-    if codes.min() < 0:
-        lost = int(
-            (frame[codes < 0].notna().any(axis=1) if repeats is None else repeats[codes < 0]).sum()
-        )
-    if lost:
-        names = listing(key.name for key in keys)
+    cells = GroupCells(codes, axis, columns)
+    declared = not observed and any(isinstance(key.dtype, pd.CategoricalDtype) for key in keys)
+    if len(keys) > 1 and not declared and not (sort and cells.sizes.all()):
+        # pandas lists the combinations that occur, and unless it sorts, in the order that they do.
+        order, occurring = np.zeros(axis.size, np.int32), pd.unique(codes[codes >= 0])
+        order[occurring] = 1 if sort else 1 + np.arange(len(occurring))
+        axis.coords["row_order"] = (*axis.sizes,), order.reshape(*axis.sizes.values()), {}
+    if (lost := codes < 0).any():
+        lost[lost] = frame[lost].notna().any(axis=1) | (repeats is not None)
+    if count := int(lost.sum() if repeats is None else repeats @ lost):
+        lacking = [bool((key.codes < 0).any()) for key in keys]
+        names = [key.name for key in compress(keys, lacking)]
+        finding = f"{count} row(s) have no value for the group key {listing(names)}"
         reader.notes.append(
-            f"{lost} row(s) have no value for the group key {names} and are in no group. "
-            "Fill the key, or pass dropna=False, to keep them."
+            f"{finding} and are in no group, which may bias the estimates. Fill the key, or pass "
+            "dropna=False, to keep them."
         )
-    return GroupCells(codes, axis, columns)
+        # A dict or a function leaves rows out on purpose, and a Series may.
+        if not any(isinstance(key, Mapping) or callable(key) for key in compress(listed, lacking)):
+            doubt = (
+                f"{finding}, and count as missing at random. If they belong to no group, as beyond "
+                "the bins of pd.cut, drop them first. Or else make the key a column."
+            )
+            others = [key for key, lacks in zip(keys, lacking, strict=True) if not lacks]
+            doubts = [doubt] * (not {*names} <= {*columns, *frame.index.names})
+            name = "+".join(map(str, names))
+            cells.missing_keys = MissingKeys(lost, name, others, reader.notes[-1], doubts)
+    return cells
 
 
 def _listed(frame: pd.DataFrame, by: Any, level: Any) -> list[Any]:
@@ -306,13 +345,19 @@ def levels_of(
         levels = pd.Index(
             [*levels, pd.NaT if levels.dtype.kind in "mM" else np.nan], tupleize_cols=False
         )
-    return Key(column.name, codes, levels)
+    return Key(column.name, codes, levels, column.dtype)
 
 
 def periods(grouper: pd.Grouper, times: pd.Series) -> Key:
     """Every period from the first to the last, empty ones too."""
     if not isinstance(times.dtype, pd.PeriodDtype):
         times = numpy_times(restore_dtype(times))
+    if is_calendar(times):
+        from xarray.groupers import TimeResampler
+
+        options = grouper.closed, grouper.label, grouper.origin, grouper.offset
+        resampler = TimeResampler(grouper.freq.freqstr, *options)
+        return binned(times.name, times.to_numpy(object), resampler)[0]
     rows = np.flatnonzero(times.notna())
     rows = rows[times.iloc[rows].array.argsort(kind="stable")]
     check_periods(grouper.freq, times.iloc[rows[[0, -1] * bool(len(rows))]])
@@ -342,3 +387,35 @@ def check_periods(frequency: Any, ends: pd.Series) -> None:
         f"The frequency {frequency.freqstr!r} makes {{}} periods",
         "Choose a longer one; 'MS' is a month, and 'ms' a millisecond.",
     )
+
+
+def binned(name: Hashable, values: Array, grouper: Any) -> tuple[Key, Array | None]:
+    """By one of xarray's groupers or a frequency, with the empty bins.
+
+    If the bins overlap, the key is for the values at the positions that it also gives.
+    """
+    from xarray.groupers import TimeResampler
+
+    is_frequency, frequency = isinstance(grouper, str | pd.DateOffset | timedelta), None
+    rows, dim = np.flatnonzero(pd.notna(values)), "time" if name is None else name
+    rows = rows[np.argsort(values[rows], kind="stable")]
+    with suppress(TypeError, ValueError):
+        frequency = to_offset(grouper if is_frequency else getattr(grouper, "freq", None))
+    check_periods(frequency, pd.Series(values[rows[[0, -1] * bool(len(rows))]]))
+    places = xr.DataArray(rows, {dim: values[rows]}, [dim])
+    try:
+        grouped = places.groupby({dim: TimeResampler(grouper) if is_frequency else grouper})
+        counts = grouped.count()
+    except (TypeError, ValueError, AttributeError, AssertionError) as error:
+        raise CamError(
+            f"Cannot group {name!r} by {grouper!r}: {error}. Give times a frequency such as 'MS', "
+            "or pass one of xarray's groupers."
+        ) from error
+    levels, codes = counts.get_index(*counts.dims), np.full(len(values), -1)
+    members = {levels.get_loc(label): rows[each] for label, each in grouped.groups.items()}
+    positions = np.concatenate([rows[:0], *members.values()])
+    bins = np.repeat([*members], [*map(len, members.values())])
+    if len(np.unique(positions)) < len(positions):
+        return Key(counts.dims[0], bins, levels), positions
+    codes[positions] = bins
+    return Key(counts.dims[0], codes, levels), None

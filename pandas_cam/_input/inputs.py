@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +10,17 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pandas_cam._arrays import Array
-from pandas_cam._axes import Axis
+from pandas_cam._axes import Axis, coordinate, dimension_names, pandas_attrs
 from pandas_cam._engine.rows import Chunk, Layout, Rows, Variable
 from pandas_cam._engine.table import Table
-from pandas_cam._errors import CamError, listing
+from pandas_cam._errors import CamError, listing, refuse_beyond
 from pandas_cam._input.encoding import indicators, require_numeric, restore_dtype
 from pandas_cam._input.formula.formula import DesignColumn, Formula
 from pandas_cam._input.reader import Reader
 from pandas_cam._options import as_numbers
+
+# Each cell of a table is a variable of the outcome model.
+_MOST_CELLS = 500
 
 
 class Reading(NamedTuple):
@@ -183,15 +187,36 @@ class Event(Number):
         return {self.label: (1, 1)}
 
 
-class Levels(Number):
-    """An indicator for each level of a column."""
+class Levels(Input):
+    """An indicator for each level of a column, or for each pair of two columns' levels."""
+
+    def __init__(self, *labels: Hashable) -> None:
+        self.columns, self.name = labels, labels[0]
 
     def read(self, table: Table, reading: Reading) -> Table:
-        reader, label = reading.reader, self.label
-        self.levels, arrays = indicators(reader.series(label), reader.column(label))
-        named = zip(self.levels, arrays, strict=True)
-        columns = [DesignColumn(f"{label}={level}", [label], values) for level, values in named]
-        return with_columns(table, columns, "level")
+        reader, self.axis, crossed = reading.reader, Axis({}, {}), []
+        names = dimension_names(self.columns) if len(self.columns) > 1 else ["category"]
+        for name, label in zip(names, self.columns, strict=True):
+            series, column = reader.series(label), reader.column(label)
+            levels, arrays = indicators(series, column, unused=len(names) == 1)
+            attrs = pandas_attrs(label, pd.Index([]), series.dtype)
+            self.axis = self.axis.times(Axis.of(name, coordinate(levels), attrs))
+            named = zip(levels, arrays, strict=True)
+            crossed.append(
+                [DesignColumn(f"{label}={level}", [label], each) for level, each in named]
+            )
+            if len(names) > 1 and column.kind != "category":
+                # Numeric codes must each predict for themselves, as categories do.
+                table = with_columns(table, crossed[-1], "feature")
+        if len(crossed) == 1:
+            return with_columns(table, crossed[0], "level")
+        what = f"The table of {listing(self.columns)} would have {{}} cells"
+        refuse_beyond(_MOST_CELLS, self.axis.size, what, "Merge the rare levels.")
+        cells = [
+            DesignColumn(f"{a.name}:{b.name}", [*self.columns], a.values[:] * b.values[:])
+            for a, b in product(*crossed)
+        ]
+        return with_columns(table, cells, "level")
 
     def variables(self, layout: Layout) -> list[int]:
         return layout.with_role("level")

@@ -129,6 +129,12 @@ class Reader:
         self.added.setdefault(name, None)
         return name
 
+    def add(self, name: str, values: Any) -> str:
+        """The label under which these values, one for each row, are now a column."""
+        label = self.reserve(name)
+        self.added[label] = pd.Series(values, self.frame.index, name=label, copy=False)
+        return label
+
     def position(self, label: Any) -> int:
         if isinstance(label, str) and label in self.added:
             return self.frame.shape[1] + list(self.added).index(label)

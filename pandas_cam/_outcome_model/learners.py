@@ -84,6 +84,10 @@ def _fresh(learner: Any, rng: np.random.Generator) -> Any:
     except ImportError:
         return copy.deepcopy(learner)
     learner = clone(learner)
+    # A splitter, such as a shuffled KFold, is no estimator. The clone has a copy of it.
+    for value in learner.get_params().values():
+        if hasattr(value, "split") and getattr(value, "random_state", 0) is None:
+            value.random_state = int(rng.integers(2**31))
     seeds = {
         name: int(rng.integers(2**31))
         for name, value in learner.get_params().items()

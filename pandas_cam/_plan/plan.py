@@ -172,7 +172,7 @@ class Plan:
     @property
     def weighted(self) -> bool:
         """Whether a row can have a weight other than 0 and 1."""
-        return self.options.weights is not None or self.response is not None
+        return self.options.weighted or self.response is not None
 
     @property
     def for_fitting(self) -> "Plan":

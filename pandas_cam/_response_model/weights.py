@@ -63,17 +63,18 @@ class Inputs:
 
     @classmethod
     def of(cls, rows: Rows, layout: Layout, options: Options) -> Self:
-        named, weighted = len(layout.covariates), options.weights is not None
-        augmented = options.method.augmented
+        named, weighted = len(layout.covariates), options.weighted
+        # Weights that were fitted to the columns would give away which of those are missing.
+        augmented, by_weight = options.method.augmented, weighted and not options.reweighted
         if options.response is None:
-            designed = weighted or options.strata is not None
-            inputs = cls.of_default(layout, weighted)
+            designed = options.weights is not None or options.strata is not None
+            inputs = replace(cls.of_default(layout, by_weight), weighted=weighted)
             return replace(inputs, counts_empty_rows=designed and not options.assumes_mcar)
         if options.probability is not None:
             return cls(layout, named, (), weighted, augmented)
         # Balancing the outcome model's features too is what makes the estimate doubly robust.
         variables = layout.with_role(*FEATURE_ROLES, "input")
-        variables += [len(layout.variables)] * (weighted and augmented)
+        variables += [len(layout.variables)] * (by_weight and augmented)
         predictors = (*range(named), *(named + i for i in variables))
         return cls(layout, named, predictors, weighted, augmented)._without_copies(rows)
 
@@ -100,7 +101,7 @@ class Inputs:
         for i in self.of_default(layout).predictors:
             name, needs, _, is_dummy, _ = layout.variables[i]
             predictors.append(Predictor(name, needs, partial(Chunk.variable, position=i), is_dummy))
-        if self.weighted:
+        if self.weighted and not options.reweighted:
             predictors.append(Predictor(str(options.weights), (), self._weight))
         for name, by_label, level in design.predictors():
             read = partial(self._of_design, by_label, level)

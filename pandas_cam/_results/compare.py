@@ -139,7 +139,8 @@ def _position(estimate: xr.DataArray, dim: Hashable, label: Any) -> int:
 def with_arms(source: Flat, pairs: Array, differences: xr.Dataset) -> xr.Dataset:
     """The ``differences`` of these pairs (pair, plus or minus), with intervals from the arms."""
     lengths, critical = arm_lengths(source)
-    tied = (lengths == 0).any(axis=0) & (source.result.attrs.get("statistic") in _QUANTILES)
+    kinds = source.field("function", source.result.attrs.get("statistic", ""))
+    tied = (lengths == 0).any(axis=0) & np.isin(kinds, _QUANTILES)
     if not len(chosen := np.flatnonzero((is_lopsided(source) | tied)[pairs].any(axis=1))):
         _check_arms_were_kept(source)
         return differences

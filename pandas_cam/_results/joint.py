@@ -77,7 +77,7 @@ class Flat:
         self.estimate = self.result["estimate"].astype(float)
         self.level = float(self.result.attrs.get("level", 0.95))
 
-    def field(self, name: str, default: float = np.nan, *more: str) -> Array:
+    def field(self, name: str, default: Any = np.nan, *more: str) -> Array:
         """A variable by estimate, and by any ``more`` dims."""
         values = self.result[name].variable if name in self.result else xr.Variable((), default)
         extra = {dim: self.result.sizes.get(dim, 1) for dim in more}

@@ -18,11 +18,22 @@ _COLUMNS = [
     "estimate", "se", "ci_low", "ci_high", "pvalue", "cc_estimate", "cc_se", "efficiency",
     "n_complete", "n_missing", "n_risk", "n_events", "mcar_pvalue", "model_share",
 ]  # fmt: skip
+# The coordinates that tell ``table`` which estimates pandas would list, and in what order and
+# dtype.
+LAYOUT = "row_order", "column_order", "function"
 _MEASURED = "estimate", "se", "ci_low", "ci_high", "cc_se", "efficiency"
 # Single precision, in which some files are stored.
 _SLACK = 1e-5
 # Every `cov_id` lies between half of this and all of it, in size.
 LARGEST_ID = 1e6
+
+
+def for_print(result: xr.Dataset) -> xr.Dataset:
+    """xarray prints the first six fields and the last six, so our own go in between."""
+    read = [name for name in [*_COLUMNS, "n_rows", "n"] if name in result.data_vars][:12]
+    others = [name for name in result.data_vars if name not in read]
+    ordered = {name: result.variables[name] for name in [*read[:6], *others, *read[6:]]}
+    return xr.Dataset(ordered, result.coords, result.attrs)
 
 
 def checked(data: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
@@ -63,12 +74,17 @@ def is_patterns(result: xr.Dataset) -> bool:
     return "estimate" not in result and "observed" in result and "n" in result
 
 
+def is_test(result: xr.Dataset) -> bool:
+    return "statistic" in result.data_vars and "pvalue" in result
+
+
 def is_balance(result: xr.Dataset) -> bool:
     return "before" in result and "after" in result and "term" in result.coords
 
 
 def summarise(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
-    if isinstance(result, xr.Dataset) and "statistic" in result and "pvalue" in result:
+    result = result.drop_vars(LAYOUT, errors="ignore")
+    if isinstance(result, xr.Dataset) and is_test(result):
         index = pd.Index([result.attrs.get("tested", "test")], name="test")
         values = {name: array.values for name, array in result.items()}
         return (

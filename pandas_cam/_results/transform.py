@@ -12,7 +12,15 @@ from pandas_cam._axes import RESERVED, coordinate
 from pandas_cam._cam.estimate import stretched
 from pandas_cam._cam.report import efficiency
 from pandas_cam._errors import CamError, listing, warn
-from pandas_cam._results.joint import STORED, Flat, is_lopsided, unmarked, with_covariance, with_id
+from pandas_cam._results.joint import (
+    STORED,
+    Flat,
+    arm_lengths,
+    is_lopsided,
+    unmarked,
+    with_covariance,
+    with_id,
+)
 from pandas_cam._results.wald import ALIASED, PAIRED
 from pandas_cam._variance.spread import MAX_JOINT, Spread, combine
 
@@ -25,18 +33,24 @@ _VERY_LOPSIDED = 0.5
 
 
 def derive(
-    source: Flat, like: xr.DataArray, values: Array, jacobians: list[Any], along: Hashable = None
+    source: Flat,
+    like: xr.DataArray,
+    values: Array,
+    jacobians: list[Any],
+    along: Hashable = None,
+    unknown: Array | bool = False,
 ) -> xr.Dataset:
     """A result shaped ``like`` that, from ``values`` and sparse Jacobians for the estimates
-    and for the baseline. The interval is symmetric. Each output may keep ``along`` one dim."""
+    and for the baseline. The interval is symmetric. Each output may keep ``along`` one dim, and
+    the uncertainty of some may be ``unknown``."""
     df, scale = source.field("ci_df", np.inf), source.field("ci_scale", 1.0)
     df, matrices, spreads = np.nan_to_num(df, nan=1.0, posinf=np.inf), source.covariances(along), []
     for jacobian, matrix, value, name in zip(
         jacobians, matrices, values, ("se", "cc_se"), strict=True
     ):
         spread = combine(jacobian, matrix, df, scale)
-        unknown = np.isnan(value) | (abs(jacobian) @ np.isnan(source.field(name)) > 0)
-        spreads.append(Spread(*(np.where(unknown, np.nan, each) for each in spread)))
+        lacking = unknown | np.isnan(value) | (abs(jacobian) @ np.isnan(source.field(name)) > 0)
+        spreads.append(Spread(*(np.where(lacking, np.nan, each) for each in spread)))
     margin = spreads[0].critical(source.level) * spreads[0].se
     fields = {
         "estimate": values[0],
@@ -69,7 +83,7 @@ def derive(
     covariance = np.array(
         [(j @ m @ j.T).toarray() for j, m in zip(jacobians, matrices, strict=True)]
     )
-    known = np.array([spread.se for spread in spreads]) * 0 + 1
+    known = np.sign([spread.se for spread in spreads])
     return with_covariance(result, covariance * outer(known, known))
 
 
@@ -124,7 +138,7 @@ class _Function:
     def __init__(self, function: Callable[..., Any], source: Flat) -> None:
         if not callable(function):
             raise CamError(f"transform() needs a function, such as np.exp, not {function!r}.")
-        self._function, self._source = function, source
+        self._function, self._source, self.has_jumped = function, source, False
         self.like = self._labelled(source.field("estimate"))
 
     def _labelled(self, values: Array) -> xr.DataArray:
@@ -182,6 +196,19 @@ class _Function:
                     return False
         return True
 
+    def jumps(self, flat: Array) -> Array:
+        """Which of the ``flat`` outputs change as the estimates go to their intervals' ends."""
+        values, changed = self._source.field("estimate"), np.zeros(len(flat), bool)
+        if not flat.any():
+            return changed
+        lower, upper = np.nan_to_num(arm_lengths(self._source)[0])
+        before, places = self(values), np.arange(len(values))
+        for bit in range((len(values) - 1).bit_length() + 1):
+            for up in places >> bit & 1 == 0, places >> bit & 1 == 1:
+                changed |= flat & (np.abs(self(values + np.where(up, upper, -lower)) - before) > 0)
+        self.has_jumped = bool(changed.any())
+        return changed
+
     def slope(self, values: Array, steps: Array) -> tuple[Array, Array]:
         """The change in the outputs across a step each way, and the length of that step."""
         up, down = values + steps, values - steps
@@ -207,9 +234,8 @@ def transform(result: xr.Dataset | xr.DataArray, given: Callable[..., Any]) -> x
         slopes = np.array(
             [divide(*function.slope(*pair)) for pair in zip(points, steps, strict=True)]
         )
-        transformed = _elementwise(
-            source, function, values, np.where(np.isfinite(slopes), slopes, np.nan)
-        )
+        unknown = ~np.isfinite(slopes) | function.jumps(slopes[0] == 0)
+        transformed = _elementwise(source, function, values, np.where(unknown, np.nan, slopes))
     else:
         source.covariances()
         jacobians, broken = [], np.zeros(values.shape, bool)
@@ -221,16 +247,23 @@ def transform(result: xr.Dataset | xr.DataArray, given: Callable[..., Any]) -> x
                 change = np.where(np.isfinite(change), change, 0.0)
                 columns.append(csr_array(divide(change, np.nan_to_num(length[place]))[:, None]))
             jacobians.append(csr_array(hstack(columns)))
-        transformed = derive(source, function.like, np.where(broken, np.nan, values), jacobians)
+        jumps = function.jumps(abs(jacobians[0]).sum(axis=1) == 0)
+        values = np.where(broken, np.nan, values)
+        transformed = derive(source, function.like, values, jacobians, unknown=jumps)
         transformed.attrs.pop("null", None)
-        if (abs(jacobians[0]) @ is_lopsided(source, _VERY_LOPSIDED) > 0).any():
+        if _rests_on_lopsided(source, jacobians[0]):
             warn(
                 "Some of these estimates have very lopsided intervals, as rare shares and tied "
                 "quantiles do, so the symmetric one of transform() may be far too short. For a "
                 "difference use compare(), and for a ratio of risks a glm with the log link."
             )
         source.check_precision()
-    if np.isnan(transformed["se"]).any() and not np.isnan(errors[0]).any():
+    if function.has_jumped:
+        warn(
+            "The function for transform() is flat at the estimates but changes within their "
+            "intervals, as a rank does, so its se is NaN. Use compare() to see which differ."
+        )
+    elif np.isnan(transformed["se"]).any() and not np.isnan(errors[0]).any():
         warn(
             "The function for transform() is not finite at or near some estimates, so their "
             "uncertainty is NaN. Check its domain against their values."
@@ -239,6 +272,15 @@ def transform(result: xr.Dataset | xr.DataArray, given: Callable[..., Any]) -> x
     name = name if name.isidentifier() else "a function"
     transformed.attrs["derived"] = f"{name} of {transformed.attrs.get('derived', '')}".strip()
     return transformed
+
+
+def _rests_on_lopsided(source: Flat, jacobian: Any) -> bool:
+    """Whether the estimates' longer arms would make some output's interval much longer."""
+    lengths, critical = arm_lengths(source)
+    symmetric = np.nan_to_num(critical * source.field("se"))
+    longer = np.where(is_lopsided(source, _VERY_LOPSIDED), lengths.max(axis=0), symmetric)
+    squares = jacobian.multiply(jacobian)
+    return bool((squares @ longer**2 > (1 + _VERY_LOPSIDED) * (squares @ symmetric**2)).any())
 
 
 def _elementwise(source: Flat, function: _Function, values: Array, slopes: Array) -> xr.Dataset:

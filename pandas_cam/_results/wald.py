@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import chdtrc, chdtri, fdtrc
+from scipy.special import chdtrc, chdtri, fdtrc, ndtri
 
 from pandas_cam._arrays import ROUNDING, Array, apply, diagonal, divide, inverse_root, rank_of
 from pandas_cam._cam.mcar_test import wald_pvalue
 from pandas_cam._errors import CamError, listing, warn
 from pandas_cam._results.joint import Flat, is_lopsided
+from pandas_cam._results.summary import LAYOUT
 
 # What follows a factor's name in a coefficient's: a level, a column of a spline, or a polynomial.
 LEVEL = r"\[(?:(?!\]:).)*\]"
@@ -33,6 +34,8 @@ _CANCELLED = 1e-6
 # A regression with collinear terms keeps one solution, its covariance, and the projection on the
 # directions that the data cannot see. The last two have the further dim `aliased_term`.
 ALIASED = "aliased_estimate", "aliased_cov", "aliased_null", "aliased_term"
+# A crosstab's own test, which is worked out with it.
+ASSOCIATION = "association_statistic", "association_df", "association_pvalue"
 PAIRED = "cov_plus", "cov_minus", "compared_cov"
 
 
@@ -127,6 +130,15 @@ def _contrast(labels: list[str], wanted: list[str], chosen: list[list[int]]) -> 
 def wald_test(result: xr.Dataset | xr.DataArray, which: Any) -> xr.Dataset:
     source = Flat(result, "test")
     whole, dims, contrast = source.result, list(source.estimate.dims), None
+    if which is None and ASSOCIATION[0] in whole:
+        if source.estimate.size != whole[ASSOCIATION[0]].size * whole.attrs.get("cells", 0):
+            raise CamError(
+                "The test of association is that of the whole table. Filter the rows, and call "
+                "crosstab again."
+            )
+        return _labelled(
+            whole[ASSOCIATION[0]], [whole[name].values for name in ASSOCIATION], "association"
+        )
     of_pairs = [dim for dim in dims if str(dim).startswith("comparison")][-1:]
     if which is None:
         dims = of_pairs or dims
@@ -145,9 +157,15 @@ def wald_test(result: xr.Dataset | xr.DataArray, which: Any) -> xr.Dataset:
         for index in np.ndindex(like.shape)
     ]
     source.check_precision()
-    statistic, df, pvalue = np.reshape(np.transpose(tests), (3, *like.shape))
-    fields = {"statistic": statistic, "df": df.astype(np.int32), "pvalue": pvalue}
-    attrs = {"statistic": "test", "tested": "all" if which is None else str(which)}
+    return _labelled(like, np.transpose(tests), "all" if which is None else str(which))
+
+
+def _labelled(like: xr.DataArray, tests: Any, tested: str) -> xr.Dataset:
+    like = like.drop_vars(LAYOUT[1:], errors="ignore")
+    like = like.rename({"statistic": "statistic_"} if "statistic" in like.coords else {})
+    statistic, df, pvalue = np.reshape(tests, (3, *like.shape))
+    fields = {"statistic": statistic, "df": np.nan_to_num(df).astype(np.int32), "pvalue": pvalue}
+    attrs = {"statistic": "test", "tested": tested}
     return xr.Dataset({name: (like.dims, v) for name, v in fields.items()}, like.coords, attrs)
 
 
@@ -161,7 +179,7 @@ def _test(source: Flat, contrast: Array | None) -> tuple[float, int, float]:
         root = inverse_root(covariance)
         rank, whitened, variances = int(rank_of(root)), apply(root, distance), diagonal(covariance)
         unseen = distance - covariance @ root.T @ whitened
-    if contrast is None and (pvalue := _by_least_pvalue(source, known)) is not None:
+    if contrast is None and (pvalue := _by_least_pvalue(source, known, rank)) is not None:
         return float(chdtri(max(rank, 1), pvalue)), max(rank, 1), pvalue
     if (np.abs(unseen) > 1e-3 * np.sqrt(variances) + 1e-6 * np.abs(distance)).any():
         warn(
@@ -226,15 +244,23 @@ def _estimable(source: Flat, contrast: Array | None) -> tuple[Array, Array] | No
     return None
 
 
-def _by_least_pvalue(source: Flat, known: Array) -> float | None:
-    """Bonferroni's p-value, for differences that are too lopsided for Wald's test."""
+def _by_least_pvalue(source: Flat, known: Array, rank: int) -> float | None:
+    """For differences that are too lopsided for Wald's test: Šidák's, or Tukey's for all pairs."""
+    from scipy.stats import studentized_range
+
     attrs, count = source.result.attrs, int(known.sum())
     if "pvalue" not in source.result or not str(attrs.get("derived")).startswith("difference"):
         return None
     if not (is_lopsided(source, _LOPSIDED) if count > 1 else is_lopsided(source)).any():
         return None
     least = float(np.fmin.reduce(source.field("pvalue")))
-    return least if "adjust" in attrs else min(least * count, 1.0)
+    if "adjust" in attrs or count == 1:
+        return least
+    if count == rank * (rank + 1) // 2:
+        return float(
+            max(studentized_range.sf(-np.sqrt(2) * ndtri(least / 2), rank + 1, np.inf), least)
+        )
+    return float(-np.expm1(count * np.log1p(-min(least, 1 - ROUNDING))))
 
 
 def _pvalue(source: Flat, known: Array, statistic: float, rank: int) -> float:

@@ -5,7 +5,6 @@ from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pandas_cam._contract.statistic import Statistic
 from pandas_cam._engine.rows import Layout
@@ -131,8 +130,7 @@ def narrowed(
     labels: list[Hashable] = []
     for target, prediction in zip(targets, predictions, strict=True):
         but = "".join(f" but {other}" for other in targets if other != target)
-        labels.append(label := reader.reserve(f"{target} from the other columns{but}"))
-        reader.added[label] = pd.Series(prediction, reader.frame.index, name=label, copy=False)
+        labels.append(reader.add(f"{target} from the other columns{but}", prediction))
     return Narrowed(apart, labels, wild)
 
 

@@ -105,6 +105,14 @@ def estimate(
     merged = in_batches(each, cells.sizes, len(table.arrays), most_rows, request.labels, singly)
     merged.notes += watch.notes()
     support.report(merged)
+    tiny = filled[
+        (merged.n_complete == cells.sizes)[filled] & (cells.sizes[filled] < statistic.needed)
+    ]
+    if statistic.in_pandas and table.weights is None and len(tiny):
+        rows = cells.rows(tiny)
+        values = reader.series(*statistic.columns).iloc[rows[rows >= 0]].astype(float)
+        plain = values.groupby(np.nonzero(rows >= 0)[0]).agg(statistic.in_pandas)
+        merged.fields["estimate"][tiny, 0] = merged.fields["cc_estimate"][tiny, 0] = plain
     return merged
 
 

@@ -57,6 +57,8 @@ class SerialWatch:
             positions = positions[positions >= 0]
             if layers is not None:
                 values = layers[:, cell, :, : len(positions)].reshape(-1, len(positions))
+                # A total's influences share its mean, which is no correlation.
+                values = values - values.mean(axis=1, keepdims=True) * statistic.is_total
             elif not any(each.is_outcome for each in statistic.inputs):
                 # Without influences, the analysis variables stand in for them.
                 values = np.array(

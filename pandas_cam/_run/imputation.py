@@ -103,7 +103,7 @@ def with_model(
     try:
         filled = _filled(request, reader, table, np.arange(len(table)) if rows is None else rows)
         # The filled rows have weights, and nothing left to predict.
-        plain = replace(uncorrected, weights=options.weights or "draws")
+        plain = replace(uncorrected, reweighted=True)
         alone = statistic.run(filled, layout, plain)
     except NotEstimableError as error:
         if options.method.imputes or np.isnan(report.fields["estimate"]).all():

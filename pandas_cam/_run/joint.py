@@ -52,7 +52,8 @@ class Joint:
         elif influences is None:
             self._wanted = False
         elif isinstance(influences, Scores):
-            self._scores.append((places[0], influences._replace(values=influences.values[:, 0])))
+            by_cell = (Scores(influences.ids, each) for each in influences.values.swapaxes(0, 1))
+            self._scores += zip(places, by_cell, strict=True)
         elif rows is None:
             self._streams.setdefault(int(cells[0]), []).append((places, influences.lean()))
         else:

@@ -1,5 +1,6 @@
 """Resolve a call's columns, then read them from a frame into a table."""
 
+import copy
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -47,6 +48,8 @@ class Request:
         self.statistic, self.options = statistic, options
         self.regression = self.model = None
         self.attrs: dict[str, Any] = {}
+        # A factor on each row's weight, if the options say that the rows are reweighted.
+        self.reweighting: Array | None = None
         inputs = statistic.inputs
         # Those of the statistic's columns that no formula names.
         self._plain = statistic.columns
@@ -91,6 +94,12 @@ class Request:
         formulas = self.regression, self.model, self._covariates.formula
         self._formulas = [formula for formula in formulas if formula is not None]
         self.factors = [factor for formula in self._formulas for factor in formula.factors]
+
+    def with_options(self, reweighting: Array | None = None, **changes: Any) -> "Request":
+        other = copy.copy(self)
+        other.options = replace(self.options, reweighted=reweighting is not None, **changes)
+        other.reweighting = reweighting
+        return other
 
     def _arrange(self, reader: Reader, needs: Callable[[Formula], list[Hashable]]) -> None:
         """Put the columns in order, given those that each formula ``needs``."""
@@ -143,7 +152,7 @@ class Request:
     def read(self, reader: Reader) -> Table:
         table = self._variables(reader)
         if not (self.sampling or self.options.serial or self.options.response is not None):
-            return table
+            return replace(table, weights=self.reweighting)
         real = np.any([present(reader.column(label)) for label in self.labels], axis=0)
         if self.statistic.is_total:
             # An incomplete row is part of a total, so only an empty one may lack its weight.
@@ -201,5 +210,7 @@ class Request:
         weights, design, outside = read_sampling(reader, self.options, real)
         if weights is not None:
             left_out |= weights == 0
+        if self.reweighting is not None:
+            weights = self.reweighting * (1.0 if weights is None else weights)
         table = replace(table, weights=weights, design=design, padding=outside)
         return replace(table, covariates=covariates).blank(left_out)

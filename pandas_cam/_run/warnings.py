@@ -51,7 +51,7 @@ def check_cells(estimates: Report, expected: Array, name: Callable[[int], Any], 
     parts = []
     for cells, outcome in [(estimates.uncorrected & ~empty, "the baseline"), (failed, "NaN")]:
         if cells.any():
-            names = listing(map(name, cells.nonzero()[0].tolist()), limit=20)
+            names = listing(dict.fromkeys(map(name, cells.nonzero()[0].tolist())), limit=20)
             parts.append(f"The estimate is {outcome} for {names}.")
     if parts:
         reason = f" For example: {estimates.reason}" if estimates.reason else ""

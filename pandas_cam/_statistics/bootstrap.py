@@ -40,7 +40,7 @@ from pandas_cam._variance.replicates import (
 )
 from pandas_cam._variance.survey import Survey
 
-MIN_REPLICATES = 50
+MIN_REPLICATES, N_BOOT = 50, 400
 # A resample of a smaller side is too often empty.
 MIN_SIDE_ROWS = 10
 # The most subsamples of the larger side: for the estimate, and for a classic replicate.

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from pandas_cam._arrays import Array, diagonal, divide, outer
-from pandas_cam._axes import Axis, coordinate
 from pandas_cam._contract import (
     Estimate,
     Everyone,
@@ -41,21 +40,22 @@ class Proportions(OfMeans):
 
     scale, shaped_by_data = Wilson(), True
 
-    def __init__(self, column: Hashable) -> None:
-        self._indicators = Levels(column)
-        super().__init__("proportions", [self._indicators])
-        self.transform = Transform(_scaled_to_one, in_place=True)
+    def __init__(self, *columns: Hashable) -> None:
+        self.indicators = Levels(*columns)
+        super().__init__("proportions", [self.indicators])
+        self.transform = Transform(scaled_to_one, in_place=True)
 
     def prepare(self, everyone: Everyone) -> None:
-        self.axis = Axis.of("category", coordinate(self._indicators.levels))
+        self.axis = self.indicators.axis
 
 
-def _scaled_to_one(shares: Array) -> tuple[Array, Array]:
+def scaled_to_one(shares: Array, together: Array | float = 1.0) -> tuple[Array, Array]:
+    """Each over the total of those that go ``together`` with it, and the Jacobian."""
     # Only a fixed γ can make a share negative.
     shares = np.maximum(shares, 0.0)
-    total = shares.sum(axis=1, keepdims=True)
+    total = (shares[:, None] * together).sum(axis=-1)
     shares = divide(shares, total)
-    return shares, divide(np.eye(shares.shape[1]) - shares[..., None], total[..., None])
+    return shares, divide(np.eye(shares.shape[1]) - shares[..., None] * together, total[..., None])
 
 
 class Ratio(OfMeans):

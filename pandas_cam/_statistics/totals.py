@@ -11,6 +11,7 @@ from pandas_cam._arrays import ROUNDING, Array, divide, inner, zero_filled
 from pandas_cam._cam.complete_cases import Weigh
 from pandas_cam._cam.report import Influences
 from pandas_cam._contract import Estimate, Everyone, Report
+from pandas_cam._contract.moments import OfMeans
 from pandas_cam._engine.rows import Chunk, Layout, Rows
 from pandas_cam._engine.table import Table
 from pandas_cam._errors import listing
@@ -21,7 +22,7 @@ from pandas_cam._statistics.moments import Mean
 from pandas_cam._variance.spread import Spread
 
 
-class _OfAllRows(Mean):
+class _OfAllRows(OfMeans):
     """Every row counts in the second estimate, even one that observes nothing."""
 
     is_total = True
@@ -37,12 +38,8 @@ class _OfAllRows(Mean):
         """Without missing values a total is linear in the weights, so its replicates are exact."""
 
 
-class Sum(_OfAllRows):
-    """The mean μ times the total weight N of all rows. A row's influence is N × μ's + μ w."""
-
-    def __init__(self, column: Hashable) -> None:
-        super().__init__(column)
-        self.name = "sum"
+class Totals(_OfAllRows):
+    """Each mean μ times the total weight N of all rows. A row's influence is N × μ's + μ w."""
 
     def run(self, rows: Rows, layout: Layout, options: Options) -> Report:
         if rows.design.size and rows.design.counts_units:
@@ -55,12 +52,13 @@ class Sum(_OfAllRows):
         assert isinstance(influences, Influences)
         size, rows = plan.data.rows.total(_weight_and_rows)
         design = plan.design(design=replace(plan.data.rows.design, centred=True))
-        jacobians = np.stack([size + 0 * means, means], axis=-1)
+        own = (size + 0 * means)[..., None] * np.eye(means.shape[-1])
+        jacobians = np.concatenate([own, means[..., None]], axis=-1)
         if design.independent:
             # The mean's influences already hold its small-sample factor.
             count = design.size or int(rows.max())
             design = replace(design, size=count, factor=1.0)
-            jacobians[..., 1] *= np.sqrt(divide(count, count - 1))
+            jacobians[..., -1] *= np.sqrt(divide(count, count - 1))
         centred = replace(estimate, influences=replace(influences, design=design))
         total = centred.derive(means * size, jacobians, lambda chunk: _twice(chunk.sample_weights))
         total = replace(total, gamma=estimate.gamma, contrast=estimate.contrast * size[..., None])
@@ -71,7 +69,13 @@ class Sum(_OfAllRows):
         return report
 
 
-class ShiftedMean(_OfAllRows):
+class Sum(Totals, Mean):
+    def __init__(self, column: Hashable) -> None:
+        super().__init__(column)
+        self.name = "sum"
+
+
+class ShiftedMean(_OfAllRows, Mean):
     """The mean plus δ × the share that is missing, if that lies δ above its prediction."""
 
     def __init__(self, column: Hashable, shift: Any, shift_rows: Hashable = None) -> None:

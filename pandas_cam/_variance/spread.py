@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from pandas_cam._arrays import Array, divide
+from pandas_cam._arrays import ROUNDING, Array, divide
 
 # The t distribution is normal by here, and SciPy needs a finite number.
 _MAX_DF = 1e12
@@ -54,6 +54,8 @@ def combine(jacobian: Any, covariance: Any, df: Array, scale: Array) -> Spread:
     parts = entries.data * np.ravel((jacobian @ covariance)[rows, columns])
     alone = entries.data**2 * covariance.diagonal()[columns]
     variance = np.bincount(rows, parts, size)
+    # Shares that sum to 1 leave only rounding error.
+    variance *= variance > ROUNDING * np.bincount(rows, alone, size)
 
     # By output and sample: its share of the variance, and its mean of 1/df.
     pairs, pair = np.unique(rows.astype(np.int64) * count + sample[columns], return_inverse=True)

@@ -331,6 +331,8 @@ class Survey(Design):
         totals, missingness_totals, missingness_products = gathered
         if "cluster" not in self.given:
             more = 0.0 if missingness_products is None else missingness_products
+            lonely = self._lonely_centres(totals.mean * totals.count, totals.count)
+            totals = replace(totals, mean=totals.mean - lonely)
             return totals.scores(self.sampled, cell, more).times(self.factor)
         parts = self._of_units(
             self._present, self.strata[self._present], totals, missingness_totals
@@ -359,16 +361,31 @@ class Survey(Design):
             parts.append(Scores(3 * row_ids + 2, missingness[1]))
         return Scores.joined(*parts).times(self.factor)
 
+    def _lonely_centres(self, by_stratum: Array, count: Array) -> Array:
+        """A lonely unit is measured from the mean of all units' totals, as in survey since 4.4.
+
+        For a domain, those are the units of the strata in which it has ``count`` units.
+        """
+        assert self.sampled is not None
+        lonely = self.sampled == _ENDLESS
+        units = np.where(lonely, 1, self.sampled) @ (count > 0)
+        return divide(by_stratum.sum(axis=-1, keepdims=True), units) * lonely
+
     def _of_units(
         self, ids: Array, strata: Array, totals: Array, missingness: Array | None
     ) -> list[Scores]:
         """From these units' totals. Each kind of total has its own range of ids."""
         assert self.sampled is not None
+        count = np.bincount(strata, minlength=len(self.sampled))
+        if self.lonely == "adjust":
+            totals = (
+                totals
+                - self._lonely_centres(sum_by(strata, len(count), totals), count)[..., strata]
+            )
         totals = totals * np.sqrt(self.multipliers(missingness is not None))[strata]
         parts = [Scores(3 * ids, totals)]
         if self.stratified or self.centred:
             # A stratum that is all here is centred at once, which keeps a large mean's digits.
-            count = np.bincount(strata, minlength=len(self.sampled))
             means = divide(sum_by(strata, len(count), totals), self.sampled)
             totals -= (means * (count == self.sampled))[..., strata]
             part = np.flatnonzero((count != self.sampled) & (count > 0))

@@ -316,3 +316,11 @@ def test_on_a_cluster_of_processes(tmp_path):
         assert stored.cam.patterns().identical(frame.cam.patterns())
         lazy = field.chunk(cell=1).cam.mean("y", aux="a", dim="row")
         assert_same(lazy.compute(), field.cam.mean("y", aux="a", dim="row"))
+
+
+def test_unknown_categories_get_the_reference_level_of_the_computed_frame():
+    frame = scattered().assign(g=np.repeat(["r", "q", "p", "r"], 100))
+    lazy = dd.from_pandas(frame, npartitions=4).astype({"g": "category"})
+    found, expected = (each.cam.ols("y ~ g") for each in (lazy, lazy.compute()))
+    assert found.term.values.tolist() == expected.term.values.tolist()
+    assert_same(found, expected, 1e-6)

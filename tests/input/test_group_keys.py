@@ -1,6 +1,7 @@
 """Every key that pandas takes, and xarray's own."""
 
 import io
+import warnings
 from datetime import datetime, timedelta, timezone
 
 import dask
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from support import CALLS, approx, assert_same, scattered
+from xarray import groupers
 from xarray.groupers import BinGrouper, TimeResampler
 
 from pandas_cam import CamError, CamWarning
@@ -69,7 +71,7 @@ def frame():
 def test_the_other_arguments_of_groupby(frame, arguments):
     frame = frame.set_index([frame.index // 100, "k"])
     expected = frame.groupby(**arguments)["y"].mean()
-    found = frame.cam.groupby(**arguments).mean("y").estimate
+    found = frame.cam.groupby(**arguments).mean("y").cc_estimate
     assert found.values.ravel() == approx(expected)
 
 
@@ -250,3 +252,40 @@ def test_groups_over_more_dims_and_their_differences_on_a_large_grid():
     # The sites' own correlation is not known, and must not pass for zero.
     with pytest.raises(CamError, match="needs the covariance"):
         change.cam.compare("site")
+
+
+@pytest.mark.parametrize("calendar", [None, "360_day"])
+def test_overlapping_seasons_share_their_months(calendar):
+    if not hasattr(groupers, "SeasonGrouper"):
+        pytest.skip("This xarray has no seasons of one's own.")
+    data, seasons = series(calendar), ["DJFM", "MAMJ", "JJAS", "SOND"]
+    found = data.cam.groupby(time=groupers.SeasonGrouper(seasons)).mean("y", aux="a")
+    expected = data["y"].groupby(time=groupers.SeasonGrouper(seasons)).mean()
+    np.testing.assert_allclose(found.cc_estimate.transpose(*expected.dims), expected)
+    with pytest.raises(CamError, match="covariance"):
+        found.cam.compare("season")
+
+
+@pytest.mark.parametrize("calendar", [None, "noleap"])
+@pytest.mark.parametrize(
+    "options", [{"closed": "right", "label": "right"}, {"origin": "epoch"}, {"offset": "24h"}]
+)
+def test_the_options_of_resample(calendar, options):
+    data = series(calendar)
+    # One value gives no estimate.
+    expected = data["y"].resample(time="2400h", **options)
+    expected = expected.mean().where(expected.count() > 1)
+    for groups in (
+        data.cam.resample(time="2400h", **options),
+        data.cam.groupby(pd.Grouper(key="time", freq="2400h", **options)),
+    ):
+        with warnings.catch_warnings(action="ignore", category=CamWarning):
+            found = groups.mean("y").cc_estimate
+        xr.testing.assert_allclose(found.transpose(*expected.dims), expected)
+
+
+@pytest.mark.parametrize("attribute", ["_FillValue", "missing_value"])
+def test_a_declared_fill_value_is_missing(attribute):
+    data = series()
+    undecoded = data.assign(y=data["y"].fillna(-999).assign_attrs({attribute: -999.0}))
+    assert_same(*(each.cam.mean("y", aux="a", dim="time") for each in (undecoded, data)))

@@ -19,7 +19,7 @@ def through_stata(frame):
 
 
 # These derive a column first, which pandas cannot do from such codes.
-DERIVED = {"proportions", "cox", "survival", "ordinal", "multinomial"}
+DERIVED = {"proportions", "crosstab", "cox", "survival", "ordinal", "multinomial"}
 
 
 @pytest.mark.parametrize("name", sorted(CALLS.keys() - DERIVED))
@@ -31,8 +31,7 @@ def test_they_are_so_in_patterns_keys_and_designs():
     frame = scattered().assign(g=lambda f: (f["a"] > 0).where(f["a"].notna()).astype(float))
     read = through_stata(frame)
     assert read.cam.patterns().identical(frame.cam.patterns())
-    with pytest.warns(CamWarning, match="no value for the group key"):
-        assert_same(read.cam.groupby("g").mean("y"), frame.cam.groupby("g").mean("y"))
+    assert_same(read.cam.groupby("g").mean("y"), frame.cam.groupby("g").mean("y"))
     with pytest.raises(CamError, match=r"'g' has \d+ missing"):
         read.cam.mean("y", strata="g")
 

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -112,3 +113,10 @@ def test_a_learners_own_wild_prediction_is_fenced():
     frame = gaussian(400, y=0.5)
     frame.loc[frame["y"].isna().idxmax(), "a"] = 0.123
     assert abs(frame.cam.mean("y", aux="a", model=Erratic()).estimate) < 0.3
+
+
+def test_the_seed_reaches_a_learners_own_splitter():
+    frame, folds = gaussian(y=0.4), KFold(3, shuffle=True)
+    learner = GridSearchCV(KNeighborsRegressor(), {"n_neighbors": [8, 10, 12, 14]}, cv=folds)
+    assert_same(*(frame.cam.mean("y", aux="a", model=learner) for _ in range(2)))
+    assert folds.random_state is None

@@ -113,6 +113,8 @@ def test_adjusted_p_values_are_those_of_statsmodels():
         result.cam.compare(adjust="tukey")
 
 
-def test_ten_groups_of_fifteen_events_get_bonferronis_test():
+def test_ten_groups_of_fifteen_events_get_tukeys_test():
     differences = shares(*((events, 300) for events in [7, 14, 15, 16, 20] * 2)).cam.compare()
-    assert differences.cam.test().pvalue.item() == approx(45 * differences.pvalue.min().item())
+    widest = np.sqrt(2) * stats.norm.isf(differences.pvalue.min().item() / 2)
+    expected = stats.studentized_range.sf(widest, 10, np.inf)
+    assert differences.cam.test().pvalue.item() == approx(expected)

@@ -51,9 +51,7 @@ def test_several_keys_with_an_absent_combination(frame):
 def test_keys_may_be_series_or_index_levels(frame):
     expected = frame.cam.groupby("site").mean("y", aux="a")
     assert frame.set_index("site").cam.groupby("site").mean("y", aux="a").identical(expected)
-    assert (
-        frame.cam.groupby(frame["site"].astype("category")).mean("y", aux="a").identical(expected)
-    )
+    assert frame.cam.groupby(frame["site"].astype("category")).mean("y", aux="a").equals(expected)
     bands = pd.cut(frame["w"], [1, 1.5, 2], labels=["small", "large"])
     assert frame.cam.groupby(bands).mean("y").w.values.tolist() == ["small", "large"]
     assert frame.rename(columns={"site": "n"}).cam.groupby("n").mean("y").estimate.dims == ("n_",)
@@ -73,12 +71,11 @@ def test_small_groups_fall_back_under_one_warning(frame, name):
     assert result.n_complete.sel(site=["few", "none"]).values.tolist() == [3, 0]
 
 
-def test_rows_without_a_key_are_reported_but_empty_rows_are_not(frame):
+def test_rows_without_a_key_are_counted_but_empty_rows_are_not(frame):
     expected = frame.cam.groupby("site").mean("y", aux="a")
     assert_same(frame.reindex(range(910)).cam.groupby("site").mean("y", aux="a"), expected)
     frame.loc[:6, "site"] = None
-    with pytest.warns(CamWarning, match="7 row"):
-        frame.cam.groupby("site").mean("y")
+    assert frame.cam.groupby("site").mean("y").n.sel(pattern="site").max() == 7
 
 
 def test_curves_share_one_grid_and_record_each_bandwidth(frame):

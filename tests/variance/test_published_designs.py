@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import CALLS, ROOT, approx, assert_identity, assert_same, scattered
+from support import CALLS, ROOT, approx, assert_identity, assert_same, lung_cancer, scattered
 from surveys import CLUSTERED, STATISTICS, calibrated, designs, replicated, sample
 
 from pandas_cam import CamError, CamWarning
@@ -214,3 +214,16 @@ def test_coverage_with_missing_values(design):
         result = frame.cam.mean("y", aux="a", **options)
         covered.append(result.ci_low < np.exp(3 * 1.25 / 32) < result.ci_high)
     assert 0.92 < np.mean(covered) < 0.98
+
+
+def test_lonely_rows_and_clusters_are_centred_as_in_survey_4_5():
+    lung = lung_cancer()
+    lung["of_clusters"] = lung["inst"].where(lung["inst"] > 20, lung["inst"] % 3)
+    lung["of_rows"] = np.r_[10:13, lung["inst"][3:] % 3]
+    for design, whole, domain in (
+        ({"strata": "of_clusters", "cluster": "inst"}, 5326.974677, 1823.511801),
+        ({"strata": "of_rows"}, 1100.158657, 1264.869669),
+    ):
+        design |= {"weights": "w", "lonely": "adjust"}
+        assert lung.cam.sum("age", **design).se.item() == approx(whole)
+        assert lung.cam.groupby("sex").sum("age", **design).se.sel(sex=2).item() == approx(domain)

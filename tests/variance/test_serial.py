@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 from scipy.signal import lfilter
-from support import CALLS, approx, assert_same, scattered
+from support import CALLS, approx, assert_same, gaussian, scattered
 
 from pandas_cam import CamError, CamWarning
 
@@ -52,7 +52,8 @@ def test_a_time_index_sets_the_order_and_the_estimate_stays(name):
     assert_same(CALLS[name](shuffled.cam, serial=True), result, 1e-6)
     # The levels' chances are curved, and the search needs more evidence of that in a time series.
     if name not in ("estimate", "regress"):
-        close = 0.05 if name in ("quantile", "proportions", "ordinal", "multinomial") else 1e-6
+        curved = "quantile", "proportions", "crosstab", "ordinal", "multinomial"
+        close = 0.05 if name in curved else 1e-6
         assert_same(result, CALLS[name](frame.cam), close, ["estimate"])
 
 
@@ -135,3 +136,8 @@ def test_bad_times():
         frame.set_axis(DAYS[:1].repeat(365)).cam.mean("y", serial=True)
     with pytest.raises(CamError, match="which of the dims"):
         xr.Dataset({"y": (("u", "v"), np.eye(5))}).cam.mean("y", serial=True)
+
+
+def test_a_total_of_independent_days_gets_no_warning_of_correlation(recwarn):
+    gaussian(400).add(10).set_axis(pd.date_range("2000", periods=400)).cam.sum("y")
+    assert not recwarn

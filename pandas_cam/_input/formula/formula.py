@@ -331,7 +331,7 @@ def _added(factor: Factor, values: Values, reader: Reader) -> Hashable:
         data = values.numbers[:, 0]
         if values.levels is not None:
             data = pd.Categorical.from_codes(values.codes, range(len(values.levels)))
-        reader.added[label] = pd.Series(data, reader.frame.index, name=label)
+        reader.add(factor.code, data)
     return label
 
 

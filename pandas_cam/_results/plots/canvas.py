@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pandas_cam._arrays import Array
-from pandas_cam._axes import is_calendar_date
+from pandas_cam._axes import PANDAS, is_calendar_date
 from pandas_cam._results.wald import LEVEL
 
 if TYPE_CHECKING:
@@ -159,6 +159,12 @@ def is_dated(array: xr.DataArray) -> bool:
     return array.dtype.kind == "M" or any(map(is_calendar_date, array.values.ravel()[:1]))
 
 
+def is_numeric_key(result: xr.Dataset, dim: str) -> bool:
+    """Whether it holds groups by a number, such as a year."""
+    is_level = dim == "category" or result.attrs.get("statistic") == "crosstab"
+    return PANDAS in result[dim].attrs and result[dim].dtype.kind in "iuf" and not is_level
+
+
 def positions(array: xr.DataArray) -> Array | None:
     """Where an axis puts these labels; None if they are only names."""
     if array.dtype.kind in "iufM":
@@ -186,6 +192,8 @@ def set_ticks(axis: Any, array: xr.DataArray) -> None:
 
         axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
         axis.set_major_formatter(ConciseDateFormatter(locator))
+    elif PANDAS in array.attrs and array.dtype.kind in "iu":
+        axis.get_major_locator().set_params(integer=True)
     elif positions(array) is None:
         step = array.size // (8 if axis.axis_name == "x" else 20) + 1
         labels = list(map(text_of, array.values[::step]))

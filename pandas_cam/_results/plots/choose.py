@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_INTERVALS, MAX_CURVES, MAX_PANELS = 60, 10, 16
-# Fewer dates are compared as groups are.
+# Fewer dates or numbers are compared as groups are.
 _FEWEST_DATES = 3
 MATRIX = ["variable", "other"]
 
@@ -35,7 +35,10 @@ def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None", reference: float 
         return maps.matrix(result, facets, ax)
     shifts = ["shift"] * ("shift" in dims and result["shift"].attrs.get("role") == "shift")
     dates = [d for d in dims if canvas.is_dated(result[d]) and result.sizes[d] >= _FEWEST_DATES]
-    for along in (shifts, features, [] if features else dates[:1]):
+    numbers = [
+        d for d in dims if canvas.is_numeric_key(result, d) and result.sizes[d] >= _FEWEST_DATES
+    ]
+    for along in (shifts, features, [] if features else dates[:1] or numbers):
         if len(along) == 1 and (facets := layout(along, MAX_CURVES)) is not None:
             return estimates.lines(result, along[0], facets, ax, reference)
     if not features or "point" in dims or "formula" in result.attrs:
