@@ -71,6 +71,8 @@ class Statistic:
     counts_events = False
     # Whether it grows with the rows, so that even those that observe nothing count.
     is_total = False
+    # Whether its interval grows with the standard error. A quantile's jumps from value to value.
+    is_smooth = True
     # Whether the columns of the call's other statistics are auxiliary variables of this one; and
     # whether very many auxiliary variables may be merged into one prediction.
     uses_siblings = merges_auxiliary = False

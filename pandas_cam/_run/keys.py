@@ -43,6 +43,7 @@ class KeyWeights:
         self._plan, self._keys, self._requests = plan, keys, requests
         # Whether the errors allow for the weights' fit, through which the groups then covary.
         self.links_groups = plan.response is not None and plan.response.inverse is not None
+        self.links_groups &= all(each.statistic.is_smooth for each in requests)
 
     @classmethod
     def of(cls, reader: Reader, cells: Cells, requests: list[Request]) -> "KeyWeights | None":

@@ -248,6 +248,7 @@ class _GivenControls:
 
 class Quantile(Statistic):
     batch_rows, streams, pools = MAX_EXACT_ROWS, True, False
+    is_smooth = False
 
     def __init__(self, column: Hashable, q: Any) -> None:
         super().__init__("quantile", [Number(column)])

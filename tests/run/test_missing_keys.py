@@ -88,6 +88,12 @@ def test_designs_that_do_not_matter_change_little(design):
     assert result.cam.compare().se.item() == approx(plain.cam.compare().se.item(), rel=0.2)
 
 
+def test_the_interval_of_a_tied_median_ends_at_real_values():
+    result = exposure().assign(y=lambda f: (5 * f["y"]).round()).cam.groupby("exposed").median("y")
+    ends = np.append(result.ci_low, result.ci_high)
+    assert ends == approx(ends.round())
+
+
 def test_order_units_and_another_key():
     frame = exposure().assign(site=lambda f: f.index % 2)
     other = frame[::-1].assign(a=1e6 - 3 * frame["a"])
