@@ -17,4 +17,4 @@ from pandas_cam._accessors import frame as _frame  # noqa: F401
 from pandas_cam._errors import CamError, CamWarning, MissingnessWarning
 
 __all__ = ["CamError", "CamWarning", "MissingnessWarning", "datasets"]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
