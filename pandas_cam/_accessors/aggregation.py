@@ -84,9 +84,8 @@ def aggregate(
         variable=coordinate(variables), statistic=coordinate(labels),
         column_order=(dims, order), function=(dims, functions.astype(str)),
     )  # fmt: skip
-    result.attrs = (
-        {k: v for k, v in result.attrs.items() if k != "q"} | layout | {"statistic": "agg"}
-    )
+    result.attrs.pop("q", None)
+    result.attrs |= layout | {"statistic": "agg"}
     return result
 
 

@@ -55,11 +55,9 @@ class ResultAccessor:
         result = checked(self._data)
         table = summarise(result)
         # agg has an entry for every pair of a column and a statistic, though few may be asked for.
-        return (
-            table[Flat(result, "summary").field("function") != ""]
-            if "function" in result.coords and "column_order" in result.coords
-            else table
-        )
+        if {"function", "column_order"} <= {*result.coords}:
+            return table[Flat(result, "summary").field("function") != ""]
+        return table
 
     def table(self, template: str | None = None) -> pd.DataFrame:
         """Lay the estimates out as pandas would have its own, with the keys in their own dtypes.
@@ -306,10 +304,8 @@ class DatasetAccessor(ResultAccessor, Estimators):
         from xarray.groupers import TimeResampler
 
         names = indexers.keys() & {"closed", "label", "origin", "offset"} - {*self._data.dims}
-        options, given = (
-            {name: indexers.pop(name) for name in names},
-            {**(indexer or {}), **indexers},
-        )
+        options = {name: indexers.pop(name) for name in names}
+        given = {**(indexer or {}), **indexers}
         if options:
             given = {dim: TimeResampler(frequency, **options) for dim, frequency in given.items()}
         return self.groupby(given)

@@ -159,13 +159,8 @@ class GriddedSource(Source):
             requests = call.requests(self.reader, with_all_as(aux, named))
         used = {name for request in requests for name in request.all_columns(self.reader)}
         names = [name for name in dataset.variables if name in used]
-        result = self._over_cells(
-            names,
-            lambda source: source.apply(call),
-            partial(_lazy_patterns, call),
-            requests[0],
-            call,
-        )
+        patterns = partial(_lazy_patterns, call)
+        result = self._over_cells(names, lambda each: each.apply(call), patterns, requests[0], call)
         mixed = call.matrix and len({dataset[name].attrs.get("units") for name in analysis}) > 1
         if mixed or len({each.name for each in listed}) > 1:
             return result

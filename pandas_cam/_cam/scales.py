@@ -25,9 +25,8 @@ class Scale:
         self, value: Array, spread: Spread, skewness: Array | float, plan: Plan
     ) -> tuple[Array, Array]:
         margin = spread.critical(plan.options.level) * spread.se
-        return (value - margin).clip(self.low, self.high), (value + margin).clip(
-            self.low, self.high
-        )
+        low, high = np.clip([value - margin, value + margin], self.low, self.high)
+        return low, high
 
 
 LINEAR = Scale()

@@ -59,6 +59,8 @@ class Statistic:
     scale = LINEAR
     # The rows that make up one of its terms, and the degrees of freedom that it spends.
     order = parameters = 1
+    # What a row tells it, beside what a row tells least squares.
+    efficiency = 1.0
     # The dims of its outputs; none for a single number.
     axis = Axis({}, {})
     # Whether those depend on the data; and whether each output gets a test that it is zero.

@@ -102,7 +102,7 @@ class _Decoded:
         return len(self._codes)
 
     def __getitem__(self, rows: Any) -> Array:
-        return self._lookup[self._codes[rows]]
+        return self._lookup.take(self._codes[rows])
 
     def indicator(self, value: int) -> "_Decoded":
         lookup = self._lookup[:-1]

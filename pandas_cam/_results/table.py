@@ -27,13 +27,8 @@ def tabulate(result: xr.Dataset | xr.DataArray, template: str | None) -> pd.Data
         fields = ["statistic", "df", "pvalue"]
     else:
         result = as_dataset(result, "table() works")
-        fields = (
-            ["n"]
-            if is_patterns(result)
-            else ["before", "after"]
-            if is_balance(result)
-            else ["estimate"]
-        )
+        fields = ["before", "after"] if is_balance(result) else ["estimate"]
+        fields = ["n"] if is_patterns(result) else fields
     if template is not None:
         return _pivot(result, _formatted(result, result[fields[0]], template))
     if fields != ["estimate"]:
@@ -66,25 +61,16 @@ def _pivot(result: xr.Dataset, values: xr.DataArray) -> pd.DataFrame:
     across = json.loads(attrs["across"]) if "across" in attrs else usual
     across = [dim for dim in across if dim in dims]
     down = [dim for dim in dims if dim not in across]
-    shape = (
-        math.prod(values.sizes[dim] for dim in down),
-        math.prod(values.sizes[dim] for dim in across),
-    )
+    sizes = {dim: values.sizes[dim] for dim in down + across}
+    shape = [math.prod(map(sizes.__getitem__, side)) for side in (down, across)]
 
     def matrix(name: str, default: Any) -> Array:
-        variable = (
-            values.coords[name].variable if name in values.coords else xr.Variable((), default)
-        )
-        return variable.set_dims({dim: values.sizes[dim] for dim in down + across}).values.reshape(
-            shape
-        )
+        variable = values.coords.variables.get(name, xr.Variable((), default))
+        return variable.set_dims(sizes).values.reshape(shape)
 
     # A lone row or column is named after the one column that was estimated, if there is such.
-    lone = (
-        values.name == "estimate"
-        and "formula" not in attrs
-        and not {"variable", "category"} & {*dims}
-    )
+    lone = values.name == "estimate" and "formula" not in attrs
+    lone &= not {"variable", "category"} & {*dims}
     name = str(attrs.get("columns", "estimate")) if lone else values.name
     index = _index(values, down) if down else pd.Index([attrs.get("tested", name)])
     columns = _index(values, across) if across else pd.Index([name if down else values.name])
@@ -94,9 +80,8 @@ def _pivot(result: xr.Dataset, values: xr.DataArray) -> pd.DataFrame:
         if np.allclose(column := table.iloc[:, place], column.round(), ROUNDING, 0):
             table.isetitem(place, column.round().astype(np.int64))
     row_order, column_order = matrix("row_order", 1), matrix("column_order", 1)
-    order = np.where(
-        row_order * column_order > 0, row_order + column_order / (column_order.max() + 1), np.inf
-    )
+    order = row_order + column_order / (column_order.max() + 1)
+    order = np.where(row_order * column_order > 0, order, np.inf)
     for axis in 0, 1:
         first = order.min(axis=1 - axis)
         table = table.take(np.argsort(first, kind="stable")[: np.isfinite(first).sum()], axis)
@@ -109,11 +94,7 @@ def _pivot(result: xr.Dataset, values: xr.DataArray) -> pd.DataFrame:
 
 def _index(values: xr.DataArray, dims: list[str]) -> pd.Index:
     levels = [
-        pandas_index(
-            values.get_index(dim).rename(None if dim in _UNNAMED else dim), values[dim].attrs
-        )
-        if not isinstance(values.get_index(dim), pd.MultiIndex)
-        else values.get_index(dim).to_flat_index()
-        for dim in dims
+        pandas_index(index.rename(None if dim in _UNNAMED else dim), values[dim].attrs)
+        for dim, index in ((dim, values.get_index(dim).to_flat_index()) for dim in dims)
     ]
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_product(levels)

@@ -64,12 +64,16 @@ def model_share(rows: Rows, request: Request, layout: Layout) -> Array:
         seen = np.stack([~np.isnan(chunk.variable(i)) for i in columns], axis=1) * 1.0
         weights = chunk.weights_with(columns)
         complete, some = np.count_nonzero(weights, axis=1), seen.any(axis=1).sum(axis=1)
+        if statistic.counts_events:
+            # What a model of hazards knows grows with its events, and not with its rows.
+            weights = weights * (chunk.variable(*layout.with_role("response")) > 0)
         return cross(seen, seen), some, complete, weights.sum(axis=1), inner(weights, weights)
 
     pairs, some, complete, weight, squares = rows.total(count)
     curved = layout.needs[_beyond_the_model(layout)][:, columns].any(axis=0)
     suits = ~((diagonal(pairs) < some[:, None]) & curved).any(axis=1)
-    scarce, effective = pairs.min(axis=(1, 2)), divide(weight**2, squares).clip(ROUNDING)
+    scarce = pairs.min(axis=(1, 2))
+    effective = divide(weight**2, squares).clip(ROUNDING) * statistic.efficiency
     support = effective / statistic.parameters * divide(scarce, scarce - complete, np.inf)
     way = (np.log(support / _HANDOVER[0]) / np.log(_HANDOVER[1] / _HANDOVER[0])).clip(0, 1)
     share = (1 + np.cos(np.pi * way)) / 2 * suits * (options.shrink and not statistic.pointwise)

@@ -32,11 +32,8 @@ _SUMMED = {"all": (0, 1), "index": (1,), "columns": (0,)}
 class _CrossTable(Proportions):
     def __init__(self, index: Hashable, columns: Hashable, normalize: Any) -> None:
         normalize = "all" if isinstance(normalize, bool) else normalize
-        normalize = (
-            ("index", "columns")[normalize]
-            if isinstance(normalize, int) and normalize in (0, 1)
-            else normalize
-        )
+        if isinstance(normalize, int):
+            normalize = {0: "index", 1: "columns"}.get(normalize, normalize)
         if not isinstance(normalize, str) or normalize not in _SUMMED:
             raise CamError(
                 f"normalize must be True, False or one of {listing(_SUMMED)}, not {normalize!r}."
@@ -105,8 +102,6 @@ def _association(shares: Array, covariance: Array, df: float) -> tuple[float, fl
     root = inverse_root(contrasts.T @ scaled) @ scaled.T
     effects = root @ covariance @ root.T
     pearson, trace = divide((shares - independent) ** 2, independent).sum(), np.trace(effects)
-    ratio, effective = (
-        float(divide(pearson, trace, np.inf)),
-        float(divide(trace**2, (effects**2).sum(), 1.0)),
-    )
+    ratio = float(divide(pearson, trace, np.inf))
+    effective = float(divide(trace**2, (effects**2).sum(), 1.0))
     return ratio * size, size, fdtrc(effective, effective * max(df, 1), ratio)

@@ -30,6 +30,9 @@ _TAIL_ROWS = 20
 
 
 class QuantileRegression(Several):
+    # For normal errors, a median has 0.64 of a mean's efficiency, a quartile 0.54, a decile 0.34.
+    efficiency = 0.5
+
     def __init__(self, formula: str, q: Any, at: Any) -> None:
         super().__init__("quantreg", Terms(formula), Response(), at=at)
         self._levels = levels = as_levels(q)

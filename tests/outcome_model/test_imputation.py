@@ -82,6 +82,16 @@ def test_more_complete_rows_move_the_answer_smoothly():
     assert_identity(found[10])
 
 
+@pytest.mark.filterwarnings(f"ignore:.*{FEW}")
+def test_a_model_of_hazards_counts_events_and_a_quantile_half_of_its_rows():
+    frame = three_forms(whole=200).assign(days=lambda f: np.exp(f["q0"]))
+    common, rare = (frame.cam.cox("q1 + q2 + q3", "days", frame["days"] < end) for end in (99, 0.4))
+    assert (common.model_share == 0).all()
+    assert (rare.model_share > 0.5).all()
+    assert (frame.cam.ols(FORMULA).model_share == 0).all()
+    assert (frame.cam.quantreg(FORMULA).model_share > 0).all()
+
+
 def test_a_few_missing_values_in_a_small_frame_need_no_model():
     frame = gaussian(40, columns=ITEMS)
     frame.iloc[[0, 1], [1]], frame.iloc[2, 2] = np.nan, np.nan
