@@ -150,11 +150,12 @@ class _Lattice:
     size: int = 2 * _REACH + 1
 
     def __call__(self, values: Array) -> Array:
-        places = np.arcsinh((values - self.centre) * divide(1.0, self.scale))
-        places *= _PER_UNIT
-        places += 0.5 - self.first
         # A missing value may fall into any class.
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
+            z = (values - self.centre) * divide(1.0, self.scale)
+            # This is asinh z. NumPy's own takes three times as long without AVX-512.
+            places = np.copysign(np.log(np.abs(z) + np.sqrt(z * z + 1)), z)
+            places = places * _PER_UNIT + (0.5 - self.first)
             classes = places.clip(0, self.size - 1, out=places).astype(np.intp)
         return np.maximum(classes, 0, out=classes)
 
