@@ -237,7 +237,8 @@ def group_cells(
             "dropna=False, to keep them."
         )
         # A dict or a function leaves rows out on purpose, and a Series may.
-        if not any(isinstance(key, Mapping) or callable(key) for key in compress(listed, lacking)):
+        chosen = any(isinstance(key, Mapping) or callable(key) for key in compress(listed, lacking))
+        if not chosen and repeats is None:
             doubt = (
                 f"{finding}, and count as missing at random. If they belong to no group, as beyond "
                 "the bins of pd.cut, drop them first. Or else make the key a column."

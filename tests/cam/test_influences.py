@@ -14,10 +14,10 @@ from pandas_cam._statistics.moments import Correlation
 pytestmark = pytest.mark.filterwarnings("ignore::pandas_cam.MissingnessWarning")
 
 ROWS, PARTS = 1800, 18
-# These have no influences by row, or draw their rows anew when some are deleted. They are checked
-# through their standard errors.
+# These have no influences by row, or have draws that jump when some rows are deleted. They are
+# checked through their standard errors.
 BLACK_BOXES = {
-    "ustat": {},
+    **{name: {} for name in ("ustat", "survival", "ordinal", "multinomial", "quantreg")},
     "estimate": {"subsample": False},
     "density": {"bandwidth": 0.5},
     "regress": {"bandwidth": 0.5},

@@ -129,7 +129,8 @@ def test_group_keys():
         (lambda f: "c", {"sort": False}),
     ]:
         ours, expected = (each.cam.groupby(by(each), **options) for each in (ddf, frame))
-        assert ours.patterns(["y", "x"]).identical(expected.patterns(["y", "x"]))
+        # Dask has its own dtype for text, which the key's attributes record.
+        assert ours.patterns(["y", "x"]).equals(expected.patterns(["y", "x"]))
         with warnings.catch_warnings(action="ignore", category=CamWarning):
             agree(ours["y"].mean(aux="a"), expected["y"].mean(aux="a"))
     with pytest.warns(CamWarning, match=f"{frame['t'].isna().sum()} row.s. have no value"):

@@ -202,14 +202,13 @@ def test_an_empty_period_is_nan_without_a_warning(calendar, tmp_path, recwarn):
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), result)
 
 
+UNLIKE_A_FRAME = "estimate", "predict", "margins", "describe", "proportions", "crosstab"
+
+
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *(
-            (name, {})
-            for name in CALLS
-            if name not in ("estimate", "predict", "margins", "describe", "proportions")
-        ),
+        *((name, {}) for name in CALLS if name not in UNLIKE_A_FRAME),
         ("sum", {"cluster": "week"}),
         ("mean", {"serial": True}),
     ],
@@ -228,7 +227,7 @@ def test_groups_in_each_cell_are_the_frame_answer(name, options):
     if "cov_row" in expected:
         found = result.sel(site="q").cam.covariance()
         np.testing.assert_allclose(found, expected.cam.covariance(), 1e-6, 1e-9)
-    if name != "ustat":
+    if name not in ("ustat", "ordinal", "multinomial"):
         with dask.config.set(scheduler="sync"):
             lazy = CALLS[name](data.chunk(site=1).cam.groupby("time.year"), **options)
             assert lazy.estimate.chunks

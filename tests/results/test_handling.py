@@ -1,5 +1,7 @@
 """What test() reads, and what a result bears before it is compared."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,7 +57,10 @@ def test_no_ordinary_handling_spoils_a_result(name):
     for handled in (result.round(3), result.round(0), result.astype("float32"), some):
         assert len(handled.cam.summary()) == result.estimate.size
         for function in (np.exp, abs, lambda e: 0 * e, lambda e: 1 - e):
-            assert len(handled.cam.transform(function).cam.summary()) == result.estimate.size
+            with warnings.catch_warnings():
+                if function is abs and (handled.estimate == 0).any():
+                    warnings.filterwarnings("ignore", ".* is flat at the estimates")
+                assert len(handled.cam.transform(function).cam.summary()) == result.estimate.size
 
 
 @pytest.mark.parametrize("groups", [5, 300])

@@ -34,7 +34,8 @@ def test_groups_equal_a_loop(frame, name, options):
             continue
         assert_same(group, alone, 1e-7, [v for v in alone if v != "observed" and "cov" not in v])
         # Groups that share clusters take their correlations from the rows' influences alone.
-        if name not in ("density", "regress") and (name, *options) != ("proportions", "cluster"):
+        of_shares = name in ("proportions", "crosstab") and "cluster" in options
+        if name not in ("density", "regress") and not of_shares:
             expected = alone.cam.covariance().to_numpy()
             np.testing.assert_allclose(group.cam.covariance(), expected, 1e-6, 1e-12)
 

@@ -1,11 +1,13 @@
 """Groups by a key that is itself incomplete."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit, ndtr
 from support import CALLS, approx, assert_identity, assert_same, gaussian, scattered
 
+import pandas_cam.dask  # noqa: F401
 from pandas_cam import CamWarning
 
 
@@ -105,6 +107,7 @@ def test_what_still_leaves_the_rows_out_says_so():
     for call in (
         lambda: frame.cam.groupby("exposed").mean("y", method="classic"),
         lambda: frame.cam.groupby(frame["exposed"].dropna().to_dict()).mean("y"),
+        lambda: dd.from_pandas(frame, 2).cam.groupby("exposed").mean("y"),
         lambda: frame.to_xarray().cam.groupby("exposed").mean("y"),
     ):
         with pytest.warns(CamWarning, match="are in no group, which may bias"):
