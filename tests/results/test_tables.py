@@ -90,9 +90,9 @@ def test_two_keys_list_the_combinations_that_pandas_does(options):
     if "dropna" in options:
         frame = frame.assign(g=frame["g"].mask(frame["g"] == "b"), k=frame["k"].replace(0, np.nan))
     expected = frame.groupby(["g", "k"], **options)[["y", "x"]].mean()
-    assert_frame_equal(
-        frame.cam.groupby(["g", "k"], **options).mean(["y", "x"]).cam.table(), expected
-    )
+    found = frame.cam.groupby(["g", "k"], **options).mean(["y", "x"]).cam.table()
+    # Only pandas' groupby keeps NaN among a MultiIndex's levels, which changes no label.
+    assert_frame_equal(found, expected, check_index_type="dropna" not in options)
 
 
 @pytest.mark.parametrize("options", [{}, {"closed": "right", "label": "right"}], ids=str)
