@@ -52,10 +52,7 @@ def estimate_and_compare(plan: Plan, estimate: Callable[[Plan], Report]) -> Repo
 
 def _take_baseline(estimates: Report, baseline: Report, patterns: Patterns) -> None:
     """Show ``baseline`` as the complete-case estimate. The step from it joins the contrasts."""
-    fields = estimates.fields
-    step = np.nan_to_num(baseline.fields["cc_estimate"] - fields["cc_estimate"])
-    fields |= {name: baseline.fields[name] for name in ("cc_estimate", "cc_se")}
-    fields["efficiency"] = efficiency(fields["se"], fields["cc_se"])
+    step = estimates.take_complete_cases(baseline)
     if not len(estimates.patterns):
         # No pattern has a control, as when the response of a curve is missing.
         shown = patterns.shown

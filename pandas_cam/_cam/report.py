@@ -145,6 +145,14 @@ class Report:
     covariance: Array | None = None
     influences: Influences | Scores | None = None
 
+    def take_complete_cases(self, other: "Report") -> Array:
+        """Show another's complete-case estimate, and give the step to it from this one's."""
+        fields = self.fields
+        step = np.nan_to_num(other.fields["cc_estimate"] - fields["cc_estimate"])
+        fields |= {name: other.fields[name] for name in ("cc_estimate", "cc_se")}
+        fields["efficiency"] = efficiency(fields["se"], fields["cc_se"])
+        return step
+
     def blank(self, where: Array) -> None:
         """Make the fields NaN for these (cell, output), but for those that are by cell."""
         self.fields = {

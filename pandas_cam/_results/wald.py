@@ -246,8 +246,6 @@ def _estimable(source: Flat, contrast: Array | None) -> tuple[Array, Array] | No
 
 def _by_least_pvalue(source: Flat, known: Array, rank: int) -> float | None:
     """For differences that are too lopsided for Wald's test: Šidák's, or Tukey's for all pairs."""
-    from scipy.stats import studentized_range
-
     attrs, count = source.result.attrs, int(known.sum())
     if "pvalue" not in source.result or not str(attrs.get("derived")).startswith("difference"):
         return None
@@ -257,6 +255,8 @@ def _by_least_pvalue(source: Flat, known: Array, rank: int) -> float | None:
     if "adjust" in attrs or count == 1:
         return least
     if count == rank * (rank + 1) // 2:
+        from scipy.stats import studentized_range
+
         return float(
             max(studentized_range.sf(-np.sqrt(2) * ndtri(least / 2), rank + 1, np.inf), least)
         )

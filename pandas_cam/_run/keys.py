@@ -14,7 +14,7 @@ import pandas as pd
 
 from pandas_cam._arrays import Array, divide, sum_by
 from pandas_cam._cam.influence import ThroughWeights
-from pandas_cam._cam.report import Influences, Report, efficiency
+from pandas_cam._cam.report import Influences, Report
 from pandas_cam._errors import NotEstimableError
 from pandas_cam._input.encoding import MAX_LEVELS, present
 from pandas_cam._input.groups import Cells, MissingKeys
@@ -128,9 +128,7 @@ class KeyWeights:
     def _with_baseline(self, report: Report, baseline: Report) -> Report:
         """The rows without a key are one more pattern, whose contrast is the weights' step."""
         plan, keys, fields = self._plan, self._keys, report.fields
-        step = np.nan_to_num(baseline.fields["cc_estimate"] - fields["cc_estimate"])[..., None]
-        fields |= {name: baseline.fields[name] for name in ("cc_estimate", "cc_se")}
-        fields["efficiency"] = efficiency(fields["se"], fields["cc_se"])
+        step = report.take_complete_cases(baseline)[..., None]
         fields["mcar_pvalue"] = np.fmin(fields["mcar_pvalue"], plan.diagnostics.pvalue)
         labels, share = tuple(dict.fromkeys([*report.labels, keys.name])), keys.rows.mean()
         patterns = np.ones((len(report.patterns) + 1, len(labels)), bool)
